@@ -1,0 +1,1 @@
+"""Multilevel (mixed-effects) models for data of any size."""

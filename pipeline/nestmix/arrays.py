@@ -1,0 +1,41 @@
+"""Array types, and passage between NumPy and Arrow."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Hashes = NDArray[np.uint64]
+Mask = NDArray[np.bool_]
+Array = NDArray[Any]
+
+
+def contiguous(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """One Arrow array, copied only if the column is in several chunks."""
+    if isinstance(column, pa.ChunkedArray):
+        return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    return column
+
+
+def to_numpy(column: pa.Array | pa.ChunkedArray) -> Array:
+    values: Array = contiguous(column).to_numpy(zero_copy_only=False)
+    return values
+
+
+def to_floats(column: pa.Array | pa.ChunkedArray) -> Floats:
+    """A numeric or boolean column as doubles, with NaN for null."""
+    return to_numpy(column if column.type == pa.float64() else column.cast(pa.float64(), safe=False))
+
+
+def is_numeric(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind))
+
+
+def offsets_of(sizes: Array) -> Ints:
+    """Where each segment starts, followed by the total."""
+    offsets = np.zeros(len(sizes) + 1, np.int64)
+    np.cumsum(sizes, out=offsets[1:])
+    return offsets

@@ -1,0 +1,1 @@
+"""Replicates, plausible values and by-groups."""

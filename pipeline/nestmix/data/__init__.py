@@ -1,0 +1,1 @@
+"""Sources, the estimation sample, shards and the frozen design."""

@@ -1,0 +1,1 @@
+"""Crossed models: the largest factor is eliminated in the shards, the others in one dense block."""

@@ -1,0 +1,1 @@
+"""Nested linear models, by per-group QR reductions."""

@@ -1,0 +1,1 @@
+"""Nested generalized models, by adaptive Gauss-Hermite quadrature."""

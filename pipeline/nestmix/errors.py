@@ -1,0 +1,36 @@
+"""The errors that users see. Each one means bad input, and the command exits with status 2."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class NestmixError(Exception):
+    """The root of every error that nestmix raises on purpose."""
+
+
+class SpecError(NestmixError):
+    """The spec, or an option, is malformed or asks for something that has no meaning."""
+
+
+class DataError(NestmixError):
+    """The data cannot be read, or cannot support the model."""
+
+
+class ResultError(NestmixError):
+    """A result folder cannot be read or written."""
+
+
+class ExecutionError(NestmixError):
+    """The place where the work should run is unreachable, mismatched or out of room."""
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence, with a leading space, that offers the nearest known name or lists a few."""
+    names = list(known)
+    folded = {candidate.casefold(): candidate for candidate in names}
+    nearest = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.5)
+    if nearest:
+        return f" Did you mean '{folded[nearest[0]]}'?"
+    if not names:
+        return ""
+    return f" Known: {', '.join(names[:12])}{', …' if len(names) > 12 else ''}."

@@ -1,0 +1,1 @@
+"""Likelihoods, optimizers, starting values, and one fit from start to end."""

@@ -1,0 +1,1 @@
+"""The result's folder and tables."""

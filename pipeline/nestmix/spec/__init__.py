@@ -1,0 +1,1 @@
+"""YAML, formulas and Stata commands, turned into one frozen Spec."""

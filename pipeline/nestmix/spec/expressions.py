@@ -1,0 +1,248 @@
+"""Expressions in `where`, `derive`, formulas and hypotheses: Python's syntax, cut down to an allow-list.
+
+The tree is only ever walked by our own evaluators. Nothing in a spec reaches `eval`.
+"""
+
+import ast
+import functools
+import io
+import keyword
+import re
+import tokenize
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from nestmix.errors import SpecError, suggest
+
+# Each function's least and greatest number of positional arguments.
+ELEMENTWISE = {
+    **dict.fromkeys(
+        ("log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "abs", "sign", "floor", "ceil", "sin", "cos", "tan"),
+        (1, 1),
+    ),
+    **dict.fromkeys(("tanh", "logit", "invlogit", "I", "missing", "year", "month"), (1, 1)),
+    "round": (1, 2),
+    "min": (2, 32),
+    "max": (2, 32),
+    "ifelse": (3, 3),
+}
+TIME_SERIES = dict.fromkeys(("L", "F", "D"), (1, 2))
+STATEFUL = {"center": (1, 1), "scale": (1, 1), "standardize": (1, 1), "poly": (1, 2), "bs": (1, 2)}
+CATEGORICAL = {"C": (1, 2)}
+KEYWORDS = {
+    "C": ("contrasts", "levels"),
+    "scale": ("center", "scale", "ddof"),
+    "standardize": ("center", "rescale", "ddof"),
+    "poly": ("degree", "raw"),
+    "bs": ("df", "knots", "degree", "include_intercept", "lower_bound", "upper_bound"),
+}
+CONTRASTS = ("treatment", "SAS", "sum", "helmert", "diff", "poly")
+_PATSY_CONTRASTS = {"Treatment": "treatment", "Sum": "sum", "Helmert": "helmert", "Diff": "diff", "Poly": "poly"}
+_NUMPY_NAMES = {"minimum": "min", "maximum": "max", "where": "ifelse", "isnan": "missing"}
+
+_OPERATORS = (
+    *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.USub, ast.UAdd),
+    *(ast.And, ast.Or, ast.Not, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.In, ast.NotIn),
+)
+_HINTS: dict[type[ast.AST], str] = {
+    ast.BitAnd: "write 'and' for &",
+    ast.BitOr: "write 'or' for |",
+    ast.Invert: "write 'not' for ~",
+    ast.BitXor: "write ** for a power",
+    ast.Is: "write missing(x) to find missing values",
+    ast.IsNot: "write not missing(x) to leave out missing values",
+    ast.Attribute: "put a column name that has a dot between backticks",
+}
+_MAX_LENGTH, _MAX_DEPTH = 20_000, 100
+_QUOTED = re.compile(r"""("(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')|`([^`]+)`""")
+_OPERATOR_WORDS = {"and", "or", "not", "in", "is", "if", "else", "True", "False", "None"}
+
+
+@functools.lru_cache(maxsize=4096)
+def parse(text: str, in_formula: bool = False) -> ast.expr:
+    """The checked tree of an expression. Only formulas may use C() and the transforms that learn from the data."""
+    if len(text) > _MAX_LENGTH:
+        raise SpecError(f"An expression of {len(text):,} characters is too long; the limit is {_MAX_LENGTH:,}.")
+    try:
+        source, names = _with_placeholders(text)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            tree = ast.parse(source, mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError, tokenize.TokenError) as error:
+        raise SpecError(
+            f"Cannot read the expression {text!r}: {getattr(error, 'msg', 'it is malformed')}. "
+            "Compare with ==, and put a column name that has spaces or signs between backticks."
+        ) from None
+    functions = ELEMENTWISE | TIME_SERIES | (STATEFUL | CATEGORICAL if in_formula else {})
+    return _Checker(text, names, functions).check(tree, 0)
+
+
+def _with_placeholders(text: str) -> tuple[str, dict[str, str]]:
+    """Swap in plain identifiers for names in backticks, and for names that Python would reject or respell."""
+    names: dict[str, str] = {}
+
+    def placeholder(name: str) -> str:
+        names[key := f"_quoted_{len(names)}_"] = name
+        return key
+
+    source = _QUOTED.sub(lambda match: match[1] or f" {placeholder(match[2])} ", text)
+    source = " ".join(source.splitlines()).strip()
+    for token in reversed(list(tokenize.generate_tokens(io.StringIO(source).readline))):
+        if token.type == tokenize.COMMENT:
+            raise SyntaxError("'#' is not an operator")
+        reserved = keyword.iskeyword(token.string) and token.string not in _OPERATOR_WORDS
+        if token.type == tokenize.NAME and (reserved or not token.string.isascii()):
+            source = source[: token.start[1]] + placeholder(token.string) + source[token.end[1] :]
+    return source, names
+
+
+class _Checker:
+    """Refuses what is not on the allow-list, and rewrites the rest to one canonical form."""
+
+    def __init__(self, text: str, names: dict[str, str], functions: dict[str, tuple[int, int]]) -> None:
+        self.text, self.names, self.functions = text, names, functions
+
+    def refuse(self, reason: str) -> SpecError:
+        return SpecError(f"The expression {self.text!r} is not allowed: {reason}")
+
+    def check(self, node: ast.expr, depth: int) -> ast.expr:
+        if depth > _MAX_DEPTH:
+            raise self.refuse(f"it is nested more than {_MAX_DEPTH} deep.")
+        for part in (node, getattr(node, "op", None), *getattr(node, "ops", ())):
+            if type(part) in _HINTS or (part not in (node, None) and not isinstance(part, _OPERATORS)):
+                raise self.refuse(_HINTS.get(type(part), "it uses an operator that is not supported") + ".")  # type: ignore[arg-type]
+        depth += 1
+        match node:
+            case ast.Name(id=name):
+                return ast.Name(self.names.get(name, name))
+            case ast.Constant(value=value) if isinstance(value, str | float) or value is None:
+                return node
+            case ast.Constant(value=int(value)) if abs(value) < 2**63:
+                return node
+            case ast.UnaryOp(op=op, operand=operand):
+                return ast.UnaryOp(op, self.check(operand, depth))
+            case ast.BinOp(left=left, op=op, right=right):
+                return ast.BinOp(self.check(left, depth), op, self.check(right, depth))
+            case ast.BoolOp(op=op, values=values):
+                return ast.BoolOp(op, [self.check(value, depth) for value in values])
+            case ast.IfExp(test=test, body=body, orelse=other):
+                return ast.Call(ast.Name("ifelse"), [self.check(part, depth) for part in (test, body, other)], [])
+            case ast.Compare(left=left, ops=ops, comparators=others):
+                checked = [
+                    self.members(other) if isinstance(op, ast.In | ast.NotIn) else self.check(other, depth)
+                    for op, other in zip(ops, others, strict=True)
+                ]
+                if any(isinstance(other, ast.List) for other in checked[:-1]):
+                    raise self.refuse("a list must come last in a comparison.")
+                return ast.Compare(self.check(left, depth), ops, checked)
+            case ast.Call():
+                return self.call(node, depth)
+        raise self.refuse("only columns, numbers, text, operators and the listed functions may be used.")
+
+    def literal(self, node: ast.expr) -> ast.Constant:
+        try:
+            value = ast.literal_eval(node)
+        except (ValueError, TypeError, SyntaxError, RecursionError, OverflowError):
+            raise self.refuse("options and lists take plain numbers or quoted text.") from None
+        for item in value if isinstance(value, list | tuple) else [value]:
+            if not isinstance(item, int | float | str | None) or (isinstance(item, int) and abs(item) >= 2**63):
+                raise self.refuse("options and lists take plain numbers or quoted text.")
+        return ast.Constant(tuple(value) if isinstance(value, list | tuple) else value)  # type: ignore[arg-type]
+
+    def members(self, node: ast.expr) -> ast.List:
+        if not isinstance(node, ast.List | ast.Tuple | ast.Set):
+            raise self.refuse("'in' takes a list, such as x in [1, 2].")
+        items: list[ast.expr] = [self.literal(item) for item in node.elts]
+        if any(isinstance(constant(item), tuple) for item in items):
+            raise self.refuse("a list cannot hold another list.")
+        return ast.List(items)
+
+    def call(self, node: ast.Call, depth: int) -> ast.expr:
+        match node.func:
+            case ast.Name(id="Q") if len(node.args) == 1 and not node.keywords:
+                return ast.Name(str(self.literal(node.args[0]).value))
+            case ast.Name(id=name):
+                name = self.names.get(name, name)
+            case ast.Attribute(value=ast.Name(id="np" | "numpy"), attr=name):
+                name = _NUMPY_NAMES.get(name, name)
+            case _:
+                raise self.refuse("only the listed functions may be called.")
+        if name not in self.functions:
+            if name in STATEFUL | CATEGORICAL:
+                raise self.refuse(f"{name}() may be used in a formula only.")
+            raise self.refuse(f"'{name}' is not a known function.{suggest(name, self.functions)}")
+        least, most = self.functions[name]
+        if not least <= len(node.args) <= most:
+            raise self.refuse(f"{name}() takes {least}{f' to {most}' if most > least else ''} argument(s).")
+        if name in ELEMENTWISE and not node.keywords:
+            return ast.Call(ast.Name(name), [self.check(argument, depth) for argument in node.args], [])
+        if name in ("C", "poly", "bs") and depth > 1:
+            raise self.refuse(f"{name}() gives several columns, so it cannot be part of a larger expression.")
+        second = {"C": "contrasts", "poly": "degree", "bs": "df"}.get(name, "order")
+        given = [(second, value) for value in node.args[1:]] + [
+            (item.arg or "**", item.value) for item in node.keywords
+        ]
+        keywords = []
+        for key, value in given:
+            if key not in KEYWORDS.get(name, ("order",) if name in TIME_SERIES else ()):
+                raise self.refuse(f"{name}() has no option '{key}'.{suggest(key, KEYWORDS.get(name, ()))}")
+            keywords.append(ast.keyword(key, self.contrast(value) if key == "contrasts" else self.literal(value)))
+        return ast.Call(ast.Name(name), [self.check(node.args[0], depth)], keywords)
+
+    def contrast(self, node: ast.expr) -> ast.Constant:
+        """A contrast as the constant (name, positional arguments, keyword pairs)."""
+        call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
+        match call.func:
+            case ast.Attribute(value=ast.Name(id="contr"), attr=name) if name in CONTRASTS:
+                pass
+            case ast.Name(id=patsy) if patsy in _PATSY_CONTRASTS:
+                name = _PATSY_CONTRASTS[patsy]
+            case _:
+                raise self.refuse(f"the contrasts are {', '.join('contr.' + name for name in CONTRASTS)}.")
+        arguments = tuple(self.literal(argument).value for argument in call.args)
+        pairs = tuple(
+            ("base" if item.arg == "reference" else item.arg, self.literal(item.value).value) for item in call.keywords
+        )
+        return ast.Constant((name, arguments, pairs))  # type: ignore[arg-type]
+
+
+def constant(node: ast.expr) -> Any:
+    assert isinstance(node, ast.Constant)
+    return node.value
+
+
+def function_of(node: ast.expr) -> str | None:
+    """The name of the function that the node calls, if it is a call."""
+    return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
+
+
+def options_of(node: ast.Call) -> dict[str, Any]:
+    return {str(item.arg): constant(item.value) for item in node.keywords}
+
+
+def operands_of(node: ast.expr) -> list[ast.expr]:
+    if isinstance(node, ast.Call):
+        return node.args
+    return [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]
+
+
+def walk(node: ast.expr) -> Iterator[ast.expr]:
+    """Every part of an expression, innermost first."""
+    for operand in operands_of(node):
+        yield from walk(operand)
+    yield node
+
+
+def columns_of(node: ast.expr) -> list[str]:
+    return list(dict.fromkeys(part.id for part in walk(node) if isinstance(part, ast.Name)))
+
+
+def label_of(node: ast.expr) -> str:
+    """Canonical text, for messages and as the key of a transform's state."""
+    return ast.unparse(node)
+
+
+def quote(name: str) -> str:
+    """A column's name as it must be written in an expression or a formula."""
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"

@@ -1,0 +1,186 @@
+"""Rules that tie a spec's keys together. An option that would have no effect is refused."""
+
+from collections.abc import Iterator
+
+from nestmix.errors import SpecError, suggest
+from nestmix.spec import expressions
+from nestmix.spec.formula import parse_formula
+from nestmix.spec.random_effects import random_blocks
+from nestmix.spec.schema import ALL, LINKS, OBSERVATION, Replicates, Spec
+
+Rule = tuple[object, str]
+
+
+def check_rules(spec: Spec) -> None:
+    parse_formula(spec.formula)
+    for text in (spec.where, *spec.derive.values()):
+        if text is not None:
+            expressions.parse(text)
+    levels = [OBSERVATION, *dict.fromkeys(block.group for block in random_blocks(spec) if block.group != ALL)]
+    for rules in (_family(spec), _weights(spec, levels), _errors(spec), _optimizer(spec), _batch(spec, levels)):
+        for broken, reason in rules:
+            if broken:
+                raise SpecError(reason)
+
+
+def _family(spec: Spec) -> Iterator[Rule]:
+    family, links = spec.family, LINKS[spec.family]
+    yield spec.link_name not in links, f"The {family} family takes the link {' or '.join(links)}, not {spec.link}."
+    yield spec.method == "reml" and not spec.linear, "REML is defined for linear models only. Use 'method: ml'."
+    yield spec.trials is not None and family != "binomial", "'trials' needs 'family: binomial'."
+    yield spec.dispersion and family != "nbinomial", "'dispersion' needs 'family: nbinomial'."
+    yield spec.exposure and spec.link_name != "log", "'exposure' needs a log link. Use 'offset' for other links."
+    yield spec.asis and family not in ("bernoulli", "binomial"), "'asis' applies to binary and binomial responses only."
+    if integration := spec.integration:
+        points = integration.points if isinstance(integration.points, tuple) else (integration.points,)
+        yield spec.linear, "A linear model's likelihood is exact, so 'integration' has no effect. Remove it."
+        yield not random_blocks(spec), "'integration' has no effect without random effects. Remove it."
+        yield (
+            integration.method == "laplace" and any(count not in (None, 1) for count in points),
+            "The Laplace approximation has one point. Remove 'points', or choose a quadrature method.",
+        )
+        yield (
+            integration.method == "mvaghermite" and any(count in (1, 2) for count in points),
+            "mvaghermite needs at least 3 points to find a posterior variance. Use mcaghermite for fewer.",
+        )
+        yield (
+            integration.method == "ghermite" and 1 in points,
+            "ghermite with one point would set every random effect to zero. Use more points, or laplace.",
+        )
+
+
+def _weights(spec: Spec, levels: list[str]) -> Iterator[Rule]:
+    if not (weights := spec.weights):
+        return
+    for level in weights.columns:
+        yield (
+            level not in levels,
+            f"'weights' names the level '{level}', which the model lacks.{suggest(level, levels)}",
+        )
+    yield (
+        len(weights.columns) > 1 and weights.conditional is None,
+        "With weights at several levels, 'weights.conditional' is required: true if each weight is conditional on "
+        "its group's selection, false if it already includes the weights of the levels above.",
+    )
+    yield (
+        weights.kind == "sampling" and spec.method == "reml",
+        "REML is not defined under sampling weights, which give a pseudo-likelihood. Use 'method: ml'.",
+    )
+    yield (
+        weights.kind == "precision" and (not spec.linear or list(weights.columns) != [OBSERVATION]),
+        "Precision weights apply to the observations of a linear model only.",
+    )
+    if weights.scale != "none":
+        yield weights.kind != "sampling", f"'scale: {weights.scale}' applies to sampling weights only."
+        yield (
+            len(levels) != 2,
+            f"'scale: {weights.scale}' applies to two-level models only, and this one has {len(levels)}. "
+            "Scale the weights beforehand.",
+        )
+        replaced = spec.replicates and spec.replicates.replaces == OBSERVATION
+        yield OBSERVATION not in weights.columns and not replaced, "'weights.scale' needs an observation weight."
+
+
+def _errors(spec: Spec) -> Iterator[Rule]:
+    vce = spec.vce
+    yield (
+        vce.type == "oim" and spec.weight_kind == "sampling",
+        "Model-based errors are not valid under sampling weights. Remove 'vce.type: oim'; "
+        "vcov.parquet holds the model-based covariance as well.",
+    )
+    for key in ("cluster", "strata", "bread"):
+        yield getattr(vce, key) and not spec.robust, f"'vce.{key}' needs 'vce.type: robust'."
+    yield vce.single_cluster and not vce.strata, "'vce.single_cluster' needs 'vce.strata'."
+    yield (
+        spec.robust and spec.method == "reml",
+        "Robust errors need the scores of independent clusters, which REML does not have. Use 'method: ml'.",
+    )
+    yield (
+        vce.bread in ("profile", "full") and not vce.variance_errors,
+        f"'bread: {vce.bread}' needs the information of the variance components, which 'variance_errors: false' skips.",
+    )
+    if spec.df == "satterthwaite":
+        yield not spec.linear, "'df: satterthwaite' is defined for linear models only."
+        yield spec.robust or spec.replicates, "'df: satterthwaite' needs model-based errors, not robust or replicated."
+        yield not vce.variance_errors, "'df: satterthwaite' needs the errors of the variance components."
+
+
+def _optimizer(spec: Spec) -> Iterator[Rule]:
+    optimizer = spec.optimizer
+    uses_em = optimizer.technique == "em" or optimizer.em_iterations
+    yield uses_em and not spec.linear, "EM is available for linear models only. Use newton or bfgs."
+    yield (
+        optimizer.technique == "em" and optimizer.em_iterations,
+        "'em_iterations' counts the EM steps before newton or bfgs. With 'technique: em', set 'iterations'.",
+    )
+    yield (
+        optimizer.start_method and spec.linear,
+        "'start_method' applies to generalized models: a linear model needs no start for its coefficients.",
+    )
+    yield (
+        not optimizer.estimate and (spec.replicates or spec.plausible_values),
+        "'estimate: false' only shows the start, so it cannot be combined with replicates or plausible values.",
+    )
+
+
+def _batch(spec: Spec, levels: list[str]) -> Iterator[Rule]:
+    counts = {len(columns) for columns in spec.plausible_values.values()}
+    yield len(counts) > 1, "The names in 'plausible_values' step together, so each needs the same number of columns."
+    yield counts and min(counts) < 2, "'plausible_values' needs at least two columns for each name."
+    for name in spec.plausible_values:
+        yield name in spec.derive, f"'{name}' is defined both in 'derive' and in 'plausible_values'."
+    grouped = [name for names in spec.center.group.values() for name in names]
+    centred = [*spec.center.grand, *grouped]
+    yield len(set(centred)) < len(centred), "A column can be centred only once."
+    if replicates := spec.replicates:
+        yield (
+            spec.vce.cluster or spec.vce.strata or spec.vce.bread or spec.vce.type,
+            "With 'replicates' the errors come from the replicates, so 'vce' has no effect. "
+            "Give 'cluster' and 'strata' under 'replicates'.",
+        )
+        yield from _replicates(replicates)
+        level = replicates.replaces
+        if level is not None:
+            yield level not in levels, f"'replaces' names '{level}', which is no level.{suggest(level, levels)}"
+        yield (
+            replicates.columns is not None and (spec.method == "reml" or spec.weight_kind not in (None, "sampling")),
+            "Replicate weights are sampling weights: they need 'method: ml', and no frequency or precision weights.",
+        )
+        yield (
+            replicates.columns is None and spec.weight_kind == "frequency",
+            "Generated replicates resample or simulate single units, which frequency weights have merged. "
+            "Expand the data first.",
+        )
+        yield (
+            replicates.method == "parametric" and spec.weight_kind == "sampling",
+            "The parametric bootstrap draws from the model, not from the sampling design. Use 'method: bootstrap'.",
+        )
+
+
+def _replicates(replicates: Replicates) -> Iterator[Rule]:
+    method, supplied = replicates.method, replicates.columns is not None
+    yield method == "fay" and replicates.rho is None, "'method: fay' needs 'rho'."
+    yield method not in ("fay", "brr") and replicates.rho is not None, "'rho' applies to 'method: fay' only."
+    yield method == "jkn" and replicates.rscales is None, "'method: jkn' needs 'rscales', (n − 1)/n for each stratum."
+    yield method == "custom" and replicates.scale is None, "'method: custom' needs 'scale'."
+    yield (
+        replicates.interval != "normal" and method not in ("bootstrap", "parametric"),
+        f"'interval: {replicates.interval}' applies to bootstraps only.",
+    )
+    if supplied:
+        yield method in ("jackknife", "parametric"), f"'method: {method}' makes its own replicates. Remove 'columns'."
+        for key in ("count", "seed", "cluster", "strata", "single_cluster"):
+            yield getattr(replicates, key) is not None, f"'replicates.{key}' has no effect on supplied 'columns'."
+        return
+    yield method not in ("bootstrap", "jackknife", "parametric"), f"'method: {method}' needs 'columns'."
+    yield replicates.replaces, "'replaces' applies to supplied 'columns' only."
+    yield replicates.single_cluster and not replicates.strata, "'replicates.single_cluster' needs 'strata'."
+    yield method != "jackknife" and replicates.count is None, f"'method: {method}' needs 'count' or 'columns'."
+    yield (
+        method == "jackknife" and (replicates.count is not None or replicates.seed is not None),
+        "The jackknife has one replicate for each cluster and draws nothing. Remove 'count' and 'seed'.",
+    )
+    yield (
+        method == "parametric" and (replicates.cluster or replicates.strata),
+        "The parametric bootstrap draws from the model, so 'cluster' and 'strata' have no effect.",
+    )

@@ -1,0 +1,240 @@
+"""The keys of a spec, their types and their defaults. Rules that tie keys together are in `rules`."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+FamilyName = Literal["gaussian", "bernoulli", "binomial", "poisson", "nbinomial", "gamma", "ordinal"]
+LinkName = Literal["identity", "log", "logit", "probit", "cloglog"]
+IntegrationMethod = Literal["mcaghermite", "mvaghermite", "ghermite", "laplace"]
+CovarianceName = Literal["independent", "exchangeable", "identity", "unstructured"]
+SingleCluster = Literal["certainty", "center", "average"]
+ReplicateMethod = Literal[
+    "brr", "fay", "jk1", "jk2", "jk2-mirrored", "jkn", "sdr", "bootstrap", "custom", "jackknife", "parametric"
+]
+
+OBSERVATION = "observation"
+ALL = "_all"
+
+# The first link of each family is its default.
+LINKS: dict[FamilyName, tuple[LinkName, ...]] = {
+    "gaussian": ("identity", "log"),
+    "bernoulli": ("logit", "probit", "cloglog"),
+    "binomial": ("logit", "probit", "cloglog"),
+    "ordinal": ("logit", "probit", "cloglog"),
+    "poisson": ("log",),
+    "nbinomial": ("log",),
+    "gamma": ("log",),
+}
+
+
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+def _as_text(value: Any) -> Any:
+    return str(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
+
+
+Names = Annotated[tuple[str, ...], BeforeValidator(_as_list, json_schema_input_type=str | list[str])]
+Text = Annotated[str, BeforeValidator(_as_text, json_schema_input_type=str | float)]
+Positive = Annotated[float, Field(gt=0)]
+Points = Annotated[int, Field(ge=1, le=200)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Read(Section):
+    """How to read data that are not Parquet. What is left out is detected from the file."""
+
+    format: Literal["parquet", "csv", "arrow", "dta", "sav", "sas7bdat", "xlsx"] | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: Literal[".", ","] | None = None
+    header_row: Annotated[int, Field(ge=1)] | None = None
+    missing: tuple[Text, ...] | None = None
+    sheet: Text | None = None
+    types: dict[str, Literal["number", "text", "date"]] = {}
+
+
+class Restricted(Section):
+    """A covariance matrix given by its lower triangle; null leaves an entry free."""
+
+    fixed: tuple[tuple[float | None, ...], ...] | None = None
+    pattern: tuple[tuple[int | str | None, ...], ...] | None = None
+
+    @model_validator(mode="after")
+    def _one_triangle(self) -> Self:
+        if (self.fixed is None) == (self.pattern is None):
+            raise ValueError("give exactly one of 'fixed' and 'pattern'")
+        rows = self.fixed or self.pattern or ()
+        if not rows or any(len(row) not in (index + 1, len(rows)) for index, row in enumerate(rows)):
+            raise ValueError("give the lower triangle: one entry in the first row, two in the second, and so on")
+        return self
+
+
+class Random(Section):
+    """One block of random effects, with Stata's meaning."""
+
+    group: str
+    terms: Text | None = None
+    factor: str | None = None
+    covariance: CovarianceName | Restricted | None = None
+    collinear: Literal["drop", "keep"] | None = None
+
+
+class Integration(Section):
+    """How the random effects of a generalized model are integrated out."""
+
+    method: IntegrationMethod | None = None
+    points: Points | tuple[Points, ...] | None = None
+    tolerance: Positive = 1e-8
+    iterations: Annotated[int, Field(ge=1)] = 200
+    check: bool = True
+
+
+class Center(Section):
+    """Columns to centre on their weighted mean, overall or within groups."""
+
+    grand: Names = ()
+    group: dict[str, Names] = {}
+
+
+class Weights(Section):
+    """Weight columns by level: `observation`, or the name of a group."""
+
+    kind: Literal["sampling", "frequency", "precision"] = "sampling"
+    columns: Annotated[dict[str, str], Field(min_length=1)]
+    conditional: bool | None = None
+    scale: Literal["none", "size", "effective", "gk"] = "none"
+
+
+class Vce(Section):
+    """The covariance of the estimates."""
+
+    type: Literal["oim", "robust"] | None = None
+    cluster: str | None = None
+    strata: str | None = None
+    bread: Literal["block", "profile", "full"] | None = None
+    single_cluster: SingleCluster | None = None
+    variance_errors: bool = True
+
+
+class Optimizer(Section):
+    """How the likelihood is maximized, and from where."""
+
+    technique: Literal["newton", "bfgs", "em"] = "newton"
+    iterations: Annotated[int, Field(ge=0)] | None = None
+    tolerance: Positive = 1e-8
+    em_iterations: Annotated[int, Field(ge=0)] = 0
+    start: dict[str, float] | str | None = None
+    start_method: Literal["zero", "constantonly", "fixedonly", "iv"] | None = None
+    start_grid: bool | tuple[Positive, ...] | dict[str, tuple[float, ...]] = False
+    estimate: bool = True
+
+
+class Replicates(Section):
+    """Replicate weights, supplied as columns or generated."""
+
+    method: ReplicateMethod
+    columns: str | tuple[str, ...] | None = None
+    replaces: str | None = None
+    rho: Annotated[float, Field(ge=0, lt=1)] | None = None
+    center: Literal["full", "mean"] = "full"
+    scale: Positive | None = None
+    rscales: Positive | tuple[Annotated[float, Field(ge=0)], ...] | None = None
+    count: Annotated[int, Field(ge=2)] | None = None
+    seed: Annotated[int, Field(ge=0, lt=2**63)] | None = None
+    cluster: str | None = None
+    strata: str | None = None
+    single_cluster: Literal["certainty"] | None = None
+    df: Positive | None = None
+    interval: Literal["normal", "percentile", "bc"] = "normal"
+
+
+class Rolling(Section):
+    """One fit for each window of `window` time units, moved on by `step`."""
+
+    time: str
+    window: Annotated[int, Field(ge=1)]
+    step: Annotated[int, Field(ge=1)] = 1
+    recursive: bool = False
+
+
+class Panel(Section):
+    """The panel and time columns that L(), F() and D() move along."""
+
+    id: Names = ()
+    time: str
+    step: Annotated[int, Field(ge=1)] = 1
+
+
+class Spec(Section):
+    """A nestmix model, its data, and how to fit it."""
+
+    data: Names = ()
+    read: Read = Read()
+    where: str | None = None
+    derive: dict[str, Text] = {}
+    panel: Panel | None = None
+    formula: str
+    random: tuple[Random, ...] = ()
+    family: FamilyName = "gaussian"
+    link: LinkName | None = None
+    method: Literal["ml", "reml"] | None = None
+    trials: Annotated[int, Field(ge=1)] | str | None = None
+    offset: str | None = None
+    exposure: str | None = None
+    dispersion: Literal["mean", "constant"] | None = None
+    integration: Integration | None = None
+    constraints: Names = ()
+    collinear: Literal["drop", "keep"] = "drop"
+    asis: bool = False
+    center: Center = Center()
+    weights: Weights | None = None
+    vce: Vce = Vce()
+    df: Literal["none", "satterthwaite"] = "none"
+    level: Annotated[float, Field(ge=10, lt=100)] = 95
+    lr_test: bool = True
+    effects: bool = True
+    optimizer: Optimizer = Optimizer()
+    replicates: Replicates | None = None
+    plausible_values: dict[str, Names] = {}
+    by: Names = ()
+    rolling: Rolling | None = None
+
+    @property
+    def link_name(self) -> LinkName:
+        return self.link or LINKS[self.family][0]
+
+    @property
+    def linear(self) -> bool:
+        return self.family == "gaussian" and self.link_name == "identity"
+
+    @property
+    def weight_kind(self) -> str | None:
+        return self.weights.kind if self.weights else None
+
+    @property
+    def reweighted(self) -> bool:
+        """Whether replicates act through weights, as all but the parametric bootstrap do."""
+        return self.replicates is not None and self.replicates.method != "parametric"
+
+    @property
+    def reml(self) -> bool:
+        if self.method:
+            return self.method == "reml"
+        supplied = self.replicates is not None and self.replicates.columns is not None
+        return self.linear and self.weight_kind in (None, "precision") and not supplied and not self.robust
+
+    @property
+    def robust(self) -> bool:
+        if self.vce.type:
+            return self.vce.type == "robust"
+        return self.weight_kind == "sampling" or bool(self.vce.cluster or self.vce.strata)
+
+    @property
+    def bread(self) -> str:
+        return self.vce.bread or ("block" if self.linear else "full")
