@@ -55,7 +55,7 @@ def working_type(kind: pa.DataType) -> pa.DataType:
         return working_type(kind.value_type)
     if pa.types.is_integer(kind):
         return kind if kind == pa.uint64() else pa.int64()
-    if pa.types.is_decimal(kind) and kind.scale == 0 and kind.precision <= 18:
+    if pa.types.is_decimal(kind) and kind.scale == 0:
         return pa.int64()
     if pa.types.is_floating(kind) or pa.types.is_decimal(kind) or pa.types.is_null(kind):
         return pa.float64()
@@ -64,12 +64,26 @@ def working_type(kind: pa.DataType) -> pa.DataType:
     return kind
 
 
-def conform(table: pa.Table, schema: pa.Schema) -> pa.Table:
-    """The schema's columns of a table, cast to the schema's types."""
+def conform(table: pa.Table, schema: pa.Schema, place: str = "the data") -> pa.Table:
+    """The schema's columns of a table, cast to the schema's types. A cast that would change a value is refused."""
     columns = []
     for wanted in schema:
         column = table.column(wanted.name)
-        if column.type != wanted.type:
-            column = column.cast(wanted.type, safe=not pa.types.is_floating(wanted.type))
-        columns.append(column)
+        try:
+            columns.append(column if column.type == wanted.type else _cast(column, wanted.type))
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
+            raise DataError(
+                f"The column '{wanted.name}' of {place} does not fit the type {wanted.type}: {error}. "
+                "If it is an identifier, store it as text."
+            ) from None
     return pa.Table.from_arrays(columns, schema=schema)
+
+
+def _cast(column: pa.ChunkedArray, kind: pa.DataType) -> pa.ChunkedArray:
+    if pa.types.is_dictionary(column.type):
+        chunks = [_cast(chunk.dictionary, kind).take(chunk.indices) for chunk in column.chunks]
+        return pa.chunked_array(chunks, kind)
+    if pa.types.is_decimal(column.type) and pa.types.is_floating(kind):
+        # Arrow's direct cast can miss the nearest double, and then `x == 0.3` would miss rows.
+        column = column.cast(pa.string())
+    return column.cast(kind)

@@ -1,0 +1,66 @@
+"""Matching the names in a spec to the headers in the data."""
+
+import fnmatch
+import unicodedata
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+from nestmix.errors import DataError
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the caller will use: names or patterns with * and ? (None: every column), and the size of a piece."""
+
+    wanted: Collection[str] | None
+    piece_bytes: int
+
+    def uses(self, name: str) -> bool:
+        return self.wanted is None or self.names(name)
+
+    def names(self, name: str) -> bool:
+        """Whether the column was asked for, rather than only being there."""
+        if self.wanted is None:
+            return False
+        return name in self.wanted or any(
+            fnmatch.fnmatchcase(name, pattern) for pattern in self.wanted if "*" in pattern or "?" in pattern
+        )
+
+    def expose(self, headers: Sequence[str], place: str) -> list[str]:
+        """The name that each header goes by. A header that differs from a wanted name only in form takes that name."""
+        counts = Counter(headers)
+        exposed = list(headers)
+        spare: dict[str, list[int]] = {}
+        for index, header in enumerate(headers):
+            if not self.names(header):
+                spare.setdefault(fold(header), []).append(index)
+            elif counts[header] > 1:
+                raise DataError(f"{place} has {counts[header]} columns called '{header}'. Rename all but one.")
+        for name in sorted(self.wanted or ()):
+            candidates = [] if name in counts else spare.pop(fold(name), [])
+            if len(candidates) > 1:
+                listed = " and ".join(f"'{headers[index]}'" for index in candidates)
+                raise DataError(f"'{name}' could mean {listed} in {place}. Spell it exactly, or rename one.")
+            if candidates:
+                exposed[candidates[0]] = name
+        return _numbered_repeats(exposed)
+
+
+def fold(name: str) -> str:
+    """A name without its letter case, stray spaces and Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", name).replace("\ufeff", "").replace("\u200b", "").casefold().split())
+
+
+def renaming_notes(headers: Sequence[str], exposed: Sequence[str]) -> list[str]:
+    return [
+        f"The column '{header}' is used for '{name}'."
+        for header, name in zip(headers, exposed, strict=True)
+        if header != name and fold(header) == fold(name)
+    ]
+
+
+def _numbered_repeats(names: list[str]) -> list[str]:
+    """Number every repeat of a name, the first too, so that the bare name never picks one in silence."""
+    counts = Counter(names)
+    return [name if name and counts[name] == 1 else f"{name} (column {index + 1})" for index, name in enumerate(names)]

@@ -1,0 +1,94 @@
+"""One file on disk or at a URL, as it was when the data were opened."""
+
+import datetime
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyarrow as pa
+
+from nestmix.errors import DataError
+from nestmix.storage import locate, redact
+
+_VERSION_KEYS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "Last-Modified", "created")
+
+
+@dataclass(frozen=True)
+class StoredFile:
+    """`origin` is the URL that leads to the file's file system, and None for a local path."""
+
+    path: str = field(repr=False)
+    size: int
+    version: str
+    origin: str | None = field(default=None, repr=False)
+    partition: tuple[tuple[str, str | None], ...] = ()
+
+    @classmethod
+    def local(cls, path: str) -> "StoredFile":
+        status = os.stat(path)
+        return cls(path, status.st_size, str(status.st_mtime_ns))
+
+    @classmethod
+    def remote(cls, origin: str, path: str, details: Mapping[str, Any]) -> "StoredFile":
+        if details.get("size") is None:
+            raise DataError(f"The server does not give the size of {redact(origin)}. Download the file first.")
+        # A listing and a look at one file may give the same time in different types.
+        version = next((details[key] for key in _VERSION_KEYS if details.get(key)), "")
+        if isinstance(version, datetime.datetime):
+            version = version.timestamp()
+        return cls(path, int(details["size"]), str(version).strip('"'), origin)
+
+    @property
+    def name(self) -> str:
+        """The file's location, fit for a message."""
+        if self.origin is None or "://" in self.path:
+            return redact(self.path)
+        return redact(f"{self.origin.partition('://')[0]}://{self.path.lstrip('/')}")
+
+    @contextmanager
+    def open(self) -> Iterator[pa.NativeFile]:
+        """The file's bytes, provided that it has not changed."""
+        try:
+            stream = self._open_unchanged()
+        except DataError:
+            raise
+        except FileNotFoundError:
+            raise DataError(
+                f"Cannot find {self.name}, which was there when the data were opened. If it was not removed, a worker "
+                "cannot see it: put the data where every worker reaches it by the same path or URL."
+            ) from None
+        except Exception as error:  # each file system has its own classes of error
+            raise DataError(f"Cannot open {self.name}: {redact(str(error))}") from None
+        with stream:
+            yield stream
+
+    @contextmanager
+    def decoding(self, kind: str, *errors: type[Exception]) -> Iterator[None]:
+        """Turn a reader's complaints into an error that names this file."""
+        try:
+            yield
+        except MemoryError:
+            raise
+        except (pa.ArrowException, OSError, EOFError, *errors) as error:
+            raise DataError(
+                f"Cannot read {self.name} as {kind}: it is truncated, damaged or in another format "
+                f"({redact(str(error)).strip()[:300]}). Write the file again, or name its format in `read.format`."
+            ) from None
+
+    def _open_unchanged(self) -> pa.NativeFile:
+        if self.origin is None:
+            self._require_same(StoredFile.local(self.path))
+            return pa.OSFile(self.path)
+        filesystem, _ = locate(self.origin)
+        filesystem.invalidate_cache(self.path)
+        self._require_same(StoredFile.remote(self.origin, self.path, filesystem.info(self.path)))
+        return pa.PythonFile(filesystem.open(self.path, "rb"), mode="r")
+
+    def _require_same(self, now: "StoredFile") -> None:
+        if now.size != self.size or (now.version and self.version and now.version != self.version):
+            raise DataError(
+                f"{self.name} has changed since the data were opened, or a worker sees another copy of it. "
+                "Run again once nothing is writing to it."
+            )
