@@ -1,30 +1,77 @@
-"""Readers: files, folders, URLs and frames, each opened as a Source."""
+"""Readers: files, folders, URLs and frames, each opened as a Source. A reader is imported only for its format."""
 
 import os
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from nestmix.data.sources.assembly import assemble
+from nestmix.data.sources.assembly import Contents, assemble
 from nestmix.data.sources.base import Source
 from nestmix.data.sources.formats import refuse_unused_options
 from nestmix.data.sources.frames import frame_source
-from nestmix.data.sources.listing import list_files
+from nestmix.data.sources.listing import Listing, list_files
 from nestmix.data.sources.names import Request
 from nestmix.data.sources.parquet import inspect_parquet
+from nestmix.data.sources.stored import StoredFile
+from nestmix.errors import DataError
 from nestmix.spec.schema import Read
+
+_REQUESTS_AT_ONCE = 16
 
 
 def open_source(data: Any, read: Read, wanted: Collection[str] | None = None, piece_bytes: int = 2**27) -> Source:
     """Open paths or a frame.
 
     `wanted` names the columns that the caller may use (None: all), or gives patterns with * and ?; names that the
-    data lack are left to the caller. A piece's wanted columns take about `piece_bytes` at most.
+    data lack are left to the caller. Other columns are listed in the schema, but their types are not worked out and
+    they must not be read. A piece's wanted columns take about `piece_bytes` at most.
     """
     request = Request(None if wanted is None else frozenset(wanted), piece_bytes)
     if isinstance(data, str | os.PathLike):
         data = [data]
     if not isinstance(data, list | tuple):
-        return frame_source(data)
+        refuse_unused_options(read, "frame")
+        return _recoded(frame_source(data, request), read, request)
+    if not all(isinstance(location, str | os.PathLike) for location in data):
+        raise DataError("A list given as data must hold paths or URLs. Join frames into one first.")
     listing = list_files([os.fspath(location) for location in data], read.format)
     refuse_unused_options(read, listing.format)
-    return assemble([inspect_parquet(file, request) for file in listing.files], request, listing.notes)
+    found = _inspect(listing, read, request)
+    judged = found[0].schema.names if listing.format in ("csv", "xlsx") else []
+    return _recoded(assemble(found, request, listing.notes), read, request, judged)
+
+
+def _inspect(listing: Listing, read: Read, request: Request) -> list[Contents]:
+    match listing.format:
+        case "parquet":
+            return _each(lambda file: inspect_parquet(file, request), listing.files)
+        case "arrow":
+            from nestmix.data.sources.arrow import inspect_arrow
+
+            return _each(lambda file: inspect_arrow(file, request), listing.files)
+        case "csv":
+            from nestmix.data.sources.delimited import inspect_csv
+
+            return inspect_csv(listing.files, read, request)
+        case "xlsx":
+            from nestmix.data.sources.excel import inspect_workbooks
+
+            return inspect_workbooks(listing.files, read, request)
+    from nestmix.data.sources.statistical import inspect_statistical
+
+    return [inspect_statistical(file, listing.format, read, request) for file in listing.files]
+
+
+def _each(inspect: Callable[[StoredFile], Contents], files: Sequence[StoredFile]) -> list[Contents]:
+    if all(file.origin is None for file in files):
+        return list(map(inspect, files))
+    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+        return list(pool.map(inspect, files))
+
+
+def _recoded(source: Source, read: Read, request: Request, judged: Collection[str] = ()) -> Source:
+    if not (read.types or read.missing):
+        return source
+    from nestmix.data.sources.recoding import recode
+
+    return recode(source, read, request, judged)

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import pyarrow as pa
 
-from nestmix.data.sources.base import PIECE_ROWS, Source, conform, working_type
+from nestmix.data.sources.base import PIECE_ROWS, UNORDERABLE, Source, conform, working_type
 from nestmix.data.sources.names import Request
 from nestmix.data.sources.partitions import constant_column, partition_type
 from nestmix.data.sources.stored import StoredFile
@@ -37,6 +37,7 @@ class Contents:
     orders: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
     labels: Mapping[str, Mapping[float, str]] = field(default_factory=dict)
     notes: Sequence[str] = ()
+    problems: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ class _Placed:
 
 @dataclass(frozen=True)
 class FilePiece:
-    """`unusable` says, for each column that the files disagree on, what is wrong with it."""
+    """`unusable` says, for each column that cannot be read, what is wrong with it."""
 
     parts: tuple[_Placed, ...]
     unusable: Mapping[str, str]
@@ -93,11 +94,14 @@ def assemble(found: Sequence[Contents], request: Request, notes: Sequence[str] =
         columns = zip(contents.schema.names, contents.schema.types, strict=True)
         layouts.setdefault((*columns, *((key, key_types[key]) for key in partition)), contents.file)
     types, unusable = _common_types([(file, dict(layout)) for layout, file in layouts.items()])
+    for contents in filled:
+        unusable |= contents.problems
     orders = _common_orders(filled, unusable)
     labels = _common_labels(filled, unusable)
     for name, problem in unusable.items():
         if request.names(name):
             raise DataError(problem)
+    notes = [*notes, *_padding_notes(partitions, key_types, request)]
     placed = [
         _Placed(contents.file, part, partition)
         for contents, partition in zip(filled, partitions, strict=True)
@@ -124,6 +128,17 @@ def _partition(contents: Contents, request: Request) -> dict[str, str | None]:
     return {name: value for name, (_, value) in zip(exposed, pairs, strict=True)}
 
 
+def _padding_notes(
+    partitions: Sequence[Mapping[str, str | None]], key_types: Mapping[str, pa.DataType], request: Request
+) -> Iterator[str]:
+    for key, kind in key_types.items():
+        if kind == pa.string() and request.uses(key) and all((keys.get(key) or "0").isdecimal() for keys in partitions):
+            yield (
+                f"The partition column '{key}' is text, so that it keeps its digits as written. "
+                f"For numbers, set `read.types: {{{key}: number}}`."
+            )
+
+
 def _runs(placed: Sequence[_Placed], piece_bytes: int) -> Iterator[tuple[_Placed, ...]]:
     run: list[_Placed] = []
     rows = size = 0
@@ -148,7 +163,7 @@ def _common_types(
         for name, kind in layout.items():
             if name not in types or pa.types.is_null(types[name]):
                 types[name], holder[name] = kind, file
-            elif (wider := _wider(types[name], kind)) is not None:
+            elif (wider := wider_type(types[name], kind)) is not None:
                 types[name] = wider
             else:
                 unusable[name] = (
@@ -164,7 +179,7 @@ def _common_types(
     return types, unusable
 
 
-def _wider(first: pa.DataType, second: pa.DataType) -> pa.DataType | None:
+def wider_type(first: pa.DataType, second: pa.DataType) -> pa.DataType | None:
     if first == second or pa.types.is_null(second):
         return first
     if pa.types.is_signed_integer(first) and pa.types.is_signed_integer(second):
@@ -186,10 +201,7 @@ def _common_orders(found: Sequence[Contents], unusable: dict[str, str]) -> dict[
     for name in dict.fromkeys(name for contents in found for name in contents.orders):
         order = merge_orders([contents.orders[name] for contents in found if name in contents.orders])
         if order is None:
-            unusable[name] = (
-                f"The files do not settle one order for the categories of '{name}'. "
-                "Write them all with the same categories, or store the column as numbers."
-            )
+            unusable[name] = UNORDERABLE.format(name)
         else:
             orders[name] = order
     return orders

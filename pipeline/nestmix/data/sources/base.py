@@ -9,6 +9,10 @@ import pyarrow as pa
 from nestmix.errors import DataError, suggest
 
 PIECE_ROWS = 500_000
+UNORDERABLE = (
+    "The parts of the data do not settle one order for the categories of '{}'. "
+    "Write them all with the same categories, or store the column as numbers."
+)
 
 
 class Piece(Protocol):

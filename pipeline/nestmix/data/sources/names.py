@@ -6,7 +6,8 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from nestmix.errors import DataError
+from nestmix.errors import DataError, suggest
+from nestmix.spec.schema import Read
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,18 @@ class Request:
 def fold(name: str) -> str:
     """A name without its letter case, stray spaces and Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", name).replace("\ufeff", "").replace("\u200b", "").casefold().split())
+
+
+def stated_types(read: Read, names: Sequence[str], strict: bool = True) -> dict[str, str]:
+    """`read.types`, keyed by the columns' exposed names. If `strict`, every key must be among the names."""
+    stated: dict[str, str] = {}
+    for key, kind in read.types.items():
+        meant = [key] if key in names else [name for name in dict.fromkeys(names) if fold(name) == fold(key)]
+        if len(meant) == 1:
+            stated[meant[0]] = kind
+        elif strict:
+            raise DataError(f"`read.types` names '{key}', which is no column of the data.{suggest(key, names)}")
+    return stated
 
 
 def renaming_notes(headers: Sequence[str], exposed: Sequence[str]) -> list[str]:

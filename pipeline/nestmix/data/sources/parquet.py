@@ -1,54 +1,56 @@
 """Parquet files. Only footers are read here; pyarrow.dataset and pandas are never imported."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from nestmix.data.sources.assembly import Contents, merge_orders
-from nestmix.data.sources.base import PIECE_ROWS, working_type
+from nestmix.data.sources.base import PIECE_ROWS, UNORDERABLE, working_type
 from nestmix.data.sources.names import Request, renaming_notes
+from nestmix.data.sources.sequential import read_run
 from nestmix.data.sources.stored import StoredFile
-from nestmix.errors import DataError
 
 _STREAM_BUFFER = 2**16
 _BATCH_ROWS = 2**16
-# Decoding a slice means decoding what lies before it, so only a very long group is cut for its rows alone.
+# A worker must decode what lies before its slice, so only a very long group is cut for its rows alone.
 _LONGEST_GROUP = 8 * PIECE_ROWS
 
 
 @dataclass(frozen=True)
 class RowGroups:
-    """Whole row groups, or with `skip` a slice of a single one. `headers` maps exposed names to stored ones."""
+    """Whole row groups, or a slice of one: `cut` has its first row and the group's length.
+
+    `headers` maps exposed names to stored ones.
+    """
 
     groups: range
     rows: int
     size: int
     headers: Mapping[str, str]
-    skip: int | None = None
+    cut: tuple[int, int] | None = None
 
     def load(self, file: StoredFile, schema: pa.Schema) -> pa.Table:
         columns = [self.headers.get(name, name) for name in schema.names]
         with file.open() as stream, file.decoding("Parquet"):
-            if self.skip is None:
+            if self.cut is None:
                 reader = pq.ParquetFile(stream, pre_buffer=file.origin is not None, page_checksum_verification=True)
                 table = reader.read_row_groups(self.groups, columns, use_threads=False)
             else:
-                table = pa.Table.from_batches(list(self._slice(_streaming(stream), columns, self.skip)))
+                skip, total = self.cut
+                decode = partial(self._batches, file, columns)
+                batches = read_run((file, self.groups, *columns), decode, skip, skip + self.rows, total)
+                table = pa.Table.from_batches(batches)
         return pa.Table.from_arrays([table.column(name) for name in columns], schema.names)
 
-    def _slice(self, reader: pq.ParquetFile, columns: list[str], skip: int) -> Iterator[pa.RecordBatch]:
-        position = 0
-        for batch in reader.iter_batches(min(self.rows, _BATCH_ROWS), self.groups, columns, use_threads=False):
-            first, last = max(skip - position, 0), min(skip + self.rows - position, batch.num_rows)
-            if first < last:
-                yield batch.slice(first, last - first)
-            position += batch.num_rows
-            if position >= skip + self.rows:
-                return
+    def _batches(self, file: StoredFile, columns: list[str]) -> Generator[pa.RecordBatch, None, None]:
+        with file.open() as stream:
+            rows = min(self.rows, _BATCH_ROWS)
+            yield from _streaming(stream).iter_batches(rows, self.groups, columns, use_threads=False)
 
 
 def inspect_parquet(file: StoredFile, request: Request) -> Contents:
@@ -60,12 +62,18 @@ def inspect_parquet(file: StoredFile, request: Request) -> Contents:
         headers = {name: header for name, header in zip(names, stored.names, strict=True) if name != header}
         parts = list(_parts(reader.metadata, list(used.values()), headers, request.piece_bytes))
         orders = {
-            name: _order(reader, column.name, file)
+            name: _order(reader, column.name)
             for name, column in used.items()
             if pa.types.is_dictionary(column.type) and column.type.ordered and parts
         }
-    schema = pa.schema(zip(names, stored.types, strict=True))
-    return Contents(file, schema, parts, orders, notes=renaming_notes(stored.names, names))
+    return Contents(
+        file,
+        pa.schema(zip(names, stored.types, strict=True)),
+        parts,
+        orders={name: order for name, order in orders.items() if order is not None},
+        notes=renaming_notes(stored.names, names),
+        problems={name: UNORDERABLE.format(name) for name, order in orders.items() if order is None},
+    )
 
 
 def _streaming(stream: pa.NativeFile) -> pq.ParquetFile:
@@ -89,7 +97,7 @@ def _parts(
         if cuts > 1 and rows:
             step = math.ceil(rows / cuts)
             for skip in range(0, rows, step):
-                yield RowGroups(range(index, index + 1), min(step, rows - skip), size // cuts, headers, skip)
+                yield RowGroups(range(index, index + 1), min(step, rows - skip), size // cuts, headers, (skip, rows))
             first = index + 1
         else:
             run_rows += rows
@@ -105,17 +113,11 @@ def _text_bytes(chunk: pq.ColumnChunkMetaData, rows: int) -> int:
     return int(max(chunk.total_uncompressed_size, rows * typical))
 
 
-def _order(reader: pq.ParquetFile, header: str, file: StoredFile) -> tuple[Any, ...]:
+def _order(reader: pq.ParquetFile, header: str) -> tuple[Any, ...] | None:
     """Each row group carries its own dictionary, which its first row brings along."""
     orders = [
         tuple(next(reader.iter_batches(1, [index], [header], use_threads=False)).column(0).dictionary.to_pylist())
         for index in range(reader.num_row_groups)
         if reader.metadata.row_group(index).num_rows
     ]
-    order = merge_orders(orders)
-    if order is None:
-        raise DataError(
-            f"The row groups of {file.name} do not settle one order for the categories of '{header}'. "
-            "Write them all with the same categories, or store the column as numbers."
-        )
-    return order
+    return merge_orders(orders)

@@ -1,6 +1,7 @@
 """One file on disk or at a URL, as it was when the data were opened."""
 
 import datetime
+import importlib
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -65,6 +66,12 @@ class StoredFile:
             yield stream
 
     @contextmanager
+    def open_for_library(self) -> Iterator[Any]:
+        """A local path, which libraries read fastest, or else a Python file object."""
+        with self.open() as stream:
+            yield self.path if self.origin is None else stream
+
+    @contextmanager
     def decoding(self, kind: str, *errors: type[Exception]) -> Iterator[None]:
         """Turn a reader's complaints into an error that names this file."""
         try:
@@ -92,3 +99,12 @@ class StoredFile:
                 f"{self.name} has changed since the data were opened, or a worker sees another copy of it. "
                 "Run again once nothing is writing to it."
             )
+
+
+def import_reader(module: str, file: StoredFile) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise DataError(
+            f"Reading {file.name} needs {module.replace('_', '-')}. Install it with: pip install 'nestmix[files]'"
+        ) from None

@@ -1,0 +1,101 @@
+"""How numbers, dates and missing values are spelled in text, and their conversion."""
+
+import re
+import string
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from nestmix.errors import DataError
+
+Kind = Literal["text", "integer", "point", "comma", "boolean", "ymd", "dmy", "mdy", "time"]
+
+USUAL_MISSING = (
+    *("", ".", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "<NA>", "#N/A", "#NULL!", "\\N"),
+    *(f".{letter}" for letter in string.ascii_lowercase),
+)
+_SPACERS = " \u00a0\u202f'’"
+
+
+def _number(mark: str, thousands: str) -> str:
+    grouped = rf"[1-9][0-9]{{0,2}}(?:[{thousands}{_SPACERS}][0-9]{{3}})+(?:[{mark}][0-9]*)?"
+    plain = rf"(?:[0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)(?:[eE][-+]?[0-9]+)?"
+    return rf"[-+−]?(?:{grouped}|{plain}|(?i:inf|infinity))"
+
+
+# These patterns are valid both in Python and in Arrow.
+INTEGER = r"[-+−]?[0-9]+"
+POINT = _number(".", ",")
+COMMA = _number(",", ".")
+AMOUNT = rf"[-+−(]?[$€£¥]? ?(?:{POINT}|{COMMA})[{_SPACERS}]?[%$€£¥)-]?"
+BOOLEAN = r"(?i:true|false)"
+YEAR_FIRST = r"([0-9]{4})[-/]([0-9]{1,2})[-/]([0-9]{1,2})(?:[ T]00:00(?::00)?)?"
+YEAR_LAST = r"([0-9]{1,2})[-/.]([0-9]{1,2})[-/.]([0-9]{4})"
+TIME = r"[0-9]{4}-[0-9]{2}-[0-9]{2}(?:[ T][0-9]{2}:[0-9]{2}(?::[0-9]{2}(?:\.[0-9]{1,6})?)?)?"
+
+_DATE_ORDERS = {"ymd": (YEAR_FIRST, r"\1-\2-\3"), "dmy": (YEAR_LAST, r"\3-\2-\1"), "mdy": (YEAR_LAST, r"\3-\1-\2")}
+_TYPES = {
+    "text": pa.string(),
+    "integer": pa.int64(),
+    "boolean": pa.bool_(),
+    "time": pa.timestamp("us"),
+    **dict.fromkeys(("point", "comma"), pa.float64()),
+    **dict.fromkeys(_DATE_ORDERS, pa.date32()),
+}
+
+
+def matches(values: pa.ChunkedArray, pattern: str) -> pa.ChunkedArray:
+    return pc.match_substring_regex(values, f"^(?:{pattern})$")
+
+
+def without(values: pa.ChunkedArray, codes: Sequence[str] | Sequence[float]) -> pa.ChunkedArray:
+    """The values, with null for the codes."""
+    if not codes:
+        return values
+    listed = pa.array(codes)
+    absent = pc.is_in(values.cast(listed.type, safe=False), listed)
+    return pc.if_else(absent, pa.scalar(None, values.type), values) if pc.any(absent).as_py() else values
+
+
+def numeric_codes(missing: Sequence[str]) -> list[float]:
+    return [float(code) for code in missing if re.fullmatch(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?", code)]
+
+
+@dataclass(frozen=True)
+class Conversion:
+    """From the text of a column that has been judged to its values."""
+
+    kind: Kind
+    missing: tuple[str, ...]
+
+    @property
+    def type(self) -> pa.DataType:
+        return _TYPES[self.kind]
+
+    def apply(self, text: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
+        values = without(pc.utf8_trim_whitespace(text), self.missing)
+        if self.kind == "text":
+            return values if pc.all(pc.string_is_ascii(values)).as_py() else pc.utf8_normalize(values, "NFC")
+        if self.kind in ("integer", "point", "comma"):
+            return without(self._numbers(values), numeric_codes(self.missing))
+        if self.kind in _DATE_ORDERS:
+            pattern, order = _DATE_ORDERS[self.kind]
+            values = pc.replace_substring_regex(values, f"^{pattern}$", order)
+            for _ in ("month", "day"):
+                values = pc.replace_substring_regex(values, r"-([0-9])(-|$)", r"-0\1\2")
+        try:
+            return values.cast(self.type)
+        except pa.ArrowInvalid as error:
+            raise DataError(f"The column '{name}' has a date that does not exist: {error}. Correct it.") from None
+
+    def _numbers(self, values: pa.ChunkedArray) -> pa.ChunkedArray:
+        if self.kind == "comma":
+            values = pc.replace_substring(pc.replace_substring(values, ".", ""), ",", ".")
+        try:
+            return values.cast(self.type)
+        except pa.ArrowInvalid:
+            values = pc.replace_substring_regex(values, rf"^\+|[,{_SPACERS}]", "")
+            return pc.replace_substring(values, "−", "-").cast(self.type)
