@@ -5,10 +5,8 @@ The tree is only ever walked by our own evaluators. Nothing in a spec reaches `e
 
 import ast
 import functools
-import io
 import keyword
 import re
-import tokenize
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -45,17 +43,23 @@ _OPERATORS = (
     *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.USub, ast.UAdd),
     *(ast.And, ast.Or, ast.Not, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.In, ast.NotIn),
 )
-_HINTS: dict[type[ast.AST], str] = {
+_HINTS: dict[type, str] = {
     ast.BitAnd: "write 'and' for &",
     ast.BitOr: "write 'or' for |",
     ast.Invert: "write 'not' for ~",
     ast.BitXor: "write ** for a power",
     ast.Is: "write missing(x) to find missing values",
     ast.IsNot: "write not missing(x) to leave out missing values",
-    ast.Attribute: "put a column name that has a dot between backticks",
+    ast.Attribute: "attributes cannot be used; put such a column name between backticks",
 }
 _MAX_LENGTH, _MAX_DEPTH = 20_000, 100
-_QUOTED = re.compile(r"""("(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')|`([^`]+)`""")
+# Unlike \w, this takes in the combining marks that many scripts need.
+NAME = r"(?:[A-Za-z_]|[^\x00-\x7f\s])(?:[A-Za-z0-9_]|\.(?!_)|[^\x00-\x7f\s])*"
+_TOKEN = re.compile(
+    r"""(?P<text>"(?:[^"\\]|\\.)*+"|'(?:[^'\\]|\\.)*+')|`(?P<quoted>[^`]+)`|(?P<number>\.?[0-9][A-Za-z0-9_.]*)"""
+    rf"|(?P<name>{NAME})(?P<call>\s*\()?|(?P<space>\s)|(?P<stray>[#'\"])"
+)
+_NAMESPACES = ("np.", "numpy.", "contr.")
 _OPERATOR_WORDS = {"and", "or", "not", "in", "is", "if", "else", "True", "False", "None"}
 
 
@@ -65,36 +69,49 @@ def parse(text: str, in_formula: bool = False) -> ast.expr:
     if len(text) > _MAX_LENGTH:
         raise SpecError(f"An expression of {len(text):,} characters is too long; the limit is {_MAX_LENGTH:,}.")
     try:
-        source, names = _with_placeholders(text)
+        source, names = with_placeholders(text)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             tree = ast.parse(source, mode="eval").body
-    except (SyntaxError, ValueError, RecursionError, MemoryError, tokenize.TokenError) as error:
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         raise SpecError(
-            f"Cannot read the expression {text!r}: {getattr(error, 'msg', 'it is malformed')}. "
-            "Compare with ==, and put a column name that has spaces or signs between backticks."
+            f"Cannot read the expression {text!r}: {getattr(error, 'msg', 'it is malformed')}. Compare with ==, join "
+            "conditions with 'and', 'or' and 'not', and put a column name that has spaces or signs between backticks."
         ) from None
     functions = ELEMENTWISE | TIME_SERIES | (STATEFUL | CATEGORICAL if in_formula else {})
     return _Checker(text, names, functions).check(tree, 0)
 
 
-def _with_placeholders(text: str) -> tuple[str, dict[str, str]]:
-    """Swap in plain identifiers for names in backticks, and for names that Python would reject or respell."""
-    names: dict[str, str] = {}
+def with_placeholders(text: str) -> tuple[str, dict[str, str]]:
+    """Swap in plain identifiers for the column names that Python would reject or respell, and say what each means."""
+    prefix = "_q" + "q" * max((len(run) for run in re.findall(r"q+", text)), default=0)
+    keys: dict[str, str] = {}
 
-    def placeholder(name: str) -> str:
-        names[key := f"_quoted_{len(names)}_"] = name
-        return key
+    def swap(match: re.Match[str]) -> str:
+        if match["stray"] or (match["text"] and text[match.end() : match.end() + 1] == match["text"][0]):
+            raise SpecError(
+                f"In {text!r}, the {text[match.end() - 1]} at position {match.end()} is out of place or never closed."
+            )
+        name = match["quoted"] or match["name"]
+        if name is None:
+            return " " if match["space"] else match[0]
+        if match["name"] and not is_name(name):
+            raise SpecError(
+                f"In {text!r}, {name} has a sign that is no part of a name or an operator. Write operators and quotes "
+                "in ASCII, and put such a column name between backticks."
+            )
+        if match["name"] and (match["call"] or name in _OPERATOR_WORDS or name.startswith(_NAMESPACES)):
+            return match[0]
+        plain = name.isascii() and name.isidentifier() and not keyword.iskeyword(name)
+        key = name if plain else keys.setdefault(name, f"{prefix}{len(keys)}_")
+        return f" {key} " if match["quoted"] else key
 
-    source = _QUOTED.sub(lambda match: match[1] or f" {placeholder(match[2])} ", text)
-    source = " ".join(source.splitlines()).strip()
-    for token in reversed(list(tokenize.generate_tokens(io.StringIO(source).readline))):
-        if token.type == tokenize.COMMENT:
-            raise SyntaxError("'#' is not an operator")
-        reserved = keyword.iskeyword(token.string) and token.string not in _OPERATOR_WORDS
-        if token.type == tokenize.NAME and (reserved or not token.string.isascii()):
-            source = source[: token.start[1]] + placeholder(token.string) + source[token.end[1] :]
-    return source, names
+    return _TOKEN.sub(swap, text).strip(), {key: name for name, key in keys.items()}
+
+
+def is_name(text: str) -> bool:
+    """Whether a column of this name can be written in a formula without backticks."""
+    return re.fullmatch(NAME, text) is not None and text.replace(".", "_").isidentifier()
 
 
 class _Checker:
@@ -108,10 +125,10 @@ class _Checker:
 
     def check(self, node: ast.expr, depth: int) -> ast.expr:
         if depth > _MAX_DEPTH:
-            raise self.refuse(f"it is nested more than {_MAX_DEPTH} deep.")
+            raise self.refuse(f"it chains more than {_MAX_DEPTH} operations. Compute it in steps with 'derive'.")
         for part in (node, getattr(node, "op", None), *getattr(node, "ops", ())):
             if type(part) in _HINTS or (part not in (node, None) and not isinstance(part, _OPERATORS)):
-                raise self.refuse(_HINTS.get(type(part), "it uses an operator that is not supported") + ".")  # type: ignore[arg-type]
+                raise self.refuse(_HINTS.get(type(part), "it uses an operator that is not supported") + ".")
         depth += 1
         match node:
             case ast.Name(id=name):
@@ -161,9 +178,11 @@ class _Checker:
     def call(self, node: ast.Call, depth: int) -> ast.expr:
         match node.func:
             case ast.Name(id="Q") if len(node.args) == 1 and not node.keywords:
-                return ast.Name(str(self.literal(node.args[0]).value))
-            case ast.Name(id=name):
-                name = self.names.get(name, name)
+                if not isinstance(column := self.literal(node.args[0]).value, str) or not column:
+                    raise self.refuse("Q() takes a column's name in quotes.")
+                return ast.Name(column)
+            case ast.Name(id=name) if name not in self.names:
+                pass
             case ast.Attribute(value=ast.Name(id="np" | "numpy"), attr=name):
                 name = _NUMPY_NAMES.get(name, name)
             case _:
@@ -175,7 +194,9 @@ class _Checker:
         least, most = self.functions[name]
         if not least <= len(node.args) <= most:
             raise self.refuse(f"{name}() takes {least}{f' to {most}' if most > least else ''} argument(s).")
-        if name in ELEMENTWISE and not node.keywords:
+        if name in ELEMENTWISE:
+            if node.keywords:
+                raise self.refuse(f"{name}() takes its arguments without names.")
             return ast.Call(ast.Name(name), [self.check(argument, depth) for argument in node.args], [])
         if name in ("C", "poly", "bs") and depth > 1:
             raise self.refuse(f"{name}() gives several columns, so it cannot be part of a larger expression.")
@@ -188,6 +209,12 @@ class _Checker:
             if key not in KEYWORDS.get(name, ("order",) if name in TIME_SERIES else ()):
                 raise self.refuse(f"{name}() has no option '{key}'.{suggest(key, KEYWORDS.get(name, ()))}")
             keywords.append(ast.keyword(key, self.contrast(value) if key == "contrasts" else self.literal(value)))
+        if len({key for key, _ in given}) < len(given):
+            raise self.refuse(f"an option of {name}() is given twice.")
+        if name in TIME_SERIES and keywords:
+            order = constant(keywords[0].value)
+            if type(order) is not int or order < 0:
+                raise self.refuse(f"{name}() takes a whole number of periods, 0 or more.")
         return ast.Call(ast.Name(name), [self.check(node.args[0], depth)], keywords)
 
     def contrast(self, node: ast.expr) -> ast.Constant:
@@ -204,6 +231,9 @@ class _Checker:
         pairs = tuple(
             ("base" if item.arg == "reference" else item.arg, self.literal(item.value).value) for item in call.keywords
         )
+        keys = [key for key, _ in pairs]
+        if None in keys or len(set(keys)) < len(keys) or (arguments and "base" in keys):
+            raise self.refuse(f"an option of contr.{name}() is given twice, or without its name.")
         return ast.Constant((name, arguments, pairs))  # type: ignore[arg-type]
 
 

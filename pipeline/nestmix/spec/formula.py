@@ -2,16 +2,18 @@
 
 import ast
 import functools
+import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from nestmix.errors import SpecError
 from nestmix.spec import expressions
 
-_NAME = r"[^\W\d][\w.]*"
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _MAX_LENGTH, _MAX_DEPTH, _MAX_TERMS = 50_000, 30, 5_000
+_MAX_PRODUCTS = 200_000
 
 
 @dataclass(frozen=True)
@@ -56,13 +58,12 @@ class Formula:
 
 @functools.lru_cache(maxsize=256)
 def parse_formula(text: str) -> Formula:
-    if len(text) > _MAX_LENGTH:
-        raise SpecError(f"The formula has {len(text):,} characters; the limit is {_MAX_LENGTH:,}.")
+    _check_length(text)
     sides = split(text, "~")
     if len(sides) != 2 or not sides[0].strip() or not sides[1].strip():
         raise SpecError(f"The formula {text!r} must have the form 'response ~ terms', such as y ~ x + (1 | group).")
     response = parse_terms(sides[0])
-    if len(response.products) != 1 or len(response.products[0]) != 1:
+    if len(list(_signed_parts(sides[0]))) != 1 or list(map(len, response.products)) != [1]:
         raise SpecError(f"The response {sides[0].strip()!r} must be one column or one expression, such as I(a + b).")
     fixed, bars = [], []
     for sign, part in _signed_parts(sides[1]):
@@ -75,13 +76,19 @@ def parse_formula(text: str) -> Formula:
     return Formula(response.products[0][0], parse_terms(" ".join(fixed).removeprefix("+") or "1"), tuple(bars))
 
 
+def _check_length(text: str) -> None:
+    if len(text) > _MAX_LENGTH:
+        raise SpecError(f"The formula has {len(text):,} characters; the limit is {_MAX_LENGTH:,}.")
+
+
 def _scan(text: str) -> Iterator[tuple[int, str, int]]:
     """Each character outside quotes, with its position and the depth of brackets around it."""
     closers: list[str] = []
-    quote = ""
+    quote, escaped = "", False
     for position, character in enumerate(text):
         if quote:
-            quote = "" if character == quote else quote
+            quote = "" if character == quote and not escaped else quote
+            escaped = character == "\\" and quote != "`" and not escaped
         elif character in "`'\"":
             quote = character
         elif character in _CLOSERS:
@@ -130,7 +137,7 @@ def parse_group(text: str) -> tuple[str, ...]:
     """The columns of `a` or `a:b`."""
     names = []
     for part in (part.strip() for part in split(text, ":")):
-        if not re.fullmatch(rf"{_NAME}|`[^`]+`", part):
+        if not (expressions.is_name(part) or re.fullmatch(r"`[^`]+`", part)):
             raise SpecError(
                 f"The group {part!r} must be a column's name. Put a name that has spaces or signs between backticks, "
                 "and compute a new column with 'derive'."
@@ -142,8 +149,9 @@ def parse_group(text: str) -> tuple[str, ...]:
 @functools.lru_cache(maxsize=256)
 def parse_terms(text: str) -> Terms:
     """Expand `a * b + log(x)`; the intercept is there unless `0` or `- 1` removes it."""
+    _check_length(text)
     parts = [part.strip() for part in text.split("+")]
-    if all(re.fullmatch(_NAME, part) for part in parts[parts[0] in ("0", "1") :]):
+    if len(parts) <= _MAX_TERMS and all(expressions.is_name(part) for part in parts[parts[0] in ("0", "1") :]):
         # A sum of columns needs no expansion, and importing formulaic takes longer than most small fits.
         names = dict.fromkeys(part for part in parts if part not in ("0", "1"))
         return Terms(parts[0] != "0", tuple((_column(name),) for name in names))
@@ -156,51 +164,97 @@ def _column(name: str) -> Variable:
     return Variable(name, expressions.quote(name))
 
 
-def _most_terms(text: str) -> float:
-    """An upper bound on the number of terms, found before expanding, since `a*b*c*…` doubles with each name."""
-    text = text.strip()
-    if len(parts := [piece for part in split(text, "+") for piece in split(part, "-")]) > 1:
-        return sum(_most_terms(part) for part in parts)
-    if len(parts := split(text.replace("**", "^"), "*")) > 1 or len(parts := split(text, ":")) > 1:
-        bound = 1.0
-        for part in parts:
-            bound *= _most_terms(part) + (len(split(text, ":")) != len(parts))
-        return bound
-    if len(parts := split(text.replace("**", "^"), "^")) > 1:
-        bound = _most_terms(parts[0])
-        for power in (part.strip(" ()+") for part in parts[1:]):
-            order = float(power) if power.isdecimal() else 1.0
-            bound = max(min(bound, 1e6) ** min(order, 20) / 100, bound, order * 100)
-        return bound
-    if len(parts := split(text, "/")) > 1:
-        return sum(_most_terms(part) for part in parts)
-    return _most_terms(text[1:-1]) if _is_wrapped(text) else 1.0
-
-
 def _expand(text: str) -> Terms:
-    import formulaic
+    from formulaic import Formula as Expansion
+    from formulaic.parser import DefaultFormulaParser
 
-    if _most_terms(text) > _MAX_TERMS:
-        raise SpecError(f"The terms {text.strip()!r} expand to too many; the limit is {_MAX_TERMS:,}.")
+    source, names = expressions.with_placeholders(text)
     try:
-        expanded = formulaic.Formula(" ".join(text.splitlines()))
+        _check_size(DefaultFormulaParser().get_ast(source), text)
+        expanded: Any = Expansion(source)
+    except SpecError:
+        raise
     except Exception as error:  # Its parser lets Python's own errors through for malformed code.
         reason = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).strip().split("\n")[0]
-        raise SpecError(f"Cannot read the terms {text.strip()!r}: {reason}") from None
-    if not isinstance(expanded, formulaic.SimpleFormula):
-        raise SpecError(f"In {text.strip()!r}, a random term must stand alone in parentheses: + (1 + x | group).")
-    intercept, products = False, []
-    for term in expanded:
-        if [factor.expr for factor in term.factors] == ["1"]:
-            intercept = True
+        if any(character == "|" for _, character, _ in _scan(text)):
+            reason = (
+                "a random term must stand alone in parentheses, as in + (1 + x | group), and I(…) takes 'or' for |."
+            )
+        raise SpecError(f"Cannot read the terms {text.strip()!r}: {_restored(reason, names)}") from None
+    if len(expanded) > _MAX_TERMS:
+        raise _too_many(text)
+    products = [term.factors for term in expanded if [factor.expr for factor in term.factors] != ["1"]]
+    variables = tuple(tuple(_variable(factor, names, text) for factor in factors) for factors in products)
+    return Terms(len(products) < len(expanded), variables)
+
+
+def _variable(factor: Any, names: dict[str, str], text: str) -> Variable:
+    if factor.eval_method.value == "literal":
+        raise SpecError(f"In {text.strip()!r}, {factor.expr} is not a term. Write arithmetic inside I(…).")
+    if factor.eval_method.value == "lookup":
+        if factor.expr not in names and not expressions.is_name(factor.expr):
+            raise SpecError(f"In {text.strip()!r}, {_restored(factor.expr, names)} is not a column's name or a term.")
+        return _column(names.get(factor.expr, factor.expr))
+    variable = Variable(_restored(factor.expr, names, shown=True), _restored(factor.expr, names))
+    if not expressions.columns_of(variable.tree):
+        raise SpecError(f"The term {variable.name} uses no column.")
+    return variable
+
+
+def _restored(source: str, names: dict[str, str], shown: bool = False) -> str:
+    """Put the names back in place of their placeholders. In a term's name, backticks are kept to a minimum."""
+
+    def written(match: re.Match[str]) -> str:
+        if (name := names.get(match[0])) is None:
+            return match[0]
+        return name if shown and expressions.is_name(name) else expressions.quote(name)
+
+    return re.sub(r"_q+[0-9]+_", written, source)
+
+
+def _too_many(text: str) -> SpecError:
+    return SpecError(
+        f"The terms {text.strip()[:200]!r} expand to too many; the limit is {_MAX_TERMS:,}. "
+        "Write out the interactions that you need."
+    )
+
+
+def _check_size(root: Any, text: str) -> None:
+    """Bound the terms and the work before expanding, since `a*b*c*…` doubles with each name.
+
+    The tree is walked without recursion: a sum is as deep as it is long.
+    """
+    nodes, work = [root], 0.0
+    for node in nodes:
+        nodes.extend(getattr(node, "args", ()))
+    sizes: dict[int, float] = {}
+    for node in reversed(nodes):
+        if not hasattr(node, "args"):
+            sizes[id(node)] = 1
             continue
-        variables = []
-        for factor in term.factors:
-            if factor.eval_method.value == "literal":
-                raise SpecError(f"In {text.strip()!r}, {factor.expr} is not a term. Write arithmetic inside I(…).")
-            lookup = factor.eval_method.value == "lookup"
-            variables.append(_column(factor.expr) if lookup else Variable(factor.expr, factor.expr))
-            if not expressions.columns_of(variables[-1].tree):
-                raise SpecError(f"The term {factor.expr} uses no column.")
-        products.append(tuple(variables))
-    return Terms(intercept, tuple(products))
+        symbol, operands = node.operator.symbol, [sizes[id(argument)] for argument in node.args]
+        signed = any(len(getattr(argument, "args", ())) == 1 for argument in node.args[1:])
+        if signed and symbol not in "+-":
+            raise SpecError(
+                f"In {text.strip()!r}, '{symbol}' is followed by a sign or by 0. Write arithmetic inside I(…)."
+            )
+        if symbol in ("**", "^"):
+            power = str(getattr(node.args[1], "token", ""))
+            if not re.fullmatch(r"[1-9][0-9]?", power):
+                raise SpecError(f"In {text.strip()!r}, a power of terms must be a whole number from 1 to 99.")
+            if operands[0] == 1 and int(power) > 1:
+                raise SpecError(
+                    f"In {text.strip()!r}, a power crosses terms. For a column's power, write I(x ** {power})."
+                )
+            # Formulaic forms every ordered choice of the terms, and only then drops the repeats.
+            work += min(int(operands[0]) ** int(power) * int(power), _MAX_PRODUCTS + 1)
+            size = float(sum(math.comb(int(operands[0]), order) for order in range(1, min(int(power), 20) + 1)))
+        elif symbol in ("*", ":"):
+            size = math.prod(operands) + (sum(operands) if symbol == "*" else 0)
+            work += size
+        else:
+            size = sum(operands)
+            work += size / 10
+        sizes[id(node)] = size
+        if work > _MAX_PRODUCTS:
+            raise _too_many(text)

@@ -1,8 +1,9 @@
 """A spec from a YAML file or a mapping, with errors that give the line and the nearest valid key."""
 
 import os
+import re
 import typing
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from nestmix.errors import SpecError, suggest
 from nestmix.spec.rules import check_rules
 from nestmix.spec.schema import Spec
 from nestmix.spec.yaml_text import Lines, read_yaml
+from nestmix.storage import redact
 
 SpecLike = str | os.PathLike[str] | Mapping[str, Any] | Spec
 
@@ -19,9 +21,12 @@ SpecLike = str | os.PathLike[str] | Mapping[str, Any] | Spec
 def load_spec(spec: SpecLike) -> Spec:
     """The checked spec. Paths in a file are made relative to that file, those in a mapping to the working folder."""
     if isinstance(spec, Spec):
+        check_rules(spec)
         return spec
     if isinstance(spec, Mapping):
         return _anchored(validate_spec(spec), Path.cwd())
+    if not isinstance(spec, str | os.PathLike) or any(character in os.fspath(spec) for character in "\0\n"):
+        raise SpecError(f"A spec is the path of a YAML file, or a mapping of keys, not {redact(repr(spec))[:80]}.")
     path = Path(spec)
     content, lines = read_yaml(path)
     if not isinstance(content, dict):
@@ -44,29 +49,77 @@ _Model = typing.TypeVar("_Model", bound=BaseModel)
 
 def validate(model: type[_Model], content: Mapping[str, Any], lines: Lines, origin: str) -> _Model:
     try:
-        return model.model_validate(content)
+        checked = model.model_validate(content)
     except ValidationError as error:
         # A misspelt key also shows as a missing one, and a union reports each of its members: tell the most specific.
-        problem = max(error.errors(), key=lambda item: (item["type"] == "extra_forbidden", len(item["loc"])))
+        problem = max(
+            error.errors(),
+            key=lambda item: (
+                item["type"] == "extra_forbidden",
+                len(item["loc"]),
+                not item["type"].endswith("_type"),
+                item["type"] == "value_error",
+            ),
+        )
         raise SpecError(_explain(model, content, problem, lines, origin)) from None
+    _refuse_truths_as_numbers(content, checked, (), lines, origin)
+    return checked
+
+
+def _refuse_truths_as_numbers(given: Any, checked: Any, path: tuple[str | int, ...], lines: Lines, origin: str) -> None:
+    """Pydantic takes `points: true` for one point."""
+    if isinstance(given, bool) and not isinstance(checked, bool):
+        raise SpecError(f"{_place(path, lines, origin)}: '{_dotted(path)}' is {str(given).lower()}, not a number.")
+    checked = dict(checked) if isinstance(checked, BaseModel) else checked
+    if isinstance(given, Mapping) and isinstance(checked, Mapping):
+        for key in given.keys() & checked.keys():
+            _refuse_truths_as_numbers(given[key], checked[key], (*path, key), lines, origin)
+    elif isinstance(given, list | tuple) and isinstance(checked, list | tuple):
+        for index, (item, result) in enumerate(zip(given, checked, strict=False)):
+            _refuse_truths_as_numbers(item, result, (*path, index), lines, origin)
+
+
+def _place(path: Sequence[str | int], lines: Lines, origin: str) -> str:
+    return f"{origin}, line {lines[tuple(path)]}" if tuple(path) in lines else origin
+
+
+def _dotted(path: Sequence[str | int]) -> str:
+    return ".".join(map(str, path))
 
 
 def _explain(model: type[BaseModel], content: Any, problem: Mapping[str, Any], lines: Lines, origin: str) -> str:
     path: list[str | int] = []
+    section = model
     for step in problem["loc"]:
-        if (isinstance(content, Mapping) and step in content) or (isinstance(content, list) and isinstance(step, int)):
-            if isinstance(step, str) and step in model.model_fields:
-                model = _section_in(model.model_fields[step].annotation) or model
+        if step in content if isinstance(content, Mapping) else isinstance(content, list | tuple) and type(step) is int:
+            if isinstance(step, str) and step in section.model_fields:
+                section = _section_in(section.model_fields[step].annotation) or section
             path.append(step)
-            content = content[step]  # type: ignore[index]
-    place = f"{origin}, line {lines[tuple(path)]}" if tuple(path) in lines else origin
-    key = ".".join(map(str, path))
+            content = content[step]
+    place, key = _place(path, lines, origin), _dotted(path)
     if problem["type"] == "extra_forbidden":
-        return f"{place}: unknown key '{key}'.{suggest(str(path[-1]), model.model_fields)}"
+        return f"{place}: unknown key '{key}'.{_nearest_key(str(path[-1]), section, model)}"
     if problem["type"] == "missing":
-        return f"{place}: the key '{'.'.join(map(str, [*path, problem['loc'][-1]]))}' is required."
+        return f"{place}: the key '{_dotted([*path, problem['loc'][-1]])}' is required."
     message = problem["msg"].removeprefix("Value error, ").replace("valid tuple", "list")
-    return f"{place}: '{key}' is {repr(content)[:80]}: {message[0].lower()}{message[1:]}."
+    message = re.sub(r"valid dictionary( or instance of \w+)?", "set of keys and values", message)
+    hint = ""
+    if problem["type"] == "literal_error" and isinstance(content, str):
+        hint = suggest(content, re.findall(r"'([^']+)'", message))
+    elif problem["type"] in ("string_type", "tuple_type") and isinstance(content, int | float):
+        hint = " If it is a name, put quotes around it."
+    shown = "empty" if content is None else redact(repr(content))[:80]
+    return f"{place}: '{key}' is {shown}: {message[0].lower()}{message[1:]}.{'' if 'Known:' in hint else hint}"
+
+
+def _nearest_key(key: str, section: type[BaseModel], model: type[BaseModel]) -> str:
+    """A key that is spelled right but indented wrong is pointed to its place."""
+    if section is not model and key in model.model_fields:
+        return " It belongs at the top level: remove its indentation."
+    inner = {name: _section_in(field.annotation) for name, field in section.model_fields.items()}
+    homes = [f"'{name}'" for name, home in inner.items() if home and key in home.model_fields]
+    nearest = suggest(key, section.model_fields)
+    return f" It belongs under {' or '.join(homes)}.{nearest if 'Did' in nearest else ''}" if homes else nearest
 
 
 def _section_in(annotation: Any) -> type[BaseModel] | None:
@@ -85,3 +138,13 @@ def _anchored(spec: Spec, folder: Path) -> Spec:
     if isinstance(spec.optimizer.start, str):
         changes["optimizer"] = spec.optimizer.model_copy(update={"start": anchor(spec.optimizer.start, folder)})
     return spec.model_copy(update=changes)
+
+
+def with_data(spec: Spec, data: Any) -> tuple[Spec, Any]:
+    """The spec with `data` in place of its own, and the frame if `data` is one rather than paths."""
+    if data is None:
+        return spec, None
+    listed = data if isinstance(data, list | tuple) else [data]
+    if not all(isinstance(item, str | os.PathLike) for item in listed):
+        return spec.model_copy(update={"data": ()}), data
+    return spec.model_copy(update={"data": tuple(anchor(os.fspath(item), Path.cwd()) for item in listed)}), None

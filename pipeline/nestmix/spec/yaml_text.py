@@ -11,11 +11,17 @@ from nestmix.errors import SpecError
 
 Lines = dict[tuple[str | int, ...], int]
 
-_MAX_BYTES, _MAX_VALUES, _MAX_DEPTH = 4_000_000, 200_000, 20
+_MAX_BYTES, _MAX_VALUES, _MAX_DEPTH = 1_000_000, 50_000, 20
 _MERGE = "<<"
 _INTEGER = re.compile(r"[-+]?(0|[1-9][0-9]{0,30})")
-_NUMBER = re.compile(r"[-+]?(?=.*[.eE])([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_NUMBER = re.compile(r"[-+]?(?=.*[.eE])([0-9]++\.?[0-9]*+|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
+_CURES = {
+    "'\\t'": "Indent with spaces, not tabs.",
+    "another document": "Keep one spec in a file.",
+    "escape": "Put a Windows path in single quotes, or write it with /.",
+    "block end": "Line up the keys of a section, and put quotes around the whole of a value that starts with one.",
+}
 
 
 def read_yaml(path: Path) -> tuple[Any, Lines]:
@@ -25,6 +31,8 @@ def read_yaml(path: Path) -> tuple[Any, Lines]:
             raw = file.read(_MAX_BYTES + 1)
     except OSError as error:
         raise SpecError(f"Cannot read {path}: {error.strerror}.") from None
+    if raw.startswith((b"PAR1", b"<stata_dta>", b"$FL2", b"PK\3\4", b"ARROW1")):
+        raise SpecError(f"{path} holds data, not a spec. Name it under 'data:' in a YAML file, beside 'formula:'.")
     if len(raw) > _MAX_BYTES:
         raise SpecError(f"{path} is larger than {_MAX_BYTES // 10**6} MB. Is it the data instead of the spec?")
     try:
@@ -47,18 +55,27 @@ def _encoding_of(raw: bytes) -> str:
 
 def parse_yaml(text: str, origin: str) -> tuple[Any, Lines]:
     builder = _Builder(origin)
+    # Text copied from a web page is often indented with no-break spaces, which YAML would read as part of a key.
+    text = re.sub(r"(?m)^[ \xa0]+", lambda indent: " " * len(indent[0]), text)
     try:
         depth = 0
-        for event in yaml.parse(text, yaml.BaseLoader):
+        for count, event in enumerate(yaml.parse(text, yaml.BaseLoader)):
+            if count > _MAX_VALUES:
+                raise builder.refuse(event, "there are more values than any spec needs.")
             depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
             if depth > _MAX_DEPTH:
                 raise builder.refuse(event, f"values are nested more than {_MAX_DEPTH} deep.")
         root = yaml.compose(text, yaml.BaseLoader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise SpecError(f"{origin}{line}: not valid YAML: {error.problem}. Put quotes around such a value.") from None
-    except yaml.YAMLError as error:
-        raise SpecError(f"{origin} is not valid YAML: {str(error).splitlines()[0]}.") from None
+        usual = "Check the indentation, and put quotes around a value that starts with a sign or holds ': '."
+        cure = next((cure for sign, cure in _CURES.items() if sign in str(error.problem)), usual)
+        raise SpecError(f"{origin}{line}: not valid YAML: {error.problem}. {cure}") from None
+    except yaml.reader.ReaderError as error:
+        line = f", line {text.count(chr(10), 0, error.position) + 1}"
+        raise SpecError(f"{origin}{line}: the control character {chr(error.character)!r} is not allowed.") from None
+    except (ValueError, OverflowError) as error:  # PyYAML's scanner lets these through for escapes beyond Unicode.
+        raise SpecError(f"{origin} is not valid YAML: {error}. {_CURES['escape']}") from None
     return (None if root is None else builder.build(root, ())), builder.lines
 
 

@@ -102,6 +102,12 @@ def test_the_whole_file_is_judged(saved):
     assert columns(opened(path, ["s"]), "s")["s"][-1] == "b"
 
 
+@pytest.mark.parametrize("late", ["x", "2,5", "0x10", "1_0"])
+def test_a_stray_value_after_many_decimals(saved, late):
+    with pytest.raises(DataError, match="line 402"):
+        opened(saved("x;s\n" + "1.5;a\n" * 400 + f"{late};b\n"), ["x"], piece_bytes=2000)
+
+
 def test_files_share_their_types(saved, tmp_path):
     saved("x,g\n1,7\n", "1.csv")
     saved("G;X\n8;2,5\n", "2.csv")
@@ -132,6 +138,7 @@ def test_files_share_their_types(saved, tmp_path):
         ("x,z\n2024/2/9,a\n", {}, [datetime.date(2024, 2, 9)]),
         ("x,z\n1/2/2024,a\n13/2/2024,b\n", {}, [datetime.date(2024, 2, 1), datetime.date(2024, 2, 13)]),
         ("x,z\n1/2/2024,a\n2/13/2024,b\n", {}, [datetime.date(2024, 1, 2), datetime.date(2024, 2, 13)]),
+        ("x,z\n09feb2024,a\n1 December 2024,b\n", {}, [datetime.date(2024, 2, 9), datetime.date(2024, 12, 1)]),
         ("x,z\n1/2/2024,a\n", {}, ["1/2/2024"]),
         ("x,z\n2024-01-02 03:04,a\n", {}, [datetime.datetime(2024, 1, 2, 3, 4)]),
         ("x,z\nŁódź,a\n".encode("cp1250"), {"encoding": "cp1250"}, ["Łódź"]),

@@ -41,7 +41,10 @@ def find_layout(text: TextFile, read: Read, request: Request) -> Layout:
             head = head[: max(head.rfind(b"\n"), head.rfind(b"\r", 0, -1)) + 1]
             break
     if b"\0" in head:
-        raise DataError(f"{name} is not text. Name its format in `read.format`, or its encoding in `read.encoding`.")
+        raise DataError(
+            f"{name} has zero bytes, so it is damaged or not text. "
+            "Write it again, or name its format in `read.format` or its encoding in `read.encoding`."
+        )
     mark = len(codecs.BOM_UTF8) if head.startswith(codecs.BOM_UTF8) else 0
     raw_lines = head[mark:].splitlines(keepends=True)[: SAMPLE_ROWS + (read.header_row or 0)]
     lines = [text.decode(line) for line in raw_lines]

@@ -36,14 +36,13 @@ class _Splitter:
 
     def split(self, block: bytes, names: Sequence[str], line: int) -> pa.Table:
         """`line` lines of the file lie before the block. Rows with nothing in them are left out."""
-        decoded = self.text.decode(block)
         if not self._needs_care(block):
             try:
-                return self._split_quickly(decoded.encode(), names)
+                return self._split_quickly(block if block.isascii() else self.text.decode(block).encode(), names)
             except pa.ArrowInvalid:
                 pass
         positions = [self.names.index(name) for name in names]
-        rows = [[row[position] for position in positions] for _, row in self.records(decoded, line)]
+        rows = [[row[position] for position in positions] for _, row in self.records(self.text.decode(block), line)]
         return pa.table({name: pa.array([row[i] for row in rows], pa.string()) for i, name in enumerate(names)})
 
     def records(self, decoded: str, line: int) -> Iterator[tuple[int, list[str]]]:
@@ -72,7 +71,7 @@ class _Splitter:
         lines = b"\n" + (block.replace(b"\r", b"\n") if b"\r" in block else block) + b"\n"
         if re.search(rb'\n[ \t"\x1a' + delimiter + rb"]++\n", lines):
             return True
-        return b' "' in block and re.search(rb"[\n" + delimiter + rb'] ++"', lines) is not None
+        return b'"' in block and re.search(rb"[\n" + delimiter + rb'] ++"', lines) is not None
 
     def _split_quickly(self, utf8: bytes, names: Sequence[str]) -> pa.Table:
         return pyarrow.csv.read_csv(

@@ -99,7 +99,10 @@ class Judge:
             )
         if (kind := self._date(tally)) is not None:
             return kind
-        if 2 * max(counts["year_first"], counts["year_last"], counts["time"]) > counts["present"]:
+        if (
+            2 * max(counts["year_first"], counts["year_last"], counts["month_named"], counts["time"])
+            > counts["present"]
+        ):
             self.notes.append(
                 f"The column '{name}' was read as text, since its values, such as "
                 f"{tally.example('other' if counts['other'] else 'word')}, are not all dates in one certain order. "
@@ -122,6 +125,8 @@ class Judge:
         counts = tally.counts
         if counts["year_first"] == counts["present"]:
             return "ymd"
+        if counts["month_named"] == counts["present"]:
+            return "named"
         if counts["year_last"] == counts["present"] and bool(counts["day_first"]) != bool(counts["month_first"]):
             return "dmy" if counts["day_first"] else "mdy"
         return "time" if counts["time"] == counts["present"] else None

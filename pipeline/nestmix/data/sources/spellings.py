@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from nestmix.errors import DataError
 
-Kind = Literal["text", "integer", "point", "comma", "boolean", "ymd", "dmy", "mdy", "time"]
+Kind = Literal["text", "integer", "point", "comma", "boolean", "ymd", "dmy", "mdy", "named", "time"]
 
 USUAL_MISSING = (
     *("", ".", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "<NA>", "#N/A", "#NULL!", "\\N"),
@@ -34,10 +34,17 @@ AMOUNT = rf"[-+−(]?[$€£¥]? ?(?:{POINT}|{COMMA})[{_SPACERS}]?[%$€£¥)-]?
 BOOLEAN = r"(?i:true|false)"
 YEAR_FIRST = r"([0-9]{4})[-/]([0-9]{1,2})[-/]([0-9]{1,2})(?:[ T]00:00(?::00)?)?"
 YEAR_LAST = r"([0-9]{1,2})[-/.]([0-9]{1,2})[-/.]([0-9]{4})"
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+MONTH_NAMED = rf"([0-9]{{1,2}})[- ]?((?i:{'|'.join(_MONTHS)}))[A-Za-z]*[- ]?([0-9]{{4}})"
 TIME = r"[0-9]{4}-[0-9]{2}-[0-9]{2}(?:[ T][0-9]{2}:[0-9]{2}(?::[0-9]{2}(?:\.[0-9]{1,6})?)?)?"
 
-_DATE_ORDERS = {"ymd": (YEAR_FIRST, r"\1-\2-\3"), "dmy": (YEAR_LAST, r"\3-\2-\1"), "mdy": (YEAR_LAST, r"\3-\1-\2")}
-_TYPES = {
+_DATE_ORDERS = {
+    "named": (MONTH_NAMED, r"\3-\2-\1"),
+    "ymd": (YEAR_FIRST, r"\1-\2-\3"),
+    "dmy": (YEAR_LAST, r"\3-\2-\1"),
+    "mdy": (YEAR_LAST, r"\3-\1-\2"),
+}
+_TYPES: dict[str, pa.DataType] = {
     "text": pa.string(),
     "integer": pa.int64(),
     "boolean": pa.bool_(),
@@ -84,6 +91,8 @@ class Conversion:
         if self.kind in _DATE_ORDERS:
             pattern, order = _DATE_ORDERS[self.kind]
             values = pc.replace_substring_regex(values, f"^{pattern}$", order)
+            for number, month in enumerate(_MONTHS if self.kind == "named" else (), 1):
+                values = pc.replace_substring_regex(values, f"(?i){month}", str(number))
             for _ in ("month", "day"):
                 values = pc.replace_substring_regex(values, r"-([0-9])(-|$)", r"-0\1\2")
         try:

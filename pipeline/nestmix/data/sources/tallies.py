@@ -19,6 +19,7 @@ _WORD_SORTS = {
     "boolean": spellings.BOOLEAN,
     "year_first": spellings.YEAR_FIRST,
     "year_last": spellings.YEAR_LAST,
+    "month_named": spellings.MONTH_NAMED,
     "time": spellings.TIME,
 }
 
@@ -67,6 +68,8 @@ class Tally:
         self.counts["present"] += present
         if values.null_count:
             count("coded", pc.and_(pc.is_null(values), pc.not_equal(trimmed, "")))
+        if self.counts["point"] and not self.counts["word"] and _plain_numbers(values):
+            return
         integer = matches(values, spellings.INTEGER)
         if integers := count("integer", integer):
             self._see_paddings(values.filter(integer))
@@ -124,3 +127,12 @@ class Tally:
 
     def longer_than(self, digits: int = _INT64_DIGITS) -> str | None:
         return next((value for (length, _), value in self.paddings.items() if length > digits), None)
+
+
+def _plain_numbers(values: pa.ChunkedArray) -> bool:
+    """Casting is several times faster than matching, and tells all there is to know once the mark is a point."""
+    try:
+        values.cast(pa.float64())
+    except pa.ArrowInvalid:
+        return False
+    return True
