@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import dask
 import pyarrow as pa
+from dask.base import compute
+from dask.delayed import delayed
 
 from nestmix.data.sources.base import Source, conform
 from nestmix.data.sources.frames import described, orders_of, pandas_columns
@@ -58,11 +59,11 @@ def partition_source(frame: Any, used: Mapping[str, int]) -> Source:
     """`used` gives the position of each column in use."""
     narrow = frame.iloc[:, list(used.values())]
     positions = {name: position for position, name in enumerate(used)}
-    tables = [dask.delayed(pandas_columns)(partition, positions) for partition in narrow.to_delayed()]
+    tables = [delayed(pandas_columns)(partition, positions) for partition in narrow.to_delayed()]
     client = _cluster_client()
     pieces: list[ComputedPartition | HeldPartition]
     if client is None:
-        summaries = dask.compute(*map(dask.delayed(_summary), tables))
+        summaries = compute(*map(delayed(_summary), tables))
         pieces = [ComputedPartition(table, rows) for table, (rows, _, _) in zip(tables, summaries, strict=True)]
     else:
         futures = client.compute(tables)

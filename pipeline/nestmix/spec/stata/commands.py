@@ -1,0 +1,120 @@
+"""The estimation commands with their own defaults, and the parts that one is written in."""
+
+import re
+from dataclasses import dataclass
+from typing import Literal
+
+from nestmix.errors import SpecError, suggest
+from nestmix.spec.stata.syntax import NAME, before_comma, outside, split
+
+
+@dataclass(frozen=True)
+class Command:
+    """Commands of one `kind` share their options: those of mixed, of meqrlogit, or of meglm."""
+
+    name: str
+    kind: Literal["mixed", "meqr", "meglm"]
+    family: str | None = None
+    link: str | None = None
+    method: Literal["ml", "reml"] = "ml"
+
+
+COMMANDS = {
+    command.name: command
+    for command in (
+        Command("xtmixed", "mixed", "gaussian", method="reml"),
+        Command("mixed", "mixed", "gaussian"),
+        Command("xtmelogit", "meqr", "bernoulli", "logit"),
+        Command("meqrlogit", "meqr", "bernoulli", "logit"),
+        Command("xtmepoisson", "meqr", "poisson", "log"),
+        Command("meqrpoisson", "meqr", "poisson", "log"),
+        Command("meglm", "meglm"),
+        Command("melogit", "meglm", "bernoulli", "logit"),
+        Command("meprobit", "meglm", "bernoulli", "probit"),
+        Command("mecloglog", "meglm", "bernoulli", "cloglog"),
+        Command("meologit", "meglm", "ordinal", "logit"),
+        Command("meoprobit", "meglm", "ordinal", "probit"),
+        Command("mepoisson", "meglm", "poisson", "log"),
+        Command("menbreg", "meglm", "nbinomial", "log"),
+    )
+}
+
+
+@dataclass(frozen=True)
+class Equation:
+    """`level` is None for the fixed part, whose variables start with the response."""
+
+    level: str | None
+    variables: str
+    options: str
+
+
+@dataclass(frozen=True)
+class Estimation:
+    """`options` are those that follow the last parenthesis, in the form that has parentheses."""
+
+    command: Command
+    equations: tuple[Equation, ...]
+    condition: str | None
+    weight: str | None
+    options: str
+
+
+def parse_estimation(text: str) -> Estimation:
+    name, rest = re.split(r"(?<=\w)\b|$", text.strip(), maxsplit=1)
+    if name not in COMMANDS:
+        nearest = suggest(name, COMMANDS)
+        known = nearest if nearest.endswith("?") else f" These can: {', '.join(COMMANDS)}."
+        raise SpecError(f"The command {name!r} cannot be converted.{known}")
+    if not before_comma(rest)[0]:
+        raise SpecError(f"Without a model, {name} shows the last results again. For that, use: nestmix show")
+    parts, options = _in_parentheses(rest) if rest.lstrip().startswith("(") else (split(rest, "||"), "")
+    equations = []
+    qualifiers: dict[str, str] = {}
+    for position, part in enumerate(parts):
+        body, own_options = before_comma(part)
+        body = _without_qualifiers(body, qualifiers)
+        level = re.fullmatch(rf"\s*({NAME})\s*:(.*)", body, re.DOTALL)
+        if position and level:
+            equations.append(Equation(level[1], level[2].strip(), own_options))
+        elif position and (body.strip() or position < len(parts) - 1):
+            raise SpecError(f"The random equation {part.strip()!r} must start with its level and a colon, as in id:")
+        elif ":" in body:
+            raise SpecError(f"In {body.strip()!r}, a random equation must be set off by ||, after the response.")
+        elif position:
+            options += " " + own_options
+        else:
+            equations.append(Equation(None, body.strip(), own_options))
+    return Estimation(COMMANDS[name], tuple(equations), qualifiers.get("if"), qualifiers.get("weight"), options)
+
+
+def _in_parentheses(text: str) -> tuple[list[str], str]:
+    """The equations of `(y x) (id: x) if …, options`, and the options."""
+    body, options = before_comma(text)
+    groups = list(re.finditer(r"(?:\|\|)?\s*\((·*)\)\s*", outside(body)))
+    parts, end = [], 0
+    for group in groups:
+        if group.start() == end:
+            parts.append(body[group.start(1) : group.end(1)])
+            end = group.end()
+    return [*parts, body[end:]], options
+
+
+def _without_qualifiers(body: str, found: dict[str, str]) -> str:
+    def keep(kind: str, text: str) -> None:
+        if kind in found:
+            raise SpecError(f"The command has more than one {kind} clause.")
+        found[kind] = text
+
+    for match in re.finditer(r"\[·*\]", outside(body)):
+        if re.match(r"\[\s*[a-z]+\s*=(?!=)", body[match.start() :]):
+            keep("weight", body[match.start() + 1 : match.end() - 1])
+            body = body[: match.start()] + " " * len(match[0]) + body[match.end() :]
+    if match_in := re.search(r"(?<!\S)in\s.*", outside(body)):
+        raise SpecError(
+            f"'{match_in[0].strip()}' cannot be carried over: rows have no order here. Select them with if."
+        )
+    if match_if := re.search(r"(?<![^\s:])if\b", outside(body)):
+        keep("if", body[match_if.end() :])
+        return body[: match_if.start()]
+    return body
