@@ -21,6 +21,7 @@ from spec.fuzzing import seeded, texts
         ("Sepal.Length\u00a0> 1.", "Sepal.Length > 1.0", ["Sepal.Length"]),
         ("`a b` + _q0_ + _qq0_", "a b + _q0_ + _qq0_", ["a b", "_q0_", "_qq0_"]),
         ("not(x in (1, -2))", "not x in [1, -2]", ["x"]),
+        ("town == 'Zu\u0308rich'", "town == 'Zürich'", ["town"]),
         ("L(x, 2)", "L(x, order=2)", ["x"]),
     ],
 )

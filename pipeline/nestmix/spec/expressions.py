@@ -7,6 +7,7 @@ import ast
 import functools
 import keyword
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -94,7 +95,8 @@ def with_placeholders(text: str) -> tuple[str, dict[str, str]]:
             )
         name = match["quoted"] or match["name"]
         if name is None:
-            return " " if match["space"] else match[0]
+            # Accents in quoted text are composed, as they are in nearly all data.
+            return " " if match["space"] else unicodedata.normalize("NFC", match[0])
         if match["name"] and not is_name(name):
             raise SpecError(
                 f"In {text!r}, {name} has a sign that is no part of a name or an operator. Write operators and quotes "

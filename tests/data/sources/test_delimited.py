@@ -146,6 +146,7 @@ def test_files_share_their_types(saved, tmp_path):
         ("a:b\nx:z\n1:2\n", {"delimiter": ":", "header_row": 2}, [1]),
         ("x\n1\n2\n", {}, [1, 2]),
         ("x,z\n", {}, []),
+        ("x,,,,z\n1,,,,2\n", {}, [1]),
     ],
 )
 def test_values(saved, text, options, values):

@@ -77,7 +77,7 @@ def find_header(rows: Sequence[Sequence[str]], request: Request) -> int:
         for index in filled
         if len(without_blank_end(rows[index])) >= width and 2 * sum(map(bool, rows[index])) >= width
     ]
-    return next((index for index in full if scores[index]), full[0])
+    return next((index for index in full if scores[index]), (full or filled)[0])
 
 
 def wanted_in(row: Sequence[str], request: Request) -> int:

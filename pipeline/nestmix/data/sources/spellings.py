@@ -2,6 +2,7 @@
 
 import re
 import string
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -67,6 +68,13 @@ def without(values: pa.ChunkedArray, codes: Sequence[str] | Sequence[float]) -> 
     return pc.if_else(absent, pa.scalar(None, values.type), values) if pc.any(absent).as_py() else values
 
 
+def _composed(values: pa.ChunkedArray) -> pa.ChunkedArray:
+    """One form for each accented letter, so that names that look the same are the same."""
+    distinct = pc.unique(values).drop_null()
+    composed = pa.array([unicodedata.normalize("NFC", text) for text in distinct.to_pylist()], pa.string())
+    return pc.take(composed, pc.index_in(values, distinct))
+
+
 def numeric_codes(missing: Sequence[str]) -> list[float]:
     return [float(code) for code in missing if re.fullmatch(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?", code)]
 
@@ -85,7 +93,7 @@ class Conversion:
     def apply(self, text: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
         values = without(pc.utf8_trim_whitespace(text), self.missing)
         if self.kind == "text":
-            return values if pc.all(pc.string_is_ascii(values)).as_py() else pc.utf8_normalize(values, "NFC")
+            return values if pc.all(pc.string_is_ascii(values)).as_py() else _composed(values)
         if self.kind in ("integer", "point", "comma"):
             return without(self._numbers(values), numeric_codes(self.missing))
         if self.kind in _DATE_ORDERS:
