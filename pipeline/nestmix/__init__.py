@@ -1,1 +1,21 @@
 """Multilevel (mixed-effects) models for data of any size."""
+
+from typing import TYPE_CHECKING, Any
+
+from nestmix.errors import DataError, ExecutionError, NestmixError, ResultError, SpecError
+
+if TYPE_CHECKING:
+    from nestmix.api import fit, load
+    from nestmix.result import Result
+
+__version__ = "0.1.0"
+__all__ = ["DataError", "ExecutionError", "NestmixError", "Result", "ResultError", "SpecError", "fit", "load"]
+
+
+def __getattr__(name: str) -> Any:
+    """The numerical libraries take a second to import, which `nestmix --help` should not wait for."""
+    if name not in __all__:
+        raise AttributeError(f"module 'nestmix' has no attribute '{name}'")
+    from nestmix import api
+
+    return getattr(api, name)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Hashes = NDArray[np.uint64]
+Positions = NDArray[np.uint64]
 Mask = NDArray[np.bool_]
 Array = NDArray[Any]
 
@@ -32,6 +33,16 @@ def to_floats(column: pa.Array | pa.ChunkedArray) -> Floats:
 
 def is_numeric(kind: pa.DataType) -> bool:
     return bool(pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind))
+
+
+def sum_by(codes: Array, values: Array, count: int = 0) -> Floats:
+    """The sum of the values for each code from 0 to at least `count` − 1."""
+    return np.asarray(np.bincount(codes, values, count), np.float64)
+
+
+def upper_factor(matrix: Floats) -> Floats:
+    """R of a QR factorization."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def offsets_of(sizes: Array) -> Ints:

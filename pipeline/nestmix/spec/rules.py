@@ -92,10 +92,6 @@ def _errors(spec: Spec) -> Iterator[Rule]:
         yield getattr(vce, key) and not spec.robust, f"'vce.{key}' needs 'vce.type: robust'."
     yield vce.single_cluster and not vce.strata, "'vce.single_cluster' needs 'vce.strata'."
     yield (
-        spec.robust and spec.method == "reml",
-        "Robust errors need the scores of independent clusters, which REML does not have. Use 'method: ml'.",
-    )
-    yield (
         vce.bread in ("profile", "full") and not vce.variance_errors,
         f"'bread: {vce.bread}' needs the information of the variance components, which 'variance_errors: false' skips.",
     )
@@ -139,6 +135,10 @@ def _batch(spec: Spec, levels: list[str]) -> Iterator[Rule]:
             "Give 'cluster' and 'strata' under 'replicates'.",
         )
         yield from _replicates(replicates)
+        yield (
+            replicates.interval != "normal" and spec.plausible_values,
+            f"Rubin's rules pool variances, so 'interval: {replicates.interval}' cannot be used with plausible values.",
+        )
         level = replicates.replaces
         if level is not None:
             yield level not in levels, f"'replaces' names '{level}', which is no level.{suggest(level, levels)}"

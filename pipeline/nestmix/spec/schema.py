@@ -94,6 +94,12 @@ class Integration(Section):
     iterations: Annotated[int, Field(ge=1)] = 200
     check: bool = True
 
+    def laplace(self, crossed: bool) -> bool:
+        """Whether this asks for one point at every level, which is the default for crossed models."""
+        if self.points is None:
+            return self.method == "laplace" or (crossed and self.method is None)
+        return set(self.points if isinstance(self.points, tuple) else (self.points,)) == {1}
+
 
 class Center(Section):
     """Columns to centre on their weighted mean, overall or within groups."""
@@ -227,7 +233,7 @@ class Spec(Section):
         if self.method:
             return self.method == "reml"
         supplied = self.replicates is not None and self.replicates.columns is not None
-        return self.linear and self.weight_kind in (None, "precision") and not supplied and not self.robust
+        return self.linear and self.weight_kind in (None, "precision") and not supplied
 
     @property
     def robust(self) -> bool:

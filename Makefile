@@ -1,0 +1,26 @@
+PYTHON ?= python3
+
+.PHONY: demo test lint clean
+
+demo: .venv-demo/installed
+	.venv-demo/bin/python specs/make_data.py
+	.venv-demo/bin/nestmix fit specs/productivity.yaml --out results/productivity --overwrite
+
+test: .venv-test/installed
+	.venv-test/bin/pytest -q -n auto --maxprocesses 4
+
+lint: .venv-test/installed
+	.venv-test/bin/ruff check .
+	.venv-test/bin/ruff format --check .
+	.venv-test/bin/mypy
+	.venv-test/bin/lint-imports --no-cache
+
+.venv-demo/installed: EXTRAS = examples
+.venv-test/installed: EXTRAS = dev
+.venv-%/installed: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --editable ".[$(EXTRAS)]"
+	touch $@
+
+clean:
+	rm -rf .venv-demo .venv-test results specs/data

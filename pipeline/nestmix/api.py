@@ -1,0 +1,44 @@
+"""`nestmix.fit` and `nestmix.load`."""
+
+import os
+from typing import Any
+
+from nestmix.batch.running import Options, run
+from nestmix.execution.place import Place, open_executor
+from nestmix.result import Result
+from nestmix.results.publishing import claim
+from nestmix.results.stored import Stored, folder_at
+from nestmix.spec.loading import SpecLike, load_spec, with_data
+
+__all__ = ["Result", "fit", "load"]
+
+
+def fit(
+    spec: SpecLike,
+    data: Any = None,
+    client: Any = None,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    shards: int | None = None,
+    memory: str | int | None = None,
+) -> Result:
+    """Do everything that a spec, a YAML file or a mapping, asks for.
+
+    `data` takes the place of the spec's: a path, or an Arrow, pandas, Polars or Dask frame. With a Dask `client` the
+    work runs on its cluster, and otherwise on this machine's cores. With `out`, the result is also written to that
+    folder, and an interrupted batch resumes from it. A fit that does not converge is returned, and marked so.
+    """
+    checked, frame = with_data(load_spec(spec), data)
+    options = Options(None if out is None else folder_at(out), overwrite, shards)
+    if options.out:
+        claim(options.out, overwrite)
+    with open_executor(Place(client=client, memory=memory)) as executor:
+        stored = run(executor, checked, frame, options)
+    assert stored is not None
+    return Result(stored)
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """The result in a folder or at a URL."""
+    return Result(Stored.open(path))

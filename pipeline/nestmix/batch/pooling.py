@@ -1,0 +1,92 @@
+"""One set of estimates from a batch: the replicate variance, and Rubin's rules over plausible values."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nestmix.arrays import Floats
+from nestmix.batch.refits import Refit
+from nestmix.batch.schemes import Formula
+from nestmix.inference.record import FitRecord
+from nestmix.spec.schema import Replicates
+
+_PER_FIT = ("log_likelihood", "aic", "bic", "lr_chi2", "lr_df", "lr_p")
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """`missing_information` is Rubin's fraction, by parameter."""
+
+    record: FitRecord
+    missing_information: Floats | None = None
+
+
+def with_replicates(record: FitRecord, refits: Sequence[Refit], formula: Formula, spec: Replicates) -> FitRecord:
+    """The record with the replicates' covariance in place of its own."""
+    good = [refit for refit in refits if refit.reason is None]
+    failed, notes = len(refits) - len(good), list(record.notes)
+    covariance = np.full((len(record.values),) * 2, np.nan)
+    rscales = np.array([formula.rscales[refit.replicate - 1] for refit in good])
+    if len(good) >= 2 and rscales.any():
+        values = np.array([refit.values for refit in good])
+        # Replicates with no share in the variance have none in its centre either.
+        deviations = values - (record.values if spec.center == "full" else values[rscales > 0].mean(axis=0))
+        covariance = formula.scale * sum(formula.rscales) / rscales.sum() * (deviations.T * rscales) @ deviations
+    if failed:
+        first = next(refit for refit in refits if refit.reason)
+        notes.append(
+            f"The replicate variance is incomplete: {failed:,} of {len(refits):,} replicates failed, "
+            "and the others were "
+            f"scaled up to stand for them. Replicate {first.replicate} failed because {first.reason}."
+        )
+    statistics = record.statistics | {
+        "n_replicates": len(refits),
+        "n_replicates_failed": failed,
+        "replicates_complete": not failed,
+    }
+    df = [formula.df] * len(record.values)
+    return replace(record, covariance=covariance.tolist(), df=df, statistics=statistics, notes=notes)
+
+
+@np.errstate(all="ignore")
+def rubin(records: Sequence[FitRecord]) -> Pooled:
+    if len(records) == 1:
+        return Pooled(records[0])
+    count, values = len(records), np.array([record.values for record in records])
+    between = (1 + 1 / count) * np.atleast_2d(np.cov(values, rowvar=False))
+    within = np.mean([record.covariance for record in records], axis=0)
+    share = np.diag(between) / np.diag(within + between)
+    df = (count - 1) / share**2
+    complete = np.mean([record.df for record in records], axis=0)
+    # Barnard and Rubin's adjustment, where the complete data have finite degrees of freedom.
+    observed = np.where(np.isfinite(complete), (complete + 1) / (complete + 3) * complete * (1 - share), np.inf)
+    df = np.nan_to_num(1 / (1 / df + 1 / observed), nan=np.inf, posinf=np.inf)
+    statistics = {key: value for key, value in records[0].statistics.items() if key not in _PER_FIT}
+    combined = {"converged": all, "boundary": any, "iterations": max, "rounds": sum, "quadrature_shift": max}
+    combined |= {"n_replicates_failed": sum, "replicates_complete": all}
+    for key, combine in combined.items():
+        if known := [record.statistics[key] for record in records if record.statistics.get(key) is not None]:
+            statistics[key] = combine(known)  # type: ignore[operator]
+    notes = [note for note in records[0].notes if all(note in record.notes for record in records)]
+    notes += [
+        f"Plausible value {index}: {note}"
+        for index, record in enumerate(records, 1)
+        for note in record.notes
+        if note not in notes
+    ]
+    notes.append(f"The estimates pool {count} fits, so there is no one likelihood, and no LR test, AIC or BIC.")
+    record = replace(
+        records[0],
+        values=values.mean(axis=0).tolist(),
+        covariance=(within + between).tolist(),
+        model_covariance=(np.mean([record.model_covariance for record in records], axis=0) + between).tolist(),
+        df=df.tolist(),
+        slopes=None,
+        statistics=statistics | {"n_plausible_values": count},
+        iterations=[
+            row | {"plausible_value": index} for index, record in enumerate(records, 1) for row in record.iterations
+        ],
+        notes=notes,
+    )
+    return Pooled(record, share + (1 - share) * 2 / (df + 3))

@@ -1,0 +1,122 @@
+"""Replicate weights that are columns of the data. They are read a few at a time and never join the shuffle."""
+
+import fnmatch
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from nestmix.arrays import Floats, Ints, is_numeric, offsets_of, to_floats, to_numpy
+from nestmix.batch.schemes import Extra, Scheme, column_of, formula_for
+from nestmix.data.grouping import stable_order
+from nestmix.data.reading import ROW
+from nestmix.data.shards import Shard
+from nestmix.data.sources.base import Piece, Source
+from nestmix.data.weights import group_values, level_of, ratio, read_weights, scaled
+from nestmix.engines.rows import Model, Rows, Vary
+from nestmix.errors import DataError, suggest
+from nestmix.execution.executor import Executor
+from nestmix.execution.parts import Parts, lazy, spread, zipped
+from nestmix.spec.schema import Replicates
+
+Route = tuple[Ints, Ints]
+"""Rows of a piece, and their positions in a shard."""
+
+
+def weight_columns(spec: Replicates | None, names: Sequence[str]) -> list[str]:
+    """The listed columns, or those that match the pattern, in natural order."""
+    if spec is None or spec.columns is None:
+        return []
+    if not isinstance(spec.columns, str):
+        if len(set(spec.columns)) < len(spec.columns):
+            raise DataError("'replicates.columns' lists a column twice.")
+        return list(spec.columns)
+    matching = [name for name in names if fnmatch.fnmatchcase(name, spec.columns)]
+    if not matching:
+        raise DataError(f"No column matches the replicate weights '{spec.columns}'.{suggest(spec.columns, names)}")
+    return sorted(
+        matching, key=lambda name: [(part.isdecimal() and int(part), part) for part in re.split(r"(\d+)", name)]
+    )
+
+
+class Supplied(Scheme):
+    def __init__(self, executor: Executor, spec: Replicates, source: Source, shards: Parts[Shard]) -> None:
+        self._executor, self._count = executor, len(shards)
+        self._schema = source.select(weight_columns(spec, source.schema.names))
+        if others := [field.name for field in self._schema if not is_numeric(field.type)]:
+            raise DataError(f"The replicate weight '{others[0]}' is not numeric.")
+        self.formula = formula_for(spec, len(self._schema))
+        starts = offsets_of(np.array([piece.rows for piece in source.pieces]))
+        self._pieces = zipped(spread(source.pieces), executor.shuffle(_routes, shards, len(source.pieces), starts))
+
+    def columns(self, replicates: Sequence[int]) -> Parts[Extra]:
+        schema = pa.schema([self._schema.field(replicate - 1) for replicate in replicates])
+        return lazy(_assemble, self._executor.shuffle(_send, self._pieces, self._count, schema), replicates)
+
+    def vary(self, replicates: Sequence[int], estimates: Floats) -> Vary:
+        return partial(_reweighted, {replicate: self._schema.names[replicate - 1] for replicate in replicates})
+
+
+def _routes(shard: Shard, starts: Ints) -> list[Route]:
+    rows = to_numpy(shard.table[ROW])
+    order = stable_order(rows, int(starts[-1]))
+    bounds = np.searchsorted(rows[order], starts)
+    return [(rows[own] - start, own.copy()) for own, start in zip(np.split(order, bounds[1:-1]), starts, strict=False)]
+
+
+def _send(pair: tuple[Piece, list[Route]], schema: pa.Schema) -> list[tuple[Ints, Floats]]:
+    piece, routes = pair
+    sent = [(positions, np.empty((len(schema), len(rows)))) for rows, positions in routes]
+    for index, field in enumerate(schema):
+        column = to_floats(piece.read(pa.schema([field])).column(0))
+        for (rows, _), (_, values) in zip(routes, sent, strict=True):
+            own = column.take(rows, out=values[index], mode="clip")
+            if len(own) and not (own.min() >= 0 and own.max() < np.inf):
+                bad = own[~((own >= 0) & (own < np.inf))][0]
+                raise DataError(
+                    f"The replicate weight '{field.name}' is missing, infinite or negative in some rows, "
+                    f"such as {bad:g}."
+                )
+    return sent
+
+
+def _assemble(received: list[tuple[Ints, Floats]], replicates: Sequence[int]) -> Extra:
+    positions = np.concatenate([own for own, _ in received])
+    order = np.empty_like(positions)
+    order[positions] = np.arange(len(positions))
+    return {
+        column_of(replicate): np.concatenate([values[index] for _, values in received]).take(order)
+        for index, replicate in enumerate(replicates)
+    }
+
+
+def _reweighted(names: dict[int, str], model: Model, chunk: Shard, rows: Rows) -> list[Rows]:
+    spec, structure, tree = model.spec, model.structure, chunk.tree
+    assert spec.replicates
+    level = level_of(spec.replicates.replaces, structure) if spec.replicates.replaces else 0
+    level = tree.depth if structure.levels[0].keys is None else level
+    full = read_weights(chunk.table, tree, structure, spec.weights)
+    # The full-sample weight on the columns' own scale.
+    before = full.conditional[level] if spec.weights and spec.weights.conditional else full.cumulative(tree)[level]
+    before = full.at(level, tree) if before is None else before
+    versions = []
+    for replicate, name in names.items():
+        after = to_floats(chunk.table[column_of(replicate)])
+        if level < tree.depth:
+            change = group_values(after, name, chunk.table, tree, level, structure.levels[level]) / before
+            top, inner = (change, None) if level == 0 else (np.ones(tree.count(0)), change)
+        else:
+            # The group takes the change in its rows' total; left on the rows, scaling would cancel it.
+            top = tree.row_sums(after, 0) / tree.row_sums(before, 0)
+            of_group = tree.to_rows(top, 0)
+            inner = np.where(of_group > 0, ratio(after / before, of_group), 1.0)
+        weights = rows.weights
+        if inner is not None and np.abs(inner - 1).max() > 1e-14:
+            weights = scaled(
+                full.replaced(level, full.at(level, tree) * inner), tree, spec.weights.scale if spec.weights else "none"
+            )
+        versions.append(replace(rows, weights=weights.replaced(0, weights.at(0, tree) * top)))
+    return versions

@@ -1,0 +1,109 @@
+"""`nestmix fit` and `nestmix collect`."""
+
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from nestmix.cli import options, output
+from nestmix.errors import SpecError
+
+if TYPE_CHECKING:
+    from nestmix.results.display import Display
+    from nestmix.results.stored import Stored
+
+NOT_CONVERGED = 3
+
+
+def fit(
+    specs: Annotated[list[Path], typer.Argument(metavar="SPEC...", help="One or more YAML specs.")],
+    data: options.Data = None,
+    out: Annotated[
+        str | None,
+        typer.Option(
+            help="The result folder; results/<spec's name> by default. Several specs each get a folder in it."
+        ),
+    ] = None,
+    overwrite: options.Overwrite = False,
+    part: Annotated[str | None, typer.Option(metavar="K/N", help="Run one slice of a batch, for a job array.")] = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    scheduler_file: options.SchedulerFile = None,
+    cluster: options.Cluster = None,
+    shards: options.Shards = None,
+    memory: options.Memory = None,
+    scratch: options.Scratch = None,
+    metric: options.Metric = options.MetricName.variance,
+    level: options.Level = None,
+    eform: options.Eform = False,
+    odds_ratios: options.OddsRatios = False,
+    irr: options.RateRatios = False,
+    as_json: options.Json = False,
+    quiet: options.Quiet = False,
+) -> None:
+    """Fit everything that a spec asks for, print the tables and write the results."""
+    from nestmix.batch.running import Options, run
+    from nestmix.execution.place import Place, open_executor
+    from nestmix.results.publishing import claim
+    from nestmix.results.stored import folder_at
+    from nestmix.spec.loading import load_spec, with_data
+
+    display, slice_ = options.display_of(metric, level, eform, odds_ratios, irr), _parse_part(part)
+    if len({path.stem for path in specs}) < len(specs):
+        raise SpecError("The specs' results go to folders named after their files, so the names must differ.")
+    folders = [folder_at(out) if out and len(specs) == 1 else folder_at(out or "results") / path.stem for path in specs]
+    loaded = [with_data(load_spec(path), data or None)[0] for path in specs]
+    for spec, folder in zip(loaded, folders, strict=True):
+        display.check(spec)
+        claim(folder, overwrite)
+    results = []
+    with open_executor(Place(None, workers, scheduler, scheduler_file, cluster, memory, scratch)) as executor:
+        for path, spec, folder in zip(specs, loaded, folders, strict=True):
+            with output.progress(quiet):
+                stored = run(executor, spec, None, Options(folder, overwrite, shards, slice_))
+            if stored is None:
+                output.tell(
+                    f"Part {part} is saved in {folder}. When all are done, run 'nestmix collect' on that folder."
+                )
+                continue
+            results.append(stored)
+            if not as_json:
+                print(f"== {path} ==\n" if len(specs) > 1 else "", end="")
+                _announce(stored, display)
+    _finish(results, as_json)
+
+
+def collect(folder: options.ResultFolder, overwrite: options.Overwrite = False, as_json: options.Json = False) -> None:
+    """Pool the parts of a job array into one result."""
+    from nestmix.batch import running
+    from nestmix.results.display import Display
+    from nestmix.results.stored import folder_at
+
+    stored = running.collect(folder_at(folder), overwrite)
+    if not as_json:
+        _announce(stored, Display())
+    _finish([stored], as_json)
+
+
+def _parse_part(text: str | None) -> tuple[int, int] | None:
+    if text is None:
+        return None
+    match = re.fullmatch(r"(\d{1,9})/(\d{1,9})", text)
+    if not match or not 1 <= int(match[1]) <= int(match[2]):
+        raise SpecError(f"--part takes K/N with K from 1 to N, such as 3/10, not '{text}'.")
+    return int(match[1]), int(match[2])
+
+
+def _announce(stored: "Stored", display: "Display") -> None:
+    output.print_result(stored, display)
+    output.tell(f"The results are in {stored.folder}")
+
+
+def _finish(results: list["Stored"], as_json: bool) -> None:
+    if as_json:
+        summaries = [output.summary_of(stored) for stored in results]
+        output.print_json(summaries[0] if len(summaries) == 1 else summaries)
+    estimated = [stored for stored in results if stored.spec.optimizer.estimate]
+    if not all(all(stored.read("fit.parquet")["converged"].to_pylist()) for stored in estimated):
+        raise typer.Exit(NOT_CONVERGED)

@@ -1,0 +1,50 @@
+"""The `nestmix` command."""
+
+import signal
+import sys
+from typing import Annotated, Any
+
+import typer
+
+import nestmix
+from nestmix.cli import output
+from nestmix.cli.check import check
+from nestmix.cli.fit import collect, fit
+from nestmix.cli.show import show
+from nestmix.errors import NestmixError
+from nestmix.storage import redact
+
+BAD_INPUT = 2
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for command in (fit, check, collect, show):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"nestmix {nestmix.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _about(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """Multilevel (mixed-effects) models for data of any size."""
+
+
+def _terminate(number: int, frame: Any) -> None:
+    # Leaving by an exception lets scratch folders and workers be cleaned up.
+    raise SystemExit(128 + number)
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, _terminate)
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    try:
+        app()
+    except NestmixError as error:
+        output.tell(f"Error: {redact(str(error))}")
+        sys.exit(BAD_INPUT)

@@ -1,0 +1,140 @@
+"""One pass over the shards: the sizes and weights of the groups, and a fingerprint of the sample."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from nestmix.arrays import Floats, Ints, is_numeric, to_floats
+from nestmix.data.dealing import bucket_count, deal
+from nestmix.data.grouping import Keys, encode, first_rows
+from nestmix.data.hashing import bits_of, mix
+from nestmix.data.reading import ROW
+from nestmix.data.shards import Shard, Sharded
+from nestmix.data.weights import final_weights
+from nestmix.execution.executor import Executor
+from nestmix.execution.parts import lazy, total
+from nestmix.model.structure import Structure
+from nestmix.spec.schema import Weights
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Adds up across shards to the count, sum, sum of squared deviations, least and greatest of some values."""
+
+    count: float
+    sum: float
+    squares: float
+    least: float
+    greatest: float
+
+    @classmethod
+    def of(cls, values: Floats | Ints, weights: Floats | None = None) -> "Spread":
+        if not len(values):
+            return cls(0.0, 0.0, 0.0, np.inf, -np.inf)
+        count = float(len(values) if weights is None else weights.sum())
+        whole = float(values.sum() if weights is None else values @ weights)
+        deviations = values - whole / count
+        squares = float(deviations @ (deviations if weights is None else deviations * weights))
+        return cls(count, whole, squares, float(values.min()), float(values.max()))
+
+    @property
+    def mean(self) -> float:
+        return self.sum / self.count
+
+    def __add__(self, other: "Spread") -> "Spread":
+        if not self.count or not other.count:
+            return self if self.count else other
+        count = self.count + other.count
+        squares = self.squares + other.squares + (self.mean - other.mean) ** 2 * self.count * other.count / count
+        return Spread(
+            count, self.sum + other.sum, squares, min(self.least, other.least), max(self.greatest, other.greatest)
+        )
+
+
+@dataclass(frozen=True)
+class Census:
+    """`sizes` is in rows, by grouping; `weights` sums the scaled unconditional weights of each level, then the rows'.
+
+    `widths` has, by block, how many values of its factor a group holds. `digest` is a sum, so order does not matter.
+    """
+
+    sizes: dict[str, Spread]
+    weights: list[float]
+    widths: dict[int, Spread]
+    columns: dict[str, Spread]
+    digest: int
+
+    @property
+    def fingerprint(self) -> str:
+        return f"{self.digest % 2**64:016x}"
+
+
+def take_census(executor: Executor, sharded: Sharded, weights: Weights | None) -> Census:
+    structure = sharded.structure
+    census = executor.reduce(_count, sharded.shards, structure, weights)
+    for placement in structure.crossed:
+        partial = lazy(_partial_sizes, sharded.shards, placement.keys)
+        dealt = deal(executor, partial, placement.keys, bucket_count(executor, sharded.rows // 20, 2))
+        sizes = census.sizes[structure.units[placement.block].name] = executor.reduce(_sizes, dealt, placement.keys)
+        census.widths[placement.block] = Spread.of(np.array([sizes.count]))
+    return census
+
+
+def _count(shard: Shard, structure: Structure, spec: Weights | None) -> Census:
+    table, tree = shard.table, shard.tree
+    weights = final_weights(table, tree, structure, spec)
+    counts = [*map(tree.count, range(tree.depth)), table.num_rows]
+    sums = [
+        float(count if own is None else own.sum()) for count, own in zip(counts, weights.cumulative(tree), strict=True)
+    ]
+    sizes, widths = {}, {}
+    for index, level in enumerate(structure.levels):
+        if level.keys:
+            sizes[level.name] = Spread.of(tree.sizes(index))
+        for placement in (placement for placement in level.placements if placement.keys):
+            group = tree.group_of_rows(index)
+            codes, count = encode(table, placement.keys, (group, tree.count(index)))
+            sizes[structure.units[placement.block].name] = Spread.of(np.bincount(codes))
+            widths[placement.block] = Spread.of(np.bincount(group[first_rows(codes, count)]))
+    return Census(sizes, sums, widths, total(map(_summarize, _strips(table))), digest_rows(table))
+
+
+def digest_rows(table: pa.Table) -> int:
+    """The sum of the rows' hashes."""
+    digest = 0
+    for strip in _strips(table):
+        hashes = np.zeros(strip.num_rows, np.uint64)
+        for name in sorted(name for name in strip.schema.names if name != ROW):
+            # One multiplication and shift a column is enough here, and a third of the cost of the full mix.
+            hashes += bits_of(strip[name], name)
+            hashes *= np.uint64(0xBF58476D1CE4E5B9)
+            hashes ^= hashes >> np.uint64(32)
+        digest += int(mix(hashes).sum())
+    return digest
+
+
+def _strips(table: pa.Table) -> list[pa.Table]:
+    """Runs of rows that stay in the cache."""
+    return [table.slice(start, 2**16) for start in range(0, table.num_rows, 2**16)]
+
+
+def _summarize(table: pa.Table) -> dict[str, Spread]:
+    columns = {}
+    for name in (field.name for field in table.schema if is_numeric(field.type) and field.name != ROW):
+        values = to_floats(table[name])
+        with np.errstate(all="ignore"):
+            columns[name] = Spread.of(values)
+            if not np.isfinite(columns[name].sum):
+                columns[name] = Spread.of(values[np.isfinite(values)])
+    return columns
+
+
+def _partial_sizes(shard: Shard, keys: Keys) -> pa.Table:
+    codes, count = encode(shard.table, keys)
+    columns = {key: shard.table[key].take(first_rows(codes, count)) for key in keys}
+    return pa.table(columns | {ROW: np.bincount(codes)})
+
+
+def _sizes(table: pa.Table, keys: Keys) -> Spread:
+    return Spread.of(np.bincount(encode(table, keys)[0], to_floats(table[ROW])))

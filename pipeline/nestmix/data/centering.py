@@ -1,0 +1,93 @@
+"""`center`: columns less their weighted mean, overall or within groups."""
+
+import ast
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+
+from nestmix.arrays import Floats, to_floats
+from nestmix.data.dealing import concatenate
+from nestmix.data.evaluation import Evaluator, with_column
+from nestmix.data.grouping import Keys, encode, first_rows
+from nestmix.data.reading import ROW
+from nestmix.data.shards import Shard, Sharded
+from nestmix.data.weights import read_weights
+from nestmix.execution.executor import Executor
+from nestmix.execution.parts import Parts, identity, lazy, spread
+from nestmix.model.structure import Structure
+from nestmix.spec.schema import Spec, Weights
+
+
+@dataclass(frozen=True)
+class GroupMeans:
+    """Tables of the key columns and, under the centred columns' names, their means."""
+
+    group: str
+    keys: Keys
+    tables: Parts[pa.Table]
+
+
+def center(executor: Executor, sharded: Sharded, spec: Spec) -> tuple[Sharded, dict[str, float], list[GroupMeans]]:
+    """The centred shards, the grand means and the group means. Means are weighted by the unscaled total weights."""
+    structure, shards = sharded.structure, sharded.shards
+    grand: dict[str, float] = {}
+    by_group = []
+    for group, names in [("", spec.center.grand), *spec.center.group.items()]:
+        if not names:
+            continue
+        level = structure.level_named(group) if group else None
+        keys = (group,) * bool(group) if level is None else structure.levels[level].keys or ()
+        sums = lazy(_sums, sharded.shards, keys, names, structure, spec.weights)
+        if level is not None:
+            means = lazy(_means, sums, keys, names)
+            shards = lazy(_subtract_own, shards, keys, names, structure, spec.weights)
+        else:
+            # These groups span shards, so their means meet in one small table.
+            table = _means(concatenate(executor.map(identity, sums)), keys, names)
+            means, shards = spread([table]), lazy(_subtract, shards, table, keys, names)
+            grand |= {} if group else table.to_pylist()[0]
+        by_group += [GroupMeans(group, keys, means)] if group else []
+    return replace(sharded, shards=shards), grand, by_group
+
+
+def look_up(table: pa.Table, known: pa.Table, keys: Keys) -> pa.Array:
+    """For each row, the row of `known` with the same keys, or null."""
+    if not keys:
+        return pa.array(np.zeros(table.num_rows, np.int64))
+    codes, count = encode(concatenate([known.select(keys), table.select(keys)]), keys)
+    position = np.full(count, -1)
+    position[codes[: known.num_rows]] = np.arange(known.num_rows)
+    found = position[codes[known.num_rows :]]
+    return pa.array(found, mask=found < 0)
+
+
+def _sums(shard: Shard, keys: Keys, names: Keys, structure: Structure, spec: Weights | None) -> pa.Table:
+    weights = read_weights(shard.table, shard.tree, structure, spec).total(shard.tree)
+    values = {name: Evaluator(shard.table).numbers(ast.Name(name)) * weights for name in names}
+    return _sum_by(shard.table, keys, values | {ROW: weights})
+
+
+def _sum_by(table: pa.Table, keys: Keys, values: dict[str, Floats]) -> pa.Table:
+    codes, count = encode(table, keys)
+    columns = {key: table[key].take(first_rows(codes, count)) for key in keys}
+    return pa.table(columns | {name: np.bincount(codes, column) for name, column in values.items()})
+
+
+def _means(sums: pa.Table, keys: Keys, names: Keys) -> pa.Table:
+    sums = _sum_by(sums, keys, {name: to_floats(sums[name]) for name in (*names, ROW)})
+    means = {name: to_floats(sums[name]) / to_floats(sums[ROW]) for name in names}
+    return pa.table({key: sums[key] for key in keys} | means)
+
+
+def _subtract_own(shard: Shard, keys: Keys, names: Keys, structure: Structure, spec: Weights | None) -> Shard:
+    return _subtract(shard, _means(_sums(shard, keys, names, structure, spec), keys, names), keys, names)
+
+
+def _subtract(shard: Shard, means: pa.Table, keys: Keys, names: Keys) -> Shard:
+    table, rows = shard.table, look_up(shard.table, means, keys)
+    for name in names:
+        values, mean = to_floats(table[name]), to_floats(means[name].take(rows))
+        # A column that is constant in its groups must come out as zeros, not as rounding errors to be fitted.
+        table = with_column(table, name, np.where(abs(values - mean) <= 1e-14 * abs(mean), 0.0, values - mean))
+    return replace(shard, table=table)

@@ -1,0 +1,191 @@
+"""Evaluates checked expressions over an Arrow table. A missing input gives a missing result."""
+
+import ast
+import functools
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from nestmix.arrays import Floats, contiguous, is_numeric, to_floats
+from nestmix.errors import DataError, suggest
+from nestmix.spec import expressions
+
+Labels = Mapping[str, Mapping[float, str]]
+States = Mapping[str, Mapping[str, Any]]
+
+NUMERIC: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "abs", "sign")},
+    **{name: getattr(np, name) for name in ("floor", "ceil", "sin", "cos", "tan", "tanh")},
+    "logit": lambda p: np.log(p) - np.log1p(-p),
+    "invlogit": lambda x: 1 / (1 + np.exp(-x)),
+    "min": lambda *values: functools.reduce(np.minimum, values),
+    "max": lambda *values: functools.reduce(np.maximum, values),
+    "round": lambda x, digits=0.0: np.round(x * 10.0**digits) / 10.0**digits,
+}
+ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+}
+_COMPARISONS = {
+    ast.Eq: "equal",
+    ast.NotEq: "not_equal",
+    ast.Lt: "less",
+    ast.LtE: "less_equal",
+    ast.Gt: "greater",
+    ast.GtE: "greater_equal",
+}
+
+
+@dataclass(frozen=True)
+class Evaluator:
+    """`states` holds what center() and scale() learned; `shift(values, k)` looks k periods back in a panel."""
+
+    table: pa.Table
+    labels: Labels = field(default_factory=dict)
+    states: States = field(default_factory=dict)
+    shift: Callable[[pa.Array, int], pa.Array] | None = None
+
+    def column(self, node: ast.expr) -> pa.Array:
+        try:
+            with np.errstate(all="ignore"):
+                return self._array(node)
+        except (pa.ArrowException, OverflowError, UnicodeError) as error:
+            raise DataError(f"Cannot evaluate {expressions.label_of(node)}: {str(error).splitlines()[0]}.") from None
+
+    def numbers(self, node: ast.expr) -> Floats:
+        values = self.column(node)
+        if not is_numeric(values.type):
+            example = values.drop_null()[:1].to_pylist()
+            raise DataError(
+                f"'{expressions.label_of(node)}' must be numeric, but has the type {values.type}"
+                + (f" (such as {example[0]!r})." if example else ".")
+            )
+        return to_floats(values)
+
+    def truth(self, node: ast.expr) -> pa.Array:
+        values = self.column(node)
+        return values if pa.types.is_boolean(values.type) else pc.not_equal(_from_floats(self.numbers(node)), 0.0)
+
+    def _array(self, node: ast.expr) -> pa.Array:
+        match node:
+            case ast.Name(id=name):
+                if name not in self.table.schema.names:
+                    raise DataError(f"The data have no column '{name}'.{suggest(name, self.table.schema.names)}")
+                return contiguous(self.table[name])
+            case ast.Constant(value=value):
+                return pa.repeat(pa.scalar(value, pa.float64() if value is None else None), self.table.num_rows)
+            case ast.UnaryOp(op=ast.Not(), operand=operand):
+                return pc.invert(self.truth(operand))
+            case ast.UnaryOp(op=sign, operand=operand):
+                return self._arithmetic(
+                    ast.Constant(0), ast.Sub() if isinstance(sign, ast.USub) else ast.Add(), operand
+                )
+            case ast.BinOp(left=left, op=op, right=right):
+                return self._arithmetic(left, op, right)
+            case ast.BoolOp(op=op, values=values):
+                return functools.reduce(
+                    pc.and_kleene if isinstance(op, ast.And) else pc.or_kleene, map(self.truth, values)
+                )
+            case ast.Compare(left=left, ops=ops, comparators=others):
+                return functools.reduce(pc.and_kleene, map(self._compare, [left, *others], ops, others))
+        assert isinstance(node, ast.Call)
+        return self._call(node)
+
+    def _arithmetic(self, left: ast.expr, op: ast.operator, right: ast.expr) -> pa.Array:
+        apply = ARITHMETIC[type(op)]
+        result = apply(self.numbers(left), self.numbers(right))
+        sides = [] if isinstance(op, ast.Div | ast.Pow) else [self._array(left), self._array(right)]
+        missing = np.isnan(result)
+        if (
+            sides
+            and not any(pa.types.is_floating(side.type) for side in sides)
+            and (abs(result[~missing]) < 9e18).all()
+        ):
+            # Whole numbers stay whole and exact, so that a derived key keeps every digit.
+            return pa.array(apply(*(side.cast(pa.int64()).fill_null(1).to_numpy() for side in sides)), mask=missing)
+        return _from_floats(result)
+
+    def _compare(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> pa.Array:
+        if isinstance(right, ast.List):
+            matches = [self._compare(left, ast.Eq(), member) for member in right.elts]
+            found = functools.reduce(pc.or_kleene, matches, pa.repeat(False, self.table.num_rows))
+            return found if isinstance(op, ast.In) else pc.invert(found)
+        first, second = self._comparable(left, right), self._comparable(right, left)
+        if is_numeric(first.type) != is_numeric(second.type):
+            raise DataError(
+                f"Cannot compare {expressions.label_of(left)} ({first.type}) with {expressions.label_of(right)} "
+                f"({second.type}). Put quotes around text and dates, and none around numbers."
+            )
+        if first.type != second.type and is_numeric(first.type):
+            first, second = (side.cast(pa.float64(), safe=False) for side in (first, second))
+        return pc.call_function(_COMPARISONS[type(op)], [first, second])
+
+    def _comparable(self, node: ast.expr, other: ast.expr) -> pa.Array:
+        """Quoted text stands for a date beside a date, and for a code beside a column with value labels."""
+        if isinstance(node, ast.Constant) and isinstance(node.value, str):
+            if isinstance(other, ast.Name) and other.id in self.labels:
+                codes = {label: code for code, label in self.labels[other.id].items()}
+                if node.value not in codes:
+                    raise DataError(f"'{other.id}' has no value label {node.value!r}.{suggest(node.value, codes)}")
+                return self._array(ast.Constant(codes[node.value]))
+            if pa.types.is_temporal(kind := self._array(other).type):
+                return self._array(node).cast(kind)
+        return _nan_as_null(self._array(node))
+
+    def _call(self, node: ast.Call) -> pa.Array:
+        name, arguments = str(expressions.function_of(node)), node.args
+        if name in NUMERIC:
+            return _from_floats(NUMERIC[name](*map(self.numbers, arguments)))
+        if name in expressions.TIME_SERIES:
+            return self._time_series(name, node)
+        if name in expressions.STATEFUL:
+            state = self.states[expressions.label_of(node)]
+            return _from_floats((self.numbers(arguments[0]) - state["center"]) / state["scale"])
+        if name == "ifelse":
+            return pc.if_else(self.truth(arguments[0]), self._array(arguments[1]), self._array(arguments[2]))
+        values = self._array(arguments[0])
+        if name == "missing":
+            return values.is_null(nan_is_null=True)
+        return pc.call_function(name, [values]) if name in ("year", "month") else values
+
+    def _time_series(self, name: str, node: ast.Call) -> pa.Array:
+        label = expressions.label_of(node)
+        if label in self.table.schema.names:
+            return contiguous(self.table[label])
+        if self.shift is None:
+            raise DataError(f"{label} needs the panel and time columns. Declare them: 'panel: {{id: …, time: …}}'.")
+        order = expressions.options_of(node).get("order", 1)
+        if not isinstance(order, int) or not 0 <= order <= 10_000:
+            raise DataError(f"In {label}, the number of periods must be a whole number from 0 to 10,000.")
+        if name != "D":
+            return self.shift(self._array(node.args[0]), order if name == "L" else -order)
+        values = self.numbers(node.args[0])
+        for _ in range(order):
+            values = values - to_floats(self.shift(pa.array(values), 1))
+        return _from_floats(values)
+
+
+def _from_floats(values: Floats) -> pa.Array:
+    missing = np.isnan(values)
+    return pa.array(values, mask=missing if missing.any() else None)
+
+
+def _nan_as_null(values: pa.Array) -> pa.Array:
+    return _from_floats(to_floats(values)) if pa.types.is_floating(values.type) else values
+
+
+def with_column(table: pa.Table, name: str, values: Any) -> pa.Table:
+    """The table with a column added or replaced."""
+    position = table.schema.get_field_index(name)
+    values = pa.array(values) if isinstance(values, np.ndarray) else values
+    return table.append_column(name, values) if position < 0 else table.set_column(position, name, values)

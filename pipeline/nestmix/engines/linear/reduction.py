@@ -1,0 +1,102 @@
+"""Done once: each group's rows shrink to as many as it has effects, and the rest to one cross product."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nestmix.arrays import Floats
+from nestmix.data.grouping import Tree
+from nestmix.data.shards import Shard
+from nestmix.data.weights import LevelWeights
+from nestmix.engines.linear.kernels import absorb
+from nestmix.engines.rows import Model, Rows, Vary, chunks_of
+from nestmix.engines.segment_kernels import segment_gram
+from nestmix.model.random_part import consecutive
+
+
+@dataclass(frozen=True)
+class Totals:
+    """What no parameter changes: the sample size that the likelihood counts, and Σ log w of precision weights."""
+
+    count: float
+    log_precision: float
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """`kept[level]` is (q, columns, groups) over the columns [own Z, …, outermost Z, X, y].
+
+    `gram` is the weighted cross product, over [X, y], of the rows that no group kept.
+    """
+
+    tree: Tree
+    kept: tuple[Floats, ...]
+    weights: LevelWeights
+    gram: Floats
+    totals: Totals
+
+
+def chunk_rows(model: Model) -> int:
+    return max(3_000_000 // (model.parameters.basis.count + sum(model.parameters.random.sizes) + 1), 2_000)
+
+
+def reduce_shard(shard: Shard, model: Model, vary: Vary) -> list[list[Reduced]]:
+    """For each chunk, its reduction under each variation."""
+    return [_reduce_versions(vary(model, *chunk), model) for chunk in chunks_of(shard, model, chunk_rows(model))]
+
+
+def reduce_rows(rows: Rows, model: Model) -> tuple[tuple[Floats, ...], Floats]:
+    """The kept rows of each level, and the rows left over, weighted at every level but the outermost."""
+    sizes, tree = model.parameters.random.sizes, rows.tree
+    inner_first = [rows.z[span] for span in reversed(consecutive(sizes))]
+    left = np.concatenate([*inner_first, rows.x, scaled_response(rows, model)[None]])
+    kept = []
+    for level in reversed(range(tree.depth)):
+        if (weights := rows.weights.conditional[level + 1]) is not None:
+            left *= np.sqrt(weights if level + 1 == tree.depth else tree.to_rows(weights, level + 1))
+        kept.append(np.zeros((sizes[level], len(left), tree.count(level))))
+        absorb(kept[-1], left, tree.starts[level].view(np.uint64))
+        left = left[sizes[level] :]
+    return tuple(reversed(kept)), left
+
+
+def scaled_response(rows: Rows, model: Model) -> Floats:
+    return (rows.y - rows.offset) / model.parameters.basis.unit
+
+
+def row_counts(rows: Rows, model: Model) -> Floats:
+    """How many observations each row stands for, leaving out the weight of its top-level group."""
+    weights = rows.weights.replaced(0, None)
+    return (weights.replaced(rows.tree.depth, None) if model.spec.weight_kind == "precision" else weights).total(
+        rows.tree
+    )
+
+
+def totals_by_group(rows: Rows, model: Model) -> Floats:
+    """(2, top-level groups): the terms of `Totals`, before the groups' own weights."""
+    precise = model.spec.weight_kind == "precision" and rows.weights.rows is not None
+    counts = row_counts(rows, model)
+    log_precision = np.log(rows.weights.at(rows.tree.depth, rows.tree)) if precise else np.zeros_like(counts)
+    return rows.tree.row_sums(np.array([counts, log_precision]), 0)
+
+
+def _reduce_versions(versions: Sequence[Rows], model: Model) -> list[Reduced]:
+    """Versions that differ in their top-level weights alone share one reduction."""
+    families: dict[tuple[int, ...], list[int]] = {}
+    for index, rows in enumerate(versions):
+        families.setdefault((id(rows.y), *map(id, rows.weights.conditional[1:])), []).append(index)
+    reduced = {}
+    for members in families.values():
+        rows = versions[members[0]]
+        tree, (kept, left), totals = rows.tree, reduce_rows(rows, model), totals_by_group(rows, model)
+        tops = np.array([versions[index].weights.at(0, tree) for index in members])
+        if len(members) > 2 and len(left) * tree.count(0) < 4 * left.shape[1]:
+            grams = np.tensordot(tops, segment_gram(left, np.ones(left.shape[1]), tree.starts[0]), (1, 2))
+        else:
+            grams = np.array([(left if (top == 1).all() else left * tree.to_rows(top, 0)) @ left.T for top in tops])
+        for index, gram, own in zip(members, grams, tops @ totals.T, strict=True):
+            # The rows' weights are spent, and holding them would cost more than all the rest.
+            weights = versions[index].weights.replaced(tree.depth, None)
+            reduced[index] = Reduced(tree, kept, weights, gram, Totals(*own))
+    return [reduced[index] for index in range(len(versions))]

@@ -1,0 +1,53 @@
+"""Gauss-Hermite product grids along a path of levels."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from nestmix.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Rule:
+    """How to integrate: the method, and the points in each dimension by level. Laplace is one adaptive point."""
+
+    method: str
+    points: tuple[int, ...]
+    tolerance: float = 1e-8
+    iterations: int = 200
+
+    def nodes(self, sizes: tuple[int, ...]) -> int:
+        """The number of nodes at which each row is evaluated."""
+        return math.prod(points**size for points, size in zip(self.points, sizes, strict=True))
+
+
+@dataclass(frozen=True)
+class LevelGrid:
+    """`path` is (1 + Q, K): a row of ones, then every node of the path, with this level's `count` changing fastest.
+
+    `log_weights` are for this level's nodes, divided by the standard normal density.
+    """
+
+    path: Floats
+    count: int
+    log_weights: Floats
+
+    def moments(self, shares: Floats) -> Floats:
+        """Σ share·[1, z][1, z]′ for shares (groups, K): (1 + Q, 1 + Q, groups)."""
+        return np.array([(self.path * row) @ shares.T for row in self.path])
+
+
+@functools.lru_cache(maxsize=8)
+def grids_for(points: tuple[int, ...], sizes: tuple[int, ...]) -> tuple[LevelGrid, ...]:
+    path, grids = np.ones((1, 1)), []
+    for count, size in zip(points, sizes, strict=True):
+        nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+        ratios = np.log(weights / weights.sum()) + nodes**2 / 2
+        log_weights = np.zeros(1)
+        for _ in range(size):
+            path = np.vstack([np.repeat(path, count, axis=1), np.tile(nodes, path.shape[1])])
+            log_weights = np.add.outer(log_weights, ratios).ravel()
+        grids.append(LevelGrid(path, len(log_weights), log_weights))
+    return tuple(grids)

@@ -1,0 +1,103 @@
+"""The loops over rows and nodes. They call a family through its C address, so they are compiled once for all."""
+
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
+
+from nestmix.arrays import Floats, Positions
+from nestmix.compiled import kernel
+from nestmix.model.families.buffer import AUXILIARY, BLOCK, ETA, FIRST, ROWS, SECOND, SLOPE, VALUE
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _call(context: Any, address: Any, count: Any, full: Any, buffer: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[3])(context, builder, arguments[3]).data
+        kind = ir.FunctionType(ir.VoidType(), [ir.IntType(64), ir.IntType(64), data.type])
+        builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), [arguments[1], arguments[2], data])
+        return context.get_dummy_value()
+
+    return numba.void(numba.int64, numba.int64, numba.int64, buffer), emit
+
+
+def new_buffer() -> Floats:
+    return np.empty((ROWS, BLOCK))
+
+
+@kernel
+def row_terms(
+    family: int, buffer: Floats, eta: Floats, first: Floats, second: Floats, weights: Floats, out: Floats
+) -> None:
+    """out (terms, rows) gets the weights times the buffer's first output rows: log f, f′, f″, and so on."""
+    for start in range(0, len(eta), BLOCK):
+        count, at = min(BLOCK, len(eta) - start), np.uint64(start)
+        for i in range(np.uint64(count)):
+            buffer[ETA, i], buffer[FIRST, i], buffer[SECOND, i] = eta[at + i], first[at + i], second[at + i]
+        _call(family, count, 1, buffer)
+        for term in range(len(out)):
+            for i in range(np.uint64(count)):
+                out[term, at + i] = weights[at + i] * buffer[VALUE + term, i]
+
+
+@kernel
+def node_terms(
+    family: int,
+    buffer: Floats,
+    base: Floats,
+    z: Floats,
+    first: Floats,
+    second: Floats,
+    weights: Floats,
+    groups: Positions,
+    nodes: Floats,
+    sums: Floats,
+    slopes: Floats,
+) -> None:
+    """Every row at each of its innermost group's nodes (q, groups, K), for K up to BLOCK.
+
+    sums (1 + q, groups, K) gains Σ w·log f and Σ w·f′·z. slopes (1 + local, rows·K) gets f′ and the derivatives by
+    the local data, without the weights.
+    """
+    size, _, count = nodes.shape
+    width, step = np.uint64(count), BLOCK // count
+    for start in range(0, len(base), step):
+        rows = min(step, len(base) - start)
+        for row in range(rows):
+            i, at = start + row, np.uint64(row * count)
+            eta, one, two, group = base[i], first[i], second[i], groups[i]
+            for k in range(width):
+                buffer[ETA, at + k], buffer[FIRST, at + k], buffer[SECOND, at + k] = eta, one, two
+            for column in range(size):
+                covariate = z[column, i]
+                for k in range(width):
+                    buffer[ETA, at + k] += covariate * nodes[column, group, k]
+        _call(family, rows * count, 0, buffer)
+        for row in range(rows):
+            i, at = start + row, np.uint64(row * count)
+            weight, group = weights[i], groups[i]
+            for k in range(width):
+                sums[0, group, k] += weight * buffer[VALUE, at + k]
+            for column in range(size):
+                covariate = weight * z[column, i]
+                for k in range(width):
+                    sums[1 + column, group, k] += covariate * buffer[SLOPE, at + k]
+        at = np.uint64(start * count)
+        for term in range(len(slopes)):
+            source = SLOPE if term == 0 else AUXILIARY + 3 * (term - 1)
+            for k in range(np.uint64(rows * count)):
+                slopes[term, at + k] = buffer[source, k]
+
+
+@kernel
+def average_slopes(slopes: Floats, groups: Positions, shares: Floats, out: Floats) -> None:
+    """out (terms, rows) gains each row's slopes averaged over the nodes, by its group's shares (groups, K)."""
+    count = shares.shape[1]
+    for term in range(len(out)):
+        for i in range(len(groups)):
+            at, group, total = np.uint64(i * count), groups[i], 0.0
+            for k in range(np.uint64(count)):
+                total += shares[group, k] * slopes[term, at + k]
+            out[term, i] += total

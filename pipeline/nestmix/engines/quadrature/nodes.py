@@ -1,0 +1,111 @@
+"""Nested quadrature on given nodes: the value going up the tree, and its derivatives coming back down.
+
+A group's nodes are v = N·[1, z] for the grid's z. Its frame N is (Q, 1 + Q, groups); the rows of its ancestors are
+those of its parent's frame, so an inner group's nodes shift with the outer node. Node arrays are (groups, K).
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from nestmix.arrays import Floats
+from nestmix.engines.quadrature.grid import LevelGrid
+from nestmix.engines.quadrature.integrand import Integrand
+from nestmix.engines.quadrature.kernels import average_slopes, node_terms
+from nestmix.engines.quadrature.mode import Adjoint
+from nestmix.engines.stacks import premultiply, product, transposed
+from nestmix.model.families.buffer import BLOCK
+
+# Beyond this many values, the rows' slopes are worked out again instead of being stored.
+_STORED = 2**23
+
+
+def path_frames(integrand: Integrand, own: Sequence[Floats]) -> list[Floats]:
+    """Whole frames from each level's own rows (q, 1 + Q, groups)."""
+    frames = [own[0]]
+    for level, rows in enumerate(own[1:]):
+        parent = integrand.tree.to_children(frames[-1], level)
+        frames.append(np.concatenate([np.pad(parent, ((0, 0), (0, len(rows)), (0, 0))), rows]))
+    return frames
+
+
+class Quadrature:
+    """`value` is the log likelihood of each top-level group, and `shares` each level's posterior over its nodes."""
+
+    def __init__(self, integrand: Integrand, grids: Sequence[LevelGrid], own: Sequence[Floats]) -> None:
+        self.integrand, self.grids, self.own = integrand, grids, own
+        self.frames = path_frames(integrand, own)
+        self._leaves = integrand.tree.group_of_rows(-1).view(np.uint64)
+        nodes = grids[-1].path.shape[1]
+        self._stored = list(self._tiles()) if nodes * len(self._leaves) <= _STORED else None
+        inner = np.concatenate([sums[0] for _, sums, _ in self._stored or self._tiles()], axis=1)
+        self.given_parent: list[Floats] = []
+        for level, (grid, rows) in reversed(list(enumerate(zip(grids, own, strict=True)))):
+            groups, size = rows.shape[2], len(rows)
+            effects = _at_nodes(rows, grid.path)
+            logs = (inner - np.einsum("agk,agk->gk", effects, effects) / 2).reshape(groups, -1, grid.count)
+            logs += grid.log_weights
+            peak = _peak(logs)
+            shares = np.exp(logs - peak[:, :, None], out=logs)
+            total = shares @ np.ones(grid.count)
+            shares /= total[:, :, None]
+            self.given_parent.insert(0, shares)
+            stretch = np.log(np.einsum("aag->ag", rows[:, rows.shape[1] - size :])).sum(axis=0)
+            inner = peak + np.log(total) + stretch[:, None]
+            inner = integrand.to_parent(inner.T, level).T if level else inner
+        self.value = inner[:, 0]
+        self.shares = [self.given_parent[0][:, 0]]
+        for level, shares in enumerate(self.given_parent[1:]):
+            self.shares.append((self.from_parent(self.shares[-1], level)[:, :, None] * shares).reshape(len(shares), -1))
+
+    def from_parent(self, values: Floats, level: int) -> Floats:
+        return np.repeat(values, np.diff(self.integrand.tree.children[level]), axis=0)
+
+    def _tiles(self) -> Iterator[tuple[slice, Floats, Floats]]:
+        integrand, path = self.integrand, self.grids[-1].path
+        frame, rows = premultiply(integrand.factor, self.frames[-1]), len(self._leaves)
+        width = min(BLOCK, max(_STORED // rows, 1))
+        for start in range(0, path.shape[1], width):
+            nodes = _at_nodes(frame, path[:, start : start + width])
+            sums = np.zeros((1 + len(nodes), *nodes.shape[1:]))
+            slopes = np.empty((1 + integrand.family.local, rows * nodes.shape[2]))
+            inputs = (integrand.base, integrand.rows.z, *integrand.data, integrand.row_weights, self._leaves)
+            node_terms(integrand.address, integrand.buffer, *inputs, nodes, sums, slopes)
+            yield slice(start, start + width), sums, slopes
+
+    def differentiate(self, shares: Sequence[Floats]) -> tuple[Adjoint, list[Floats]]:
+        """Derivatives with the nodes held fixed, and by each level's whole frame, averaging by these shares."""
+        integrand, leaf = self.integrand, self.frames[-1]
+        by_rows = np.zeros((1 + integrand.family.local, len(self._leaves)))
+        by_nodes = np.zeros_like(leaf)
+        for span, sums, slopes in self._stored or self._tiles():
+            own = np.ascontiguousarray(shares[-1][:, span])
+            average_slopes(slopes, self._leaves, own, by_rows)
+            by_nodes += self.grids[-1].path[:, span] @ (sums[1:] * own).transpose(0, 2, 1)
+        by_rows *= integrand.row_weights
+        adjoint = Adjoint(by_rows[0], by_rows[1:], product(by_nodes, transposed(leaf)))
+        by_frames = [premultiply(integrand.factor.T, by_nodes)]
+        for level, rows in reversed(list(enumerate(self.own))):
+            by_frame, above = by_frames[0], len(by_frames[0]) - len(rows)
+            by_frame[above:] -= product(rows, self.grids[level].moments(shares[level]))
+            diagonal = np.arange(len(rows))
+            by_frame[above + diagonal, 1 + above + diagonal] += 1 / rows[diagonal, 1 + above + diagonal]
+            if level:
+                by_frames.insert(0, integrand.to_parent(by_frame[:above, : 1 + above], level))
+        return adjoint, by_frames
+
+
+def _at_nodes(frame: Floats, path: Floats) -> Floats:
+    """(q, groups, K)"""
+    return frame.transpose(0, 2, 1) @ path
+
+
+def _peak(logs: Floats) -> Floats:
+    """The maximum over the last axis. NumPy is slow to reduce a short one."""
+    if logs.shape[2] > 32:
+        highest: Floats = logs.max(axis=2)
+        return highest
+    highest = logs[:, :, 0].copy()
+    for node in range(1, logs.shape[2]):
+        np.maximum(highest, logs[:, :, node], out=highest)
+    return highest

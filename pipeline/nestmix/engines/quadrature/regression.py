@@ -1,0 +1,54 @@
+"""The generalized model without its random effects, for starting values and the likelihood-ratio test."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from nestmix.arrays import Floats
+from nestmix.engines.quadrature.integrand import Chunk, Integrand
+from nestmix.engines.rows import Model
+from nestmix.engines.segment_kernels import segment_dot
+from nestmix.execution.parts import total
+
+
+def _at_zero(chunk: Chunk, model: Model, vector: Floats) -> tuple[Integrand, Floats]:
+    size = len(chunk.rows.z)
+    integrand = Integrand(chunk.rows, model, vector, np.zeros((size, size)))
+    return integrand, integrand.terms(np.zeros((size, chunk.rows.tree.count(-1))))
+
+
+def evaluate_shard(chunks: list[Chunk], model: Model, vectors: Sequence[Floats]) -> list[tuple[float, Floats, Floats]]:
+    """For each vector: the log likelihood, its gradient by γ and the auxiliary parameters, and γ's information."""
+    return total([_evaluate(chunk, model, vector) for vector in vectors] for chunk in chunks)
+
+
+@np.errstate(all="ignore")
+def _evaluate(chunk: Chunk, model: Model, vector: Floats) -> tuple[float, Floats, Floats]:
+    integrand, terms = _at_zero(chunk, model, vector)
+    rows, tree = chunk.rows, chunk.rows.tree
+    values, by_local = integrand.without_effects()
+    groups = rows.weights.replaced(tree.depth, None).cumulative(tree)[-1]
+    if groups is not None:
+        terms, by_local = terms * groups, by_local * groups
+    whole = np.array([0, len(rows.y)])
+    auxiliary = integrand.family.pull_back(terms[4::3] + by_local, rows.y, integrand.auxiliary, whole)[:, 0]
+    value = terms[0].sum() + (values + chunk.constants) @ rows.weights.at(0, tree)
+    return float(value), np.concatenate([rows.x @ terms[1], auxiliary]), (rows.x * np.abs(terms[2])) @ rows.x.T
+
+
+@np.errstate(all="ignore")
+def residual_moments(chunks: list[Chunk], model: Model, vector: Floats) -> Floats:
+    """(2, nested effects). Within a group, each effect's covariate is an instrument for the generalized residuals:
+    the squared score exceeds its information I by I² times the effect's variance. Row 0 sums the excess, row 1 I²."""
+    sums = []
+    for chunk in chunks:
+        terms, rows = _at_zero(chunk, model, vector)[1], chunk.rows
+        levels = np.repeat(np.arange(rows.tree.depth), model.parameters.random.sizes)
+        own = np.zeros((2, len(levels)))
+        for column, level in enumerate(levels):
+            z, starts = rows.z[column : column + 1], rows.tree.starts[level]
+            score, information = segment_dot(z, terms[1], starts)[0], segment_dot(z**2, np.abs(terms[2]), starts)[0]
+            share = 1 / (1 + information) ** 2
+            own[:, column] = (score**2 - information) @ share, information**2 @ share
+        sums.append(own)
+    return total(sums)

@@ -1,0 +1,148 @@
+"""One fit, from its start to its optimum."""
+
+import logging
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from nestmix.engines.rows import Vary, unvaried
+from nestmix.errors import DataError
+from nestmix.estimation import starts
+from nestmix.estimation.generalized import GeneralizedLikelihood, NestedGeneralized, check_grid, integration_rule
+from nestmix.estimation.likelihood import Likelihood, Problem
+from nestmix.estimation.linear import LinearLikelihood, NestedLinear
+from nestmix.estimation.optimizer import Iteration, Optimum, Point, evaluate_at, maximize
+from nestmix.estimation.preparation import Prepared
+from nestmix.execution.executor import Executor
+
+log = logging.getLogger("nestmix")
+
+_ITERATIONS = {"newton": 100, "bfgs": 500, "em": 5_000}
+# Below this information per unit of η, a coefficient is not held in place by the data.
+_UNBOUNDED = 1e-4
+
+
+@dataclass(frozen=True)
+class Start:
+    """Estimates to start from, by name. Unless `strict`, names that the model lacks are passed over.
+
+    `save` is given the estimates after each iteration, so that a later run can start there.
+    """
+
+    values: Mapping[str, float] = field(default_factory=dict)
+    strict: bool = True
+    save: Callable[[dict[str, float]], None] | None = None
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """`regression` is the log likelihood without random effects, where it was computed."""
+
+    likelihood: Likelihood
+    optimum: Optimum
+    regression: float | None
+
+
+def likelihood_of(executor: Executor, problem: Problem, vary: Vary = unvaried) -> Likelihood:
+    model = problem.model
+    if model.structure.crossed:
+        from nestmix.estimation.crossed import CrossedLaplace, CrossedLinear
+
+        return (CrossedLinear if model.spec.linear else CrossedLaplace)(executor, problem, vary)
+    if model.spec.linear:
+        return NestedLinear(executor, problem, vary)
+    return NestedGeneralized(executor, problem, vary)
+
+
+def check_feasible(executor: Executor, problem: Problem) -> None:
+    if not problem.model.spec.linear:
+        check_grid(integration_rule(problem.model), problem, executor)
+
+
+def fit_prepared(executor: Executor, prepared: Prepared, start: Start) -> Fitted:
+    check_feasible(executor, prepared.problem)
+    likelihood = likelihood_of(executor, prepared.problem)
+    options = likelihood.model.spec.optimizer
+    point, regression = _first_point(likelihood, prepared, start)
+    if not options.estimate:
+        unknown = np.full((len(point.x),) * 2, np.nan)
+        optimum = Optimum(point, unknown, np.zeros(len(point.x), bool), "'estimate: false' shows the starting values")
+        return Fitted(likelihood, optimum, None)
+    history: list[Iteration] = []
+
+    def observe(iteration: Iteration) -> None:
+        log.info(f"Iteration {len(history)}: log likelihood {iteration.point.value:.10g}")
+        history.append(iteration)
+        if start.save:
+            values = likelihood.parameters.report(likelihood.complete(iteration.point))
+            start.save(dict(zip(likelihood.parameters.names, values.tolist(), strict=True)))
+
+    iterations = _ITERATIONS[options.technique] if options.iterations is None else options.iterations
+    settings = replace(
+        likelihood.settings(),
+        technique=options.technique,
+        iterations=iterations,
+        tolerance=options.tolerance,
+        observe=observe,
+    )
+    if isinstance(likelihood, LinearLikelihood):
+        for _ in range(options.em_iterations):
+            observe(Iteration("em", point, None))
+            reached = likelihood.run(evaluate_at(likelihood.em_step(point)))
+            point = reached if reached.valid else point
+        settings = replace(settings, em=likelihood.em_step if options.technique == "em" else None)
+    optimum = judged(likelihood, likelihood.run(maximize(point, settings)))
+    history[len(history) - len(optimum.history) :] = optimum.history
+    return Fitted(likelihood, replace(optimum, history=history), regression)
+
+
+def judged(likelihood: Likelihood, optimum: Optimum) -> Optimum:
+    """A generalized model's optimum does not count if its modes are unsettled or its coefficients run off."""
+    if optimum.failure or not isinstance(likelihood, GeneralizedLikelihood):
+        return optimum
+    if optimum.point.detail:
+        reason = (
+            "the inner search of some groups did not settle; raise 'integration.iterations' or 'integration.points'"
+        )
+        return replace(optimum, failure=reason)
+    if (names := unbounded_coefficients(likelihood, optimum)) and not likelihood.model.spec.asis:
+        reason = f"the likelihood has no maximum in {', '.join(names)}, which together predict some responses perfectly"
+        return replace(optimum, failure=reason)
+    return optimum
+
+
+def unbounded_coefficients(likelihood: Likelihood, optimum: Optimum) -> list[str]:
+    basis = likelihood.parameters.basis
+    information = optimum.information[: basis.count, : basis.count] / likelihood.problem.mean_weight
+    if likelihood.model.spec.linear or not np.isfinite(information).all():
+        return []
+    values, vectors = np.linalg.eigh(information)
+    moved = np.linalg.norm(basis.directions @ vectors[:, values < _UNBOUNDED], axis=1)
+    lengths = np.linalg.norm(basis.directions, axis=1)
+    return [name for name, own, length in zip(basis.names, moved, lengths, strict=True) if own > 0.02 * length]
+
+
+def _first_point(likelihood: Likelihood, prepared: Prepared, start: Start) -> tuple[Point, float | None]:
+    spec, parameters, regression = likelihood.model.spec, likelihood.parameters, None
+    if isinstance(likelihood, LinearLikelihood):
+        point = likelihood.run(starts.linear_start(likelihood))
+        if not point.valid:
+            raise DataError("The likelihood cannot be evaluated: the model leaves no residual variance.")
+        vector = likelihood.complete(point)
+        regression = likelihood.regression() if spec.lr_test and not parameters.random.absolute else None
+        if not (start.values or spec.optimizer.start_grid):
+            return point, regression
+    else:
+        assert isinstance(likelihood, GeneralizedLikelihood)
+        vector, regression = starts.generalized_start(
+            likelihood, prepared.response.moments, prepared.response.offsets.mean
+        )
+    if start.values:
+        vector = starts.with_values(parameters, vector, start.values, start.strict)
+    point = likelihood.run(evaluate_at(vector[likelihood.searched]))
+    if spec.optimizer.start_grid or not point.valid:
+        point = likelihood.run(starts.search_grid(likelihood, vector, spec.optimizer.start_grid or True))
+    if not point.valid:
+        raise DataError("The likelihood cannot be evaluated at the starting values. Give others in 'optimizer.start'.")
+    return point, regression

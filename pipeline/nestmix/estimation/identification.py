@@ -1,0 +1,87 @@
+"""Models that the data cannot support are refused before any fitting, with the reason."""
+
+from itertools import combinations
+
+from nestmix.data.census import Census
+from nestmix.engines.rows import Model
+from nestmix.errors import DataError
+from nestmix.execution.executor import Executor
+from nestmix.model.structure import Structure
+from nestmix.spec.schema import ALL, Spec
+
+MAX_LOCAL_EFFECTS = 1_000
+
+
+def dense_block_bytes(size: int, executor: Executor) -> int:
+    """The block's own product, the shards' parts of it, its factor, its inverse and their scaled copies."""
+    return 8 * size**2 * (6 + min(executor.threads, 4))
+
+
+def check_structure(spec: Spec, structure: Structure, executor: Executor, terms: list[int]) -> None:
+    """`terms` counts each block's columns."""
+    if structure.crossed or structure.levels[0].name == ALL:
+        if spec.weight_kind == "sampling" or spec.robust:
+            raise DataError(
+                "Crossed effects leave no independent clusters, so sampling weights and robust errors have no meaning "
+                f"here ({structure.describe()}). The parametric bootstrap is available."
+            )
+        if spec.reweighted:
+            raise DataError(
+                "Crossed effects leave no independent clusters to resample. Use 'replicates: {method: parametric}'."
+            )
+    effects = {item: item.width * terms[item.block] for item in structure.crossed}
+    if effects and (needed := dense_block_bytes(sum(effects.values()), executor)) > executor.memory:
+        largest = max(effects, key=effects.__getitem__)
+        raise DataError(
+            f"The crossed factor '{structure.units[largest.block].name}' has {largest.width:,} levels. "
+            "The dense block of "
+            f"{sum(effects.values()):,} effects needs {needed / 1e9:,.1f} GB, "
+            f"and {executor.memory / 1e9:,.1f} GB may be used. "
+            "Raise --memory, or merge or drop levels of that factor."
+        )
+    for level in structure.levels:
+        for item in level.placements:
+            if item.width * terms[item.block] > MAX_LOCAL_EFFECTS and level.name != ALL:
+                raise DataError(
+                    f"A group of '{level.name}' has {item.width:,} levels of '{structure.units[item.block].name}'; "
+                    f"the limit for a factor within a group is {MAX_LOCAL_EFFECTS:,} effects."
+                )
+
+
+def check_identified(model: Model, census: Census, rows: int) -> None:
+    spec, parameters, structure = model.spec, model.parameters, model.structure
+    names = parameters.names
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise DataError(f"The model has '{repeated[0]}' twice. Give each random term to one block of its group only.")
+    copies = spec.weight_kind == "frequency"
+    observations = census.weights[-1] if copies else rows
+    if observations <= parameters.basis.count:
+        raise DataError(f"There are only {rows:,} row(s) for {parameters.basis.count:,} coefficient(s).")
+    counts = {name: sizes.count for name, sizes in census.sizes.items()}
+    if copies:
+        counts |= {level.name: weight for level, weight in zip(structure.levels, census.weights, strict=False)}
+    intercepts = [
+        unit.name
+        for unit, columns, covariance in zip(
+            structure.units, model.design.random, parameters.random.covariances, strict=True
+        )
+        if not columns[0].product and covariance.entries[0].free and len(covariance.entries[0].cells) == 1 and unit.keys
+    ]
+    for unit in structure.units:
+        if unit.keys and counts.get(unit.name) == 1:
+            raise DataError(
+                f"'{unit.name}' has only one group in the estimation sample, which gives no variance to estimate."
+            )
+    for name in intercepts:
+        if counts.get(name) == observations and spec.linear and spec.weight_kind != "precision":
+            raise DataError(
+                f"Every group of '{name}' has one row, so its variance cannot be told from the residual variance. "
+                "Remove its random intercept."
+            )
+    nested = [level.name for level in structure.levels if level.name in intercepts]
+    for outer, inner in combinations(nested, 2):
+        if counts[outer] == counts[inner]:
+            raise DataError(
+                f"'{outer}' and '{inner}' are the same grouping of the rows, so their variances cannot be told apart. "
+                "Remove one of them."
+            )

@@ -1,0 +1,96 @@
+"""What a fit asks of a likelihood, whichever engine computes it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from nestmix.arrays import Floats
+from nestmix.data.census import Census
+from nestmix.data.shards import Shard
+from nestmix.engines.rows import Model
+from nestmix.estimation.optimizer import Point, Search, Settings, Trial, drive
+from nestmix.execution.executor import Executor
+from nestmix.execution.parts import Parts
+
+T = TypeVar("T")
+LevelEffects = list[tuple[Floats, Floats]]
+"""For each level, the effects (q, groups) and their covariances (q, q, groups), in internal units."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A model with its shards."""
+
+    model: Model
+    shards: Parts[Shard]
+    census: Census
+    rows: int
+
+    @property
+    def mean_weight(self) -> float:
+        return self.census.weights[-1] / self.rows if self.model.spec.weight_kind != "precision" else 1.0
+
+
+@dataclass(frozen=True)
+class Effects:
+    """`nested` has an entry for each chunk of each shard. `crossed` holds the effects (Q) and their covariance."""
+
+    nested: Parts[list[LevelEffects]]
+    crossed: tuple[Floats, Floats] | None = None
+
+
+class Likelihood(ABC):
+    """The optimizer's vector x is the part of the parameter vector that is not profiled out."""
+
+    def __init__(self, executor: Executor, problem: Problem) -> None:
+        self.executor, self.problem, self.model = executor, problem, problem.model
+        self.parameters = problem.model.parameters
+        self.random = self.parameters.random
+        self.rounds = 0
+
+    @abstractmethod
+    def evaluate(self, trials: Sequence[tuple[int, Trial]]) -> list[Point]:
+        """Each trial is for one version of the rows."""
+
+    @abstractmethod
+    def settings(self) -> Settings: ...
+
+    @property
+    @abstractmethod
+    def searched(self) -> slice:
+        """Where x lies in the parameter vector."""
+
+    def complete(self, point: Point) -> Floats:
+        return point.x
+
+    def information(self, point: Point, searched: Floats) -> Floats:
+        """The observed information of the whole vector, from that of x."""
+        return searched
+
+    def scores(self, point: Point) -> Callable[[Shard], Floats]:
+        """A task that gives each top-level group's scores (parameters, groups), before its weight."""
+        raise TypeError("Crossed effects leave no independent groups.")
+
+    @abstractmethod
+    def effects(self, point: Point) -> Effects: ...
+
+    def run(self, search: Search[T]) -> T:
+        return drive({0: search}, self._counted)[0]
+
+    def _counted(self, trials: Sequence[tuple[int, Trial]]) -> list[Point]:
+        self.rounds += 1
+        return self.evaluate(trials)
+
+    def sizes(self, x: Floats) -> Floats:
+        """Coefficients and logarithms are measured against 1; a scale against itself, down to a floor."""
+        vector = np.zeros(self.parameters.count)
+        vector[self.searched] = x
+        gamma, theta, auxiliary = self.parameters.split(vector)
+        others = np.maximum(np.abs(auxiliary), 1e-2) if self.parameters.family.vanishing else np.ones(len(auxiliary))
+        sizes = np.concatenate(
+            [np.maximum(np.abs(gamma) / 10, 1), np.maximum(self.random.magnitudes(theta), 1e-2), others]
+        )
+        return sizes[self.searched]

@@ -1,0 +1,262 @@
+"""Maximization that sees only a function of the parameters.
+
+A search is a generator: it yields the points it wants and is sent their values. So many searches can share each round
+over the data.
+"""
+
+from collections.abc import Callable, Generator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from nestmix.arrays import Floats, Mask
+from nestmix.estimation.newton import Axes, difference_steps, from_differences, secant_update
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A `probe` lies a hair from the last point, and serves only to difference the gradient."""
+
+    x: Floats
+    probe: bool = False
+
+
+@dataclass(frozen=True)
+class Point:
+    """The value is NaN where the parameters are not valid. `guess` approximates the information, where that is free."""
+
+    x: Floats
+    value: float
+    gradient: Floats
+    guess: Floats | None = None
+    detail: Any = None
+
+    @classmethod
+    def invalid(cls, x: Floats) -> "Point":
+        return cls(x, float("nan"), np.full(len(x), np.nan))
+
+    @property
+    def valid(self) -> bool:
+        return bool(np.isfinite(self.value) and np.isfinite(self.gradient).all())
+
+
+Search = Generator[list[Trial], list[Point], T]
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """`decrement` is g′H⁻¹g with normalized weights: the squared distance to the optimum, in errors."""
+
+    technique: str
+    point: Point
+    decrement: float | None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`sizes` gives the magnitude of each parameter, and `anchors` is as in `Covariance`. `scale` is the mean weight.
+
+    `cheap` evaluations buy an exact Hessian at every step. `guessed` takes the points' guesses as exact.
+    `em` gives the next EM iterate of a point.
+    """
+
+    sizes: Callable[[Floats], Floats]
+    anchors: Sequence[int]
+    scale: float = 1.0
+    cheap: bool = True
+    guessed: bool = False
+    technique: str = "newton"
+    iterations: int = 100
+    tolerance: float = 1e-8
+    em: Callable[[Point], Floats] | None = None
+    observe: Callable[[Iteration], None] = lambda iteration: None
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """`failure` says why the search did not converge. `zeroed` marks the parameters that ended on the boundary."""
+
+    point: Point
+    information: Floats
+    zeroed: Mask
+    failure: str | None
+    history: list[Iteration] = field(default_factory=list)
+
+
+def drive(
+    searches: Mapping[int, Search[T]], evaluate: Callable[[list[tuple[int, Trial]]], list[Point]]
+) -> dict[int, T]:
+    """Advance all the searches together, with one call of `evaluate` a round."""
+    finished: dict[int, T] = {}
+    answers: dict[int, Any] = dict.fromkeys(searches)
+    while answers:
+        asked = {}
+        for key, points in answers.items():
+            try:
+                asked[key] = searches[key].send(points)
+            except StopIteration as stop:
+                finished[key] = stop.value
+        trials = [(key, trial) for key, own in asked.items() for trial in own]
+        results = iter(evaluate(trials) if trials else ())
+        answers = {key: [next(results) for _ in own] for key, own in asked.items()}
+    return finished
+
+
+def evaluate_at(x: Floats) -> Search[Point]:
+    return (yield [Trial(x)])[0]
+
+
+def observed_information(point: Point, guess: Floats | None, settings: Settings, central: bool) -> Search[Floats]:
+    """Differences of the analytic gradient, all in one round."""
+    sizes = settings.sizes(point.x)
+    axes = None if guess is None else Axes.of(guess / settings.scale, sizes)
+    steps = difference_steps(axes, sizes, 5e-4 if central else 2e-5)
+    ahead = [Trial(point.x + step, True) for step in steps.T]
+    behind = [Trial(point.x - step, True) for step in steps.T]
+    points = yield ahead + behind if central else ahead
+    gradients = np.array([probe.gradient for probe in points]).reshape(1 + central, *steps.shape)
+    declines = (gradients[1] - gradients[0]) / 2 if central else point.gradient - gradients[0]
+    return from_differences(steps, declines.T)
+
+
+def maximize(point: Point, settings: Settings, known: Floats | None = None) -> Search[Optimum]:
+    """Newton steps; where the Hessian is dear, secant updates stand in for it while they converge fast.
+
+    `known` is the information of a near-identical problem. While all goes well it is trusted, and never recomputed.
+    """
+    start, history = point, list[Iteration]()
+    information, trusted = (point.guess if known is None else known), known is not None
+    if information is None and settings.technique == "bfgs":
+        sizes = np.maximum(settings.sizes(point.x), 0.3)
+        information = np.diag(max(4 * np.abs(point.gradient * sizes).max(initial=0.0), settings.scale) / sizes**2)
+    exact, stale = False, information is None or (settings.cheap and settings.technique == "newton" and not trusted)
+    while True:
+        if settings.guessed and point.guess is not None:
+            information, exact = point.guess, True
+        elif stale or information is None:
+            information = yield from observed_information(point, information, settings, central=False)
+            exact, stale, trusted = True, False, False
+        if not np.isfinite(information).all():
+            return _unfinished(point, information, "the likelihood cannot be evaluated around the estimates", history)
+        axes = Axes.of(information / settings.scale, settings.sizes(point.x))
+        step = axes.step(point.gradient / settings.scale)
+        decrement = float(step @ point.gradient / settings.scale)
+        flat = decrement <= settings.tolerance * (1e-2 if trusted else 1)
+        if flat and not (exact or trusted):
+            stale = True
+            continue
+        if flat:
+            reached = (yield from _leave_saddle(point, axes, settings)) if axes.values[:1].sum() < -1e-3 else None
+        elif len(history) >= settings.iterations:
+            reached = None
+        elif settings.em:
+            reached = yield from _em_step(point, step if exact else None, settings)
+        else:
+            reached = yield from _line_search(point, step, settings)
+            if reached is None and not exact:
+                stale = True
+                continue
+        history.append(Iteration(settings.technique, point, decrement))
+        settings.observe(history[-1])
+        if reached is None or len(history) > settings.iterations:
+            break
+        moved, decline = reached.x - point.x, point.gradient - reached.gradient
+        far = reached.guess is not None and not exact and not trusted and decrement > 10 * len(step)
+        information = secant_update(reached.guess if far else axes.matrix() * settings.scale, moved, decline)  # type: ignore[arg-type]
+        remaining = reached.gradient @ axes.step(reached.gradient) / settings.scale**2
+        slow = bool(remaining > (0.7 if far else 0.2) * decrement)
+        if trusted:
+            shrunk = any(
+                abs(reached.x[j]) < abs(start.x[j]) / 3 for j, anchor in enumerate(settings.anchors) if j == anchor
+            )
+            stale = shrunk or len(history) > 15
+        else:
+            stale = {"newton": settings.cheap or slow, "bfgs": False, "em": len(history) % 20 == 0}[settings.technique]
+        point, exact = reached, False
+    if not flat and len(history) > settings.iterations:
+        return _unfinished(point, information, f"the limit of {settings.iterations} iterations was reached", history)
+    # Rounding in the value can hide the last gain, but then the estimates are within 1e-3 of a standard error.
+    if not flat and decrement > 1e-6:
+        return _unfinished(point, information, "no step along the gradient raises the likelihood", history)
+    return (yield from _finish(point, step, information, settings, history, refresh=settings.cheap and not trusted))
+
+
+def _unfinished(point: Point, information: Floats, reason: str, history: list[Iteration]) -> Optimum:
+    return Optimum(point, information, np.zeros(len(point.x), bool), reason, history)
+
+
+def _noise(point: Point, settings: Settings) -> float:
+    return 1e-12 * abs(point.value) + 1e-9 * settings.scale
+
+
+def _bounded(point: Point, step: Floats, settings: Settings) -> Floats:
+    reach = np.abs(step / np.maximum(settings.sizes(point.x), 1)).max(initial=0.0)
+    bounded: Floats = step / max(reach / 1.5, 1)
+    return bounded
+
+
+def _line_search(point: Point, step: Floats, settings: Settings) -> Search[Point | None]:
+    step = _bounded(point, step, settings)
+    for _ in range(25):
+        reached = yield from evaluate_at(point.x + step)
+        slope, gain = step @ point.gradient, reached.value - point.value
+        if reached.valid and gain >= 1e-4 * slope:
+            return reached
+        # Where the gain is lost in the value's rounding, the gradient still shows progress.
+        if reached.valid and gain > -100 * _noise(point, settings) and abs(step @ reached.gradient) < 0.9 * slope:
+            return reached
+        if slope < 1e-13 * settings.scale:
+            break
+        step = step * (np.clip(slope / (2 * (slope - gain)), 0.1, 0.5) if reached.valid else 0.25)
+    return None
+
+
+def _leave_saddle(point: Point, axes: Axes, settings: Settings) -> Search[Point | None]:
+    """A variance of zero is always stationary. It is no maximum if the likelihood curves upward there."""
+    step = _bounded(point, axes.directions[:, 0], settings)
+    points = yield [Trial(point.x + step * length, True) for length in (1, -1, 0.25, 0.05, 0.01)]
+    best = max(points, key=lambda other: other.value if other.valid else -np.inf)
+    return best if best.valid and best.value > point.value + 10 * _noise(point, settings) else None
+
+
+def _em_step(point: Point, newton: Floats | None, settings: Settings) -> Search[Point | None]:
+    """EM never reaches a boundary, so one that the curvature points to is tried directly."""
+    assert settings.em
+    x = settings.em(point)
+    if newton is not None:
+        heading = np.abs(point.x + newton) < 0.75 * np.abs(point.x)
+        vanishing = heading & (np.arange(len(x)) == settings.anchors)
+        if vanishing.any():
+            reached = yield from evaluate_at(np.where(vanishing, 0.0, x))
+            if reached.valid and reached.value > point.value:
+                return reached
+        if (point.x[np.arange(len(x)) == settings.anchors] == 0).any():
+            # Nor can EM turn the range of a singular matrix, so on a boundary it needs the curvature's help.
+            return (yield from _line_search(point, newton, settings))
+    reached = yield from evaluate_at(x)
+    return reached if reached.valid else None
+
+
+def _finish(
+    point: Point, step: Floats, information: Floats, settings: Settings, history: list[Iteration], refresh: bool
+) -> Search[Optimum]:
+    """Take the last step, and round to zero the scales that cannot be told from it."""
+    x, anchors = point.x + _bounded(point, step, settings), np.array(settings.anchors, int)
+    negligible = x**2 * np.abs(np.diag(information)) <= 10 * max(settings.tolerance, 1e-8) * settings.scale
+    zeroed = negligible & (anchors >= 0) & negligible[anchors]
+    for candidate in (np.where(zeroed, 0.0, x), x)[: 1 + zeroed.any()]:
+        reached = yield from evaluate_at(candidate)
+        if reached.valid and reached.value >= point.value - 100 * (
+            _noise(point, settings) + settings.tolerance * settings.scale
+        ):
+            point = reached
+            break
+        zeroed = np.zeros_like(zeroed)
+    if refresh:
+        refined = yield from observed_information(point, information, settings, central=True)
+        information = refined if np.isfinite(refined).all() else information
+    history[-1] = replace(history[-1], point=point)
+    return Optimum(point, information, zeroed, None, history)

@@ -1,0 +1,135 @@
+"""From shards to a problem: the frozen design, internal units, and every check that needs the data."""
+
+import logging
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import pyarrow as pa
+
+from nestmix.data.census import Census, take_census
+from nestmix.data.centering import GroupMeans, center
+from nestmix.data.dealing import concatenate
+from nestmix.data.design import Design
+from nestmix.data.freezing import Orders, freeze_design
+from nestmix.data.grouping import Keys, encode, first_rows
+from nestmix.data.reading import Derivation
+from nestmix.data.sample import Dropped
+from nestmix.data.shards import Shard, Sharded, settle
+from nestmix.engines.rows import Model
+from nestmix.estimation import response
+from nestmix.estimation.conditioning import Triangles, condition, scan_columns
+from nestmix.estimation.identification import check_identified, check_structure
+from nestmix.estimation.likelihood import Problem
+from nestmix.execution.executor import Executor
+from nestmix.execution.parts import Parts, lazy, total, zipped
+from nestmix.model.families import Family, family_of
+from nestmix.model.parameters import Parameters
+from nestmix.model.random_part import RandomPart
+from nestmix.model.structure import Structure
+from nestmix.spec.random_effects import random_blocks
+from nestmix.spec.schema import ALL, Spec
+
+log = logging.getLogger("nestmix")
+
+# A factor that crosses within groups has a dense column for each of its levels there.
+_WIDEST_LOCAL = 128
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """`raw` are the shards before centring. `predicted` has, for each perfect predictor, the value whose rows stay."""
+
+    problem: Problem
+    raw: Parts[Shard]
+    predicted: list[dict[str, Any]]
+    response: response.ResponseScan
+    dropped: Dropped
+    group_means: list[GroupMeans]
+    notes: list[str]
+
+
+def prepare(executor: Executor, sharded: Sharded, spec: Spec, orders: Orders, plausible_value: int = 0) -> Prepared:
+    log.info(f"Scanning {sharded.rows:,} rows in {len(sharded.shards):,} shard(s)")
+    derivation, notes = sharded.sample.derivation, sharded.dropped.notes()
+    if plausible_value:
+        sharded = replace(sharded, shards=lazy(_choose, sharded.shards, derivation, plausible_value))
+    predicted = []
+    while True:
+        centred, grand_means, group_means = center(executor, sharded, spec)
+        tables = lazy(_table, centred.shards)
+        design, coding_notes = freeze_design(executor, tables, spec, derivation.labels, orders, grand_means)
+        family = family_of(spec, len(design.variables[design.response].levels or ()))
+        scan, triangles = executor.reduce(_scan, centred.shards, spec, design, family, sharded.structure)
+        response.check_response(scan, design, spec)
+        if not (perfect := response.perfect_predictor(scan, design, spec)):
+            break
+        remaining = lazy(
+            response.without_predicted, zipped(sharded.shards, centred.shards), design, *perfect, sharded.structure
+        )
+        kept = settle(executor, remaining, sharded.structure, sharded.sample)
+        count = sharded.rows - kept.rows
+        predicted.append({"column": asdict(perfect[0]), "value": perfect[1], "design": design.to_json()})
+        notes.append(
+            f"'{perfect[0].name}' ≠ {perfect[1]:g} predicts the response perfectly: "
+            f"it was dropped with those {count:,} "
+            "row(s). 'asis: true' keeps them."
+        )
+        sharded = replace(kept, dropped=replace(sharded.dropped, predicted=sharded.dropped.predicted + count))
+    centred, census = _measured(executor, centred, spec)
+    structure = centred.structure
+    check_structure(spec, structure, executor, [len(columns) for columns in design.random])
+    design, basis, covariances, column_notes = condition(triangles, spec, design, structure)
+    groups = tuple(block.group for block in random_blocks(spec))
+    parameters = Parameters(basis, RandomPart(structure, covariances), groups, family, spec.linear)
+    keys = [_distinct(concatenate(executor.map(_distinct, tables, item.keys)), item.keys) for item in structure.crossed]
+    model = Model(spec, design, parameters, tuple(keys))
+    check_identified(model, census, centred.rows)
+    problem = Problem(model, centred.shards, census, centred.rows)
+    return Prepared(
+        problem, sharded.shards, predicted, scan, sharded.dropped, group_means, notes + coding_notes + column_notes
+    )
+
+
+def _measured(executor: Executor, sharded: Sharded, spec: Spec) -> tuple[Sharded, Census]:
+    """The shards with their structure's widths filled in; a very wide local factor moves to the dense block."""
+    census, structure = take_census(executor, sharded, spec.weights), sharded.structure
+    wide = {
+        item.block
+        for level in structure.levels
+        for item in level.placements
+        if item.keys and not item.joint and level.name != ALL and census.widths[item.block].greatest > _WIDEST_LOCAL
+    }
+    needs_groups = (
+        spec.weights
+        or spec.robust
+        or spec.reweighted
+        or not (spec.integration is None or spec.integration.laplace(True))
+    )
+    if wide and not needs_groups:
+        return _measured(executor, replace(sharded, structure=structure.with_crossed(wide)), spec)
+    widths = {block: int(spread.greatest) for block, spread in census.widths.items()}
+    return replace(sharded, structure=structure.widened(widths)), census
+
+
+def _choose(shard: Shard, derivation: Derivation, value: int) -> Shard:
+    return replace(shard, table=derivation.choose(shard.table, value))
+
+
+def _table(shard: Shard) -> pa.Table:
+    return shard.table
+
+
+def _scan(
+    shard: Shard, spec: Spec, design: Design, family: Family, structure: Structure
+) -> tuple[response.ResponseScan, Triangles]:
+    chunks = shard.chunks(max(500_000 // (len(design.fixed) + 1), 2 * len(design.fixed)))
+    return total(
+        (response.scan_response(chunk, spec, design, family, structure), scan_columns(chunk, spec, design))
+        for chunk in chunks
+    )
+
+
+def _distinct(table: pa.Table, keys: Keys) -> pa.Table:
+    """The keys' combinations, sorted so that they do not depend on the shards."""
+    distinct = table.select(keys).take(first_rows(*encode(table, keys)))
+    return distinct.sort_by([(key, "ascending") for key in keys]) if keys else pa.table({ALL: [0]})

@@ -1,0 +1,142 @@
+"""Checks on the response, and the predictors that foretell a binary one perfectly."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+
+from nestmix.arrays import Floats, Mask, sum_by
+from nestmix.data.census import Spread
+from nestmix.data.design import Column, Design, Multiplicand
+from nestmix.data.sample import Dropped
+from nestmix.data.shards import Shard, sort_shard
+from nestmix.data.weights import read_weights
+from nestmix.engines.rows import offset_of, trials_of
+from nestmix.errors import DataError
+from nestmix.execution.parts import add
+from nestmix.model.families import Family
+from nestmix.model.families.base import Moments, not_counts
+from nestmix.model.structure import Structure
+from nestmix.spec.schema import Spec
+
+
+@dataclass(frozen=True)
+class Offenders:
+    count: int
+    example: float
+
+    @classmethod
+    def among(cls, values: Floats, mask: Mask) -> "Offenders":
+        return cls(int(mask.sum()), float(values[mask].min(initial=np.inf)))
+
+    def __add__(self, other: "Offenders") -> "Offenders":
+        return Offenders(self.count + other.count, min(self.example, other.example))
+
+
+@dataclass(frozen=True)
+class Ranges:
+    """The least (row 0) and minus the greatest (row 1) of each column, among failures and among successes."""
+
+    ends: Floats
+
+    def __add__(self, other: "Ranges") -> "Ranges":
+        return Ranges(np.minimum(self.ends, other.ends))
+
+
+@dataclass(frozen=True)
+class ResponseScan:
+    values: Spread
+    offsets: Spread
+    categories: Floats
+    offenders: dict[str, Offenders]
+    ranges: Ranges | None
+
+    @property
+    def moments(self) -> Moments:
+        return Moments(self.values.mean, self.values.squares / self.values.count, self.categories / self.values.count)
+
+
+def suspects(design: Design, spec: Spec) -> list[Column]:
+    """The columns that may predict perfectly: those of the model, and the indicators of each factor's base level."""
+    if spec.family not in ("bernoulli", "binomial") or spec.asis:
+        return []
+    columns = {column.product: column for column in design.fixed if column.product}
+    for name in dict.fromkeys(product[0].variable for product in columns if len(product) == 1):
+        for index, level in enumerate(design.variables[name].level_names or ()):
+            product = (Multiplicand(name, index),)
+            columns.setdefault(product, Column(f"{name}[{level}]", name, product))
+    return list(columns.values())
+
+
+@np.errstate(all="ignore")
+def scan_response(chunk: Shard, spec: Spec, design: Design, family: Family, structure: Structure) -> ResponseScan:
+    frame = design.over(chunk.table)
+    y, trials = frame.response(), trials_of(frame, spec)
+    weights = read_weights(chunk.table, chunk.tree, structure, spec.weights).total(chunk.tree)
+    offenders = {
+        f"The response '{design.response}' must be {family.support}": Offenders.among(y, family.outside(y, trials))
+    }
+    if isinstance(spec.trials, str):
+        offenders = {
+            f"The trials '{spec.trials}' must be a positive whole number": Offenders.among(
+                trials, not_counts(trials - 1)
+            )
+        } | offenders
+    if spec.exposure:
+        exposure = frame.numbers(spec.exposure)
+        offenders[f"The exposure '{spec.exposure}' must be positive"] = Offenders.among(exposure, exposure <= 0)
+    ranges = None
+    if columns := suspects(design, spec):
+        matrix = frame.matrix(columns)
+        sides = [matrix.take(np.flatnonzero(rows), axis=1) for rows in (y < trials, y > 0)]
+        ranges = Ranges(
+            np.array([[side.min(axis=1, initial=np.inf), -side.max(axis=1, initial=-np.inf)] for side in sides])
+        )
+    count = len(family.auxiliary) + 1
+    categories = sum_by(y.astype(np.intp), weights, count) if spec.family == "ordinal" else np.zeros(0)
+    return ResponseScan(
+        Spread.of(y / trials, weights), Spread.of(offset_of(frame, spec)), categories, offenders, ranges
+    )
+
+
+def check_response(scan: ResponseScan, design: Design, spec: Spec) -> None:
+    for rule, offenders in scan.offenders.items():
+        if offenders.count:
+            raise DataError(
+                f"{rule} for the {spec.family} family, but {offenders.count:,} row(s) are not, "
+                f"such as {offenders.example:g}."
+            )
+    if (scan.values.least == scan.values.greatest and scan.offsets.least == scan.offsets.greatest) or (
+        scan.values.greatest == scan.values.least == 0
+    ):
+        raise DataError(f"The response '{design.response}' is constant, so there is nothing to fit.")
+
+
+def perfect_predictor(scan: ResponseScan, design: Design, spec: Spec) -> tuple[Column, float] | None:
+    """A column and a value, such that all rows on either side of the value have one outcome."""
+    if scan.ranges is None:
+        return None
+    shifts = any(not column.product for column in design.fixed)
+    for column, (failures, successes) in zip(suspects(design, spec), scan.ranges.ends.transpose(2, 0, 1), strict=True):
+        if min(failures[0], successes[0]) == -min(failures[1], successes[1]):
+            continue
+        indicator = len(column.product) == 1 and design.variables[column.product[0].variable].levels is not None
+        for below, above in ((-failures[1], successes[0]), (-successes[1], failures[0])):
+            if below == above and (shifts or indicator or below == 0):
+                return column, float(below)
+            if below < above and (shifts or indicator or below <= 0 <= above):
+                raise DataError(
+                    f"'{column.name}' predicts the response perfectly in every row, so the likelihood has no maximum. "
+                    "Remove it from the model, or set 'asis: true'."
+                )
+    return None
+
+
+def without_predicted(
+    pair: tuple[Shard, Shard], design: Design, column: Column, value: float, structure: Structure
+) -> Shard:
+    """The first shard without the rows that the column predicts in the second, which is its centred form."""
+    shard, centred = pair
+    keep = design.over(centred.table).matrix([column])[0] == value
+    dropped = add(shard.dropped, replace(Dropped(), predicted=int((~keep).sum())))
+    return sort_shard(shard.table.filter(pa.array(keep)), structure, dropped)

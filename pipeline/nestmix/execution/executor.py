@@ -1,0 +1,68 @@
+"""What every executor offers, and the simplest one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from nestmix.execution.parts import Part, Parts, identity, spread, total
+
+T = TypeVar("T")
+Piece = TypeVar("Piece")
+
+
+class Executor(ABC):
+    """Runs `function(part, *arguments)` on every part. A task may run twice, so it must give the same answer."""
+
+    threads: int = 1
+    """How many tasks run at once."""
+    memory: int
+    """The bytes that one process may use."""
+    task_memory: int
+    """The bytes that one task may use."""
+
+    @abstractmethod
+    def map(self, function: Callable[..., T], parts: Parts[Any], *arguments: Any) -> list[T]:
+        """The results, brought back in order. For small results."""
+
+    @abstractmethod
+    def persist(self, function: Callable[..., T], parts: Parts[Any], *arguments: Any) -> Parts[T]:
+        """The results, kept where the tasks run for as long as the parts are referred to."""
+
+    @abstractmethod
+    def reduce(self, function: Callable[..., T], parts: Parts[Any], *arguments: Any) -> T:
+        """The sum of the results, by `parts.add`, in an order that depends on the number of parts alone."""
+
+    @abstractmethod
+    def shuffle(
+        self, split: Callable[..., Sequence[Piece]], parts: Parts[Any], count: int, *arguments: Any
+    ) -> Parts[list[Piece]]:
+        """`split` cuts each part into `count` pieces; the k-th result lists every part's k-th piece, in order."""
+
+    def keep(self, parts: Parts[T]) -> Parts[T]:
+        return self.persist(identity, parts)
+
+
+class InlineExecutor(Executor):
+    """Runs everything in the calling thread. A task uses it to make a whole fit of small data."""
+
+    def __init__(self, memory: int) -> None:
+        self.memory = self.task_memory = memory
+
+    def map(self, function: Callable[..., T], parts: Parts[Any], *arguments: Any) -> list[T]:
+        return [function(_value(part), *arguments) for part in parts]
+
+    def persist(self, function: Callable[..., T], parts: Parts[Any], *arguments: Any) -> Parts[T]:
+        return spread(self.map(function, parts, *arguments))
+
+    def reduce(self, function: Callable[..., T], parts: Parts[Any], *arguments: Any) -> T:
+        return total(function(_value(part), *arguments) for part in parts)
+
+    def shuffle(
+        self, split: Callable[..., Sequence[Piece]], parts: Parts[Any], count: int, *arguments: Any
+    ) -> Parts[list[Piece]]:
+        pieces = self.map(split, parts, *arguments)
+        return spread([cut[index] for cut in pieces] for index in range(count))
+
+
+def _value(part: Part[T]) -> T:
+    return part.recipe(*part.inputs)

@@ -1,0 +1,120 @@
+"""Parts: values that live where the tasks run, and the functions that make and merge them."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
+
+
+@dataclass(frozen=True)
+class Part(Generic[T_co]):
+    """A value given by `recipe(*inputs)`. The inputs are what an executor holds: futures, or stored values."""
+
+    recipe: Callable[..., T_co]
+    inputs: tuple[Any, ...] = ()
+
+
+Parts = tuple[Part[T], ...]
+
+
+def identity(value: T) -> T:
+    return value
+
+
+@dataclass(frozen=True)
+class Call:
+    """`function(value, *arguments)`, waiting for its value."""
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+
+    def __call__(self, value: Any) -> Any:
+        return self.function(value, *self.arguments)
+
+
+@dataclass(frozen=True)
+class _Constant:
+    value: Any
+
+    def __call__(self) -> Any:
+        return self.value
+
+
+@dataclass(frozen=True)
+class _Then:
+    recipe: Callable[..., Any]
+    call: Call
+
+    def __call__(self, *inputs: Any) -> Any:
+        return self.call(self.recipe(*inputs))
+
+
+@dataclass(frozen=True)
+class _Together:
+    recipes: tuple[tuple[Callable[..., Any], int], ...]
+
+    def __call__(self, *inputs: Any) -> tuple[Any, ...]:
+        remaining = iter(inputs)
+        return tuple(recipe(*(next(remaining) for _ in range(count))) for recipe, count in self.recipes)
+
+
+def spread(values: Iterable[T]) -> Parts[T]:
+    """Small values, each sent along with the tasks that use it."""
+    return tuple(Part(_Constant(value)) for value in values)
+
+
+def lazy(function: Callable[..., T], parts: Parts[Any], *arguments: Any) -> Parts[T]:
+    """`function(part, *arguments)`, worked out anew in every task that needs it and never stored."""
+    call = Call(function, arguments)
+    return tuple(Part(_Then(part.recipe, call), part.inputs) for part in parts)
+
+
+def together(parts: Iterable[Part[Any]]) -> Part[tuple[Any, ...]]:
+    """One part that is the tuple of several."""
+    parts = tuple(parts)
+    recipes = tuple((part.recipe, len(part.inputs)) for part in parts)
+    return Part(_Together(recipes), tuple(held for part in parts for held in part.inputs))
+
+
+def zipped(*several: Parts[Any]) -> Parts[tuple[Any, ...]]:
+    return tuple(together(parts) for parts in zip(*several, strict=True))
+
+
+def add(first: Any, second: Any) -> Any:
+    """The sum of two contributions: by their own `+` if they have one, otherwise entry by entry."""
+    if first is None or second is None:
+        return second if first is None else first
+    if isinstance(first, list | tuple):
+        return type(first)(add(left, right) for left, right in zip(first, second, strict=True))
+    if isinstance(first, dict):
+        return {key: add(first.get(key), second.get(key)) for key in first | second}
+    if dataclasses.is_dataclass(first) and not hasattr(first, "__add__"):
+        names = [field.name for field in dataclasses.fields(first)]
+        kind: Any = type(first)
+        return kind(**{name: add(getattr(first, name), getattr(second, name)) for name in names})
+    return first + second
+
+
+def total(contributions: Iterable[T]) -> T:
+    result: Any = None
+    for contribution in contributions:
+        result = add(result, contribution)
+    return result  # type: ignore[no-any-return]
+
+
+def size_of(value: Any, seen: set[int] | None = None) -> int:
+    """The bytes of the arrays in a value. An array that several members share counts once."""
+    seen = set() if seen is None else seen
+    if id(value) in seen:
+        return 0
+    seen.add(id(value))
+    if isinstance(getattr(value, "nbytes", None), int):
+        return int(value.nbytes)
+    if isinstance(value, dict):
+        value = list(value.values())
+    elif dataclasses.is_dataclass(value):
+        value = [getattr(value, field.name) for field in dataclasses.fields(value)]
+    return sum(size_of(member, seen) for member in value) if isinstance(value, list | tuple) else 32

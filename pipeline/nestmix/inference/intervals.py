@@ -1,0 +1,49 @@
+"""Intervals, Wald tests and degrees of freedom, from estimates and their covariance."""
+
+import numpy as np
+from scipy import special
+
+from nestmix.arrays import Floats, Mask
+from nestmix.inference.distributions import critical_value
+
+
+def wald_intervals(values: Floats, errors: Floats, df: Floats, level: float, positive: Mask) -> Floats:
+    """(2, parameters). The `positive` ones get their interval on the log scale."""
+    reach = np.array([[-1.0], [1.0]]) * critical_value(level, df) * errors
+    with np.errstate(all="ignore"):
+        return np.where(positive, values * np.exp(reach / values), values + reach)
+
+
+def logit_intervals(shares: Floats, errors: Floats, df: Floats, level: float) -> Floats:
+    reach = np.array([[-1.0], [1.0]]) * critical_value(level, df) * errors
+    with np.errstate(all="ignore"):
+        ends: Floats = 1 / (1 + (1 - shares) / shares * np.exp(-reach / (shares * (1 - shares))))
+    return ends
+
+
+def wald_statistic(values: Floats, covariance: Floats) -> float | None:
+    """values′·covariance⁻¹·values, or None if the covariance is singular or unknown."""
+    errors = np.sqrt(np.abs(np.diag(covariance)))
+    if not (np.isfinite(covariance).all() and (errors > 0).all()):
+        return None
+    spectrum, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
+    return float((values / errors @ vectors) ** 2 @ (1 / spectrum)) if spectrum[0] > 1e-11 * spectrum[-1] else None
+
+
+def satterthwaite_df(contrasts: Floats, covariance: Floats, slopes: Floats) -> Floats:
+    """For each row l of `contrasts`: 2(l′Vl)² over the variance of l′Vl."""
+    variances = np.einsum("ci,ci->c", contrasts @ covariance, contrasts)
+    spread = (np.einsum("kci,ci->kc", contrasts @ slopes, contrasts) ** 2).sum(axis=0)
+    with np.errstate(all="ignore"):
+        df: Floats = np.where(spread > 0, 2 * variances**2 / spread, np.inf)
+    return df
+
+
+def bootstrap_intervals(values: Floats, draws: Floats, level: float, corrected: bool) -> Floats:
+    """Percentile intervals from draws (replicates, parameters), with Efron's bias correction if asked."""
+    if len(draws) < 2:
+        return np.full((2, len(values)), np.nan)
+    below = ((draws < values).sum(axis=0) + (draws == values).sum(axis=0) / 2) / len(draws)
+    bias = special.ndtri(below) if corrected else np.zeros(len(values))
+    shares = special.ndtr(2 * bias + np.array([[-1.0], [1.0]]) * critical_value(level, np.inf))
+    return np.array([np.quantile(own, ends) for own, ends in zip(draws.T, shares.T, strict=True)]).T

@@ -1,0 +1,111 @@
+"""The meat of the sandwich: the spread of the clusters' weighted scores, within strata."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from nestmix.arrays import Floats, Hashes, to_floats, to_numpy
+from nestmix.data.clusters import hash_of_groups
+from nestmix.data.dealing import bucket_count, deal
+from nestmix.data.grouping import encode, first_rows
+from nestmix.data.shards import Shard
+from nestmix.data.weights import final_weights
+from nestmix.engines.rows import Model
+from nestmix.errors import DataError
+from nestmix.estimation.likelihood import Problem
+from nestmix.execution.executor import Executor
+from nestmix.execution.parts import lazy
+
+_KEYS = ("stratum", "cluster")
+
+
+@dataclass(frozen=True)
+class Meat:
+    matrix: Floats
+    clusters: int
+    strata: int
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class _Clusters:
+    """`copies` is a frequency weight: so many independent clusters have these scores (parameters, clusters)."""
+
+    strata: Hashes
+    scores: Floats
+    copies: Floats
+
+
+def meat_of(executor: Executor, problem: Problem, scores: Callable[[Shard], Floats]) -> Meat:
+    vce = problem.model.spec.vce
+    tables = lazy(_group_totals, problem.shards, problem.model, scores)
+    if vce.cluster:
+        # A cluster's groups may lie in several shards.
+        tables = deal(
+            executor, tables, _KEYS, bucket_count(executor, problem.rows // 4, problem.model.parameters.count)
+        )
+    clusters = executor.persist(_cluster_totals, tables, vce.cluster is not None)
+    by_stratum = executor.reduce(_stratum_totals, clusters)
+    strata = np.array(sorted(by_stratum), np.uint64)
+    totals = np.array([by_stratum[stratum] for stratum in strata.tolist()])
+    counts, single, notes = totals[:, 0], totals[:, 0] == 1, []
+    if counts.sum() < 2 or (single.all() and vce.single_cluster != "center"):
+        raise DataError("Robust errors need at least two clusters" + (" in some stratum." if vce.strata else "."))
+    means, factors = totals[:, 1:] / counts[:, None], counts / np.maximum(counts - 1, 1)
+    if single.any():
+        if vce.single_cluster is None:
+            raise DataError(
+                f"{single.sum():,} stratum/strata of '{vce.strata}' hold a single cluster, "
+                "which shows no variance. Set "
+                "'vce.single_cluster' to certainty (it adds none), center (measure it from the overall mean) "
+                "or average (it adds as much as the average stratum)."
+            )
+        notes.append(
+            f"{single.sum():,} stratum/strata with a single cluster were treated by the rule '{vce.single_cluster}'."
+        )
+        if vce.single_cluster == "center":
+            means[single] = totals[:, 1:].sum(axis=0) / counts.sum()
+        elif vce.single_cluster == "average":
+            factors *= len(single) / (~single).sum()
+    return Meat(executor.reduce(_spread, clusters, strata, means, factors), round(counts.sum()), len(strata), notes)
+
+
+def _group_totals(shard: Shard, model: Model, scores: Callable[[Shard], Floats]) -> pa.Table:
+    spec, tree, top = model.spec, shard.tree, model.structure.levels[0]
+    weights = final_weights(shard.table, tree, model.structure, spec.weights)
+    own, values = weights.at(0, tree), scores(shard)
+    if top.keys is None and spec.weight_kind == "frequency":
+        # Each row is a group here, and its weight is already in its score.
+        own = weights.at(1, tree)
+        values = values / own
+    copied = spec.weight_kind == "frequency" and not spec.vce.cluster
+    columns = {
+        "stratum": hash_of_groups(shard, top, spec.vce.strata, "stratum"),
+        "cluster": hash_of_groups(shard, top, spec.vce.cluster, "cluster"),
+        "copies": own if copied else np.ones(len(own)),
+    }
+    return pa.table(columns | {str(index): row for index, row in enumerate(values if copied else values * own)})
+
+
+def _cluster_totals(table: pa.Table, merge: bool) -> _Clusters:
+    strata, scores = to_numpy(table["stratum"]), np.array([to_floats(column) for column in table.columns[3:]])
+    if not merge:
+        return _Clusters(strata, scores, to_floats(table["copies"]))
+    codes, count = encode(table, _KEYS)
+    merged = np.array([np.bincount(codes, row, count) for row in scores], np.float64)
+    return _Clusters(strata[first_rows(codes, count)], merged, np.ones(count))
+
+
+def _stratum_totals(clusters: _Clusters) -> dict[int, Floats]:
+    strata, codes = np.unique(clusters.strata, return_inverse=True)
+    sums = np.array([np.bincount(codes, row) for row in (clusters.copies, *(clusters.scores * clusters.copies))])
+    return dict(zip(strata.tolist(), sums.T, strict=True))
+
+
+def _spread(clusters: _Clusters, strata: Hashes, means: Floats, factors: Floats) -> Floats:
+    position = np.searchsorted(strata, clusters.strata)
+    centred = clusters.scores - means[position].T
+    spread: Floats = (centred * (factors[position] * clusters.copies)) @ centred.T
+    return spread

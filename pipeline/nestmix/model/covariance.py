@@ -1,0 +1,169 @@
+"""Covariance structures. Each maps unconstrained parameters θ to a factor Λ, with Σ = ΛΛ′ in internal units.
+
+A zero variance is the ordinary point θ = 0. `factor` accepts complex θ, which gives its exact derivatives.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nestmix.arrays import Array, Floats, upper_factor
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A reported variance or covariance, and the cells of the lower triangle that hold it."""
+
+    name: str
+    cells: tuple[tuple[int, int], ...]
+    free: bool = True
+
+    @property
+    def is_variance(self) -> bool:
+        return any(row == column for row, column in self.cells)
+
+
+class Covariance(ABC):
+    """The internal random design is Z·`transform`, so an effect in the user's units is `unit`·`transform`·Λv."""
+
+    name: str
+    entries: tuple[Entry, ...]
+    anchors: tuple[int, ...]
+    """For each parameter, the one that must vanish before it is rounded to zero: itself for a scale; −1 for none."""
+    absolute = False
+    """Whether some entry is fixed in the user's units, so that the residual variance cannot be profiled out."""
+
+    def __init__(self, transform: Floats, unit: float) -> None:
+        self.transform, self.unit, self.size = transform, unit, len(transform)
+
+    @property
+    def count(self) -> int:
+        return len(self.anchors)
+
+    @abstractmethod
+    def factor(self, theta: Array) -> Array: ...
+
+    @abstractmethod
+    def parameters(self, sigma: Floats) -> Floats:
+        """θ for a matrix of this structure, or for a near one."""
+
+    def magnitudes(self, theta: Floats) -> Floats:
+        """The size against which a change in each parameter is large or small."""
+        return np.abs(theta)
+
+    def matrix(self, theta: Array) -> Array:
+        """Σ in the user's units."""
+        factor = self.unit * self.transform @ self.factor(theta)
+        sigma: Array = factor @ factor.T
+        return sigma
+
+    def values(self, theta: Array) -> Array:
+        sigma = self.matrix(theta)
+        return np.array([sigma[entry.cells[0]] for entry in self.entries])
+
+    def from_values(self, values: Sequence[float]) -> Floats:
+        """θ for the entries' values in the user's units."""
+        inverse = np.linalg.inv(self.unit * self.transform)
+        return self.parameters(inverse @ self.filled(values) @ inverse.T)
+
+    def filled(self, values: Sequence[float]) -> Floats:
+        sigma = np.zeros((self.size, self.size))
+        for entry, value in zip(self.entries, values, strict=True):
+            for row, column in entry.cells:
+                sigma[row, column] = sigma[column, row] = value
+        return sigma
+
+
+class Identity(Covariance):
+    name, anchors = "identity", (0,)
+
+    def __init__(self, label: str, transform: Floats, unit: float) -> None:
+        super().__init__(transform, unit)
+        self.entries = (Entry(f"var({label})", tuple((index, index) for index in range(self.size))),)
+
+    def factor(self, theta: Array) -> Array:
+        scaled: Array = theta[0] * np.eye(self.size)
+        return scaled
+
+    def parameters(self, sigma: Floats) -> Floats:
+        return _roots(np.array([np.trace(sigma) / self.size]))
+
+
+class Independent(Covariance):
+    name = "independent"
+
+    def __init__(self, terms: Sequence[str], group: str, transform: Floats, unit: float) -> None:
+        super().__init__(transform, unit)
+        self.entries = tuple(Entry(f"var({term}|{group})", ((index, index),)) for index, term in enumerate(terms))
+        self.anchors = tuple(range(self.size))
+
+    def factor(self, theta: Array) -> Array:
+        return np.diag(theta)
+
+    def parameters(self, sigma: Floats) -> Floats:
+        return _roots(np.diag(sigma))
+
+
+class Exchangeable(Covariance):
+    """θ holds the roots of the two eigenvalues: that of the contrasts, and that of the mean."""
+
+    name, anchors = "exchangeable", (0, 1)
+
+    def __init__(self, label: str, transform: Floats, unit: float) -> None:
+        super().__init__(transform, unit)
+        self.entries = (Entry(f"var({label})", ((0, 0),)), Entry(f"cov({label})", ((1, 0),)))
+
+    def factor(self, theta: Array) -> Array:
+        root: Array = theta[0] * np.eye(self.size) + (theta[1] - theta[0]) / self.size
+        return root
+
+    def parameters(self, sigma: Floats) -> Floats:
+        of_mean = sigma.sum() / self.size
+        return _roots(np.array([(np.trace(sigma) - of_mean) / (self.size - 1), of_mean]))
+
+    def filled(self, values: Sequence[float]) -> Floats:
+        return (values[0] - values[1]) * np.eye(self.size) + values[1]
+
+
+class Unstructured(Covariance):
+    """θ is the lower triangle of Λ, row by row."""
+
+    name = "unstructured"
+
+    def __init__(self, terms: Sequence[str], group: str, transform: Floats, unit: float) -> None:
+        super().__init__(transform, unit)
+        self._lower = np.tril_indices(self.size)
+        cells = list(zip(*(indices.tolist() for indices in self._lower), strict=True))
+        self.anchors = tuple(cells.index((column, column)) for _, column in cells)
+        self.entries = tuple(Entry(cell_name([cell], terms, group), (cell,)) for cell in variances_first(cells))
+
+    def factor(self, theta: Array) -> Array:
+        factor = np.zeros((self.size, self.size), theta.dtype)
+        factor[self._lower] = theta
+        return factor
+
+    def parameters(self, sigma: Floats) -> Floats:
+        values, vectors = np.linalg.eigh(sigma)
+        upper = upper_factor((vectors * _roots(values)).T)
+        theta: Floats = (upper.T * np.where(np.diag(upper) < 0, -1, 1))[self._lower]
+        return theta
+
+    def magnitudes(self, theta: Floats) -> Floats:
+        lengths: Floats = np.linalg.norm(self.factor(theta), axis=1)[self._lower[0]]
+        return lengths
+
+
+def variances_first(cells: Sequence[tuple[int, int]]) -> list[tuple[int, int]]:
+    return sorted(cells, key=lambda cell: (cell[0] != cell[1], cell[1], cell[0]))
+
+
+def cell_name(cells: Sequence[tuple[int, int]], terms: Sequence[str], group: str) -> str:
+    """`var(x|g)` or `cov(x,z|g)`; cells that share a parameter are joined by `+`."""
+    shared = "+".join(terms[row] if row == column else f"{terms[column]},{terms[row]}" for row, column in cells)
+    return f"{'var' if cells[0][0] == cells[0][1] else 'cov'}({shared}|{group})"
+
+
+def _roots(values: Floats) -> Floats:
+    return np.sqrt(np.maximum(values, 0))

@@ -1,0 +1,87 @@
+"""Bernoulli and binomial responses. The data rows are the successes and the trials."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from nestmix.arrays import Floats, Mask
+from nestmix.compiled import inlined
+from nestmix.model.families.base import Family, log_factorial, not_counts
+from nestmix.model.families.buffer import Sweep, Terms, exp, fill, log_normal_cdf, log_normal_pdf, logistic
+from nestmix.model.families.links import inverse_link
+
+
+@inlined
+def _logit(eta: float, y: float, trials: float) -> Terms:
+    softplus, p, spread = logistic(eta)
+    return y * eta - trials * softplus, y - trials * p, -trials * spread, -trials * spread * (1.0 - 2.0 * p)
+
+
+@inlined
+def _normal_tail(x: float, count: float) -> Terms:
+    """count·log Φ(x) and its derivatives."""
+    if count == 0.0:
+        return 0.0, 0.0, 0.0, 0.0
+    value = log_normal_cdf(x)
+    slope = exp(log_normal_pdf(x) - value)
+    curve = -slope * (x + slope)
+    return count * value, count * slope, count * curve, -count * (curve * (x + slope) + slope * (1.0 + curve))
+
+
+@inlined
+def _probit(eta: float, y: float, trials: float) -> Terms:
+    yes, no = _normal_tail(eta, y), _normal_tail(-eta, trials - y)
+    return yes[0] + no[0], yes[1] - no[1], yes[2] + no[2], yes[3] - no[3]
+
+
+@inlined
+def _cloglog(eta: float, y: float, trials: float) -> Terms:
+    hazard = exp(eta)
+    no = (y - trials) * hazard
+    if y == 0.0 or hazard > 600.0:
+        return no, no, no, no
+    p = -math.expm1(-hazard)
+    slope = hazard * exp(-hazard) / p
+    curve = slope * (1.0 - hazard - slope)
+    third = curve * (1.0 - hazard - slope) - slope * (hazard + curve)
+    return y * math.log(p) + no, y * slope + no, y * curve + no, y * third + no
+
+
+def _logit_sweep(count: int, full: int, buffer: Any) -> None:
+    fill(_logit, count, full, buffer)
+
+
+def _probit_sweep(count: int, full: int, buffer: Any) -> None:
+    fill(_probit, count, full, buffer)
+
+
+def _cloglog_sweep(count: int, full: int, buffer: Any) -> None:
+    fill(_cloglog, count, full, buffer)
+
+
+class Binomial(Family):
+    support = "a whole number from 0 to the number of trials (0 or 1 without 'trials')"
+
+    @property
+    def sweep(self) -> Sweep:
+        return {"logit": _logit_sweep, "probit": _probit_sweep, "cloglog": _cloglog_sweep}[self.link]
+
+    def data(self, y: Floats, trials: Floats, auxiliary: Floats) -> tuple[Floats, Floats]:
+        return y, trials
+
+    def constant(self, y: Floats, trials: Floats) -> Floats:
+        if (trials == 1).all():
+            return np.zeros_like(y)
+        return log_factorial(trials) - log_factorial(y) - log_factorial(trials - y)
+
+    def outside(self, y: Floats, trials: Floats) -> Mask:
+        return not_counts(y) | (y > trials)
+
+    def draw(self, eta: Floats, trials: Floats, reported: Floats, uniform: Floats) -> Floats:
+        p = inverse_link(self.link, eta)
+        if (trials == 1).all():
+            return (uniform > 1 - p).astype(np.float64)
+        from scipy.stats import binom
+
+        return np.asarray(binom.ppf(uniform, trials, p), np.float64)

@@ -1,0 +1,108 @@
+"""The flat buffer through which kernels call a family, and arithmetic that vectorizes over it.
+
+The buffer has rows of BLOCK values. A kernel fills η and the family's two data rows; the family fills the rest with
+log f, its derivatives in η, and for each auxiliary data row the derivatives in it of log f, f′ and f″.
+"""
+
+import math
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+
+from nestmix.compiled import callback, inlined
+
+BLOCK = 512
+ETA, FIRST, SECOND, VALUE, SLOPE, CURVE, THIRD, AUXILIARY, ROWS = 0, 1, 2, 3, 4, 5, 6, 7, 13
+Terms = tuple[float, ...]
+Sweep = Callable[[int, int, Any], None]
+
+_LOG2E, _LN2_HIGH, _LN2_LOW = 1.4426950408889634, 6.93147180369123816490e-01, 1.90821492927058770002e-10
+_ROUNDER = 1.5 * 2.0**52
+_EXP = tuple(1 / math.factorial(power) for power in range(14))
+_ATANH = tuple(2 / (2 * power + 1) for power in range(11))
+
+
+_compiled: dict[Sweep, Any] = {}
+_compiling = threading.Lock()
+
+
+def address_of(sweep: Sweep) -> int:
+    """The C address of a family's sweep, which is compiled when it is first needed."""
+    with _compiling:
+        if sweep not in _compiled:
+            signature = numba.void(numba.int64, numba.int64, numba.types.CPointer(numba.float64))
+            _compiled[sweep] = callback(sweep, signature)
+        return int(_compiled[sweep].address)
+
+
+@numba.njit(inline="always")  # type: ignore[untyped-decorator]
+def fill(terms: Callable[[float, float, float], Terms], count: int, full: int, buffer: Any) -> None:
+    """Apply a family's scalar function. Unless `full`, only log f and its first derivatives are stored."""
+    if full:
+        for i in range(count):
+            _store(terms(buffer[i], buffer[FIRST * BLOCK + i], buffer[SECOND * BLOCK + i]), i, True, buffer)
+    else:
+        for i in range(count):
+            _store(terms(buffer[i], buffer[FIRST * BLOCK + i], buffer[SECOND * BLOCK + i]), i, False, buffer)
+
+
+@inlined
+def _store(values: Terms, i: int, full: bool, buffer: Any) -> None:
+    for row in range(len(values)):
+        if full or row < 2 or row == 4 or row == 7:
+            buffer[(VALUE + row) * BLOCK + i] = values[row]
+
+
+@inlined
+def exp(x: float) -> float:
+    """exp to about one unit in the last place, held within e^±700. libm's does not vectorize."""
+    x = 700.0 if x > 700.0 else -700.0 if x < -700.0 else x
+    shifted = x * _LOG2E + _ROUNDER
+    whole = shifted - _ROUNDER
+    r = (x - whole * _LN2_HIGH) - whole * _LN2_LOW
+    c, r2 = _EXP, r * r
+    r4 = r2 * r2
+    low = (c[2] + c[3] * r) + r2 * (c[4] + c[5] * r)
+    middle = (c[6] + c[7] * r) + r2 * (c[8] + c[9] * r)
+    high = (c[10] + c[11] * r) + r2 * (c[12] + c[13] * r)
+    power = np.int64((np.float64(shifted).view(np.int64) + 1023) << 52).view(np.float64)
+    return (1.0 + (r + r2 * (low + r4 * (middle + r4 * high)))) * power
+
+
+@inlined
+def log1p_unit(x: float) -> float:
+    """log(1 + x) for x from 0 to 1, as 2 atanh of a ratio below 0.172."""
+    halved = x > 0.4142135623730951
+    s = (x - 1.0 if halved else x) / (x + 3.0 if halved else x + 2.0)
+    c, t = _ATANH, s * s
+    t2 = t * t
+    t4 = t2 * t2
+    low = (c[1] + c[2] * t) + t2 * (c[3] + c[4] * t)
+    high = (c[5] + c[6] * t) + t2 * (c[7] + c[8] * t) + t4 * (c[9] + c[10] * t)
+    return s * (2.0 + t * (low + t4 * high)) + (0.6931471805599453 if halved else 0.0)
+
+
+@inlined
+def logistic(x: float) -> tuple[float, float, float]:
+    """log(1 + eˣ), the logistic function, and its derivative."""
+    small = exp(-abs(x))
+    share = 1.0 / (1.0 + small)
+    return (x if x > 0.0 else 0.0) + log1p_unit(small), share if x > 0.0 else small * share, small * share * share
+
+
+@inlined
+def log_normal_cdf(x: float) -> float:
+    if x > -30.0:
+        tail = 0.5 * math.erfc(abs(x) * 0.7071067811865476)
+        return math.log1p(-tail) if x > 0.0 else math.log(tail)
+    t = 1.0 / (x * x)
+    series = t * (-1.0 + t * (3.0 + t * (-15.0 + t * (105.0 + t * (-945.0 + t * 10395.0)))))
+    return log_normal_pdf(x) - math.log(-x) + math.log1p(series)
+
+
+@inlined
+def log_normal_pdf(x: float) -> float:
+    return -0.5 * x * x - 0.9189385332046728

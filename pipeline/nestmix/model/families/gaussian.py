@@ -1,0 +1,65 @@
+"""Gaussian responses; the sweep is for the log link. The data rows are y and 1/σ²; the parameter is log σ."""
+
+from typing import Any
+
+import numpy as np
+
+from nestmix.arrays import Array, Floats, Ints
+from nestmix.compiled import inlined
+from nestmix.model.families.base import Family, Moments
+from nestmix.model.families.buffer import Sweep, Terms, exp, fill
+from nestmix.model.families.links import apply_link, inverse_link
+
+
+@inlined
+def _terms(eta: float, y: float, precision: float) -> Terms:
+    mean = exp(200.0 if eta > 200.0 else eta)
+    value, slope, curve = -0.5 * (y - mean) ** 2, (y - mean) * mean, (y - 2.0 * mean) * mean
+    return (
+        precision * value,
+        precision * slope,
+        precision * curve,
+        precision * (y - 4.0 * mean) * mean,
+        value,
+        slope,
+        curve,
+    )
+
+
+def _sweep(count: int, full: int, buffer: Any) -> None:
+    fill(_terms, count, full, buffer)
+
+
+class Gaussian(Family):
+    auxiliary, auxiliary_kind, local, concave = ("var(Residual)",), "residual", 1, False
+
+    @property
+    def sweep(self) -> Sweep:
+        return _sweep
+
+    def data(self, y: Floats, trials: Floats, auxiliary: Floats) -> tuple[Floats, Floats]:
+        return y, np.full(len(y), np.exp(-2 * auxiliary[0]))
+
+    def constant(self, y: Floats, trials: Floats) -> Floats:
+        return np.full(len(y), -np.log(2 * np.pi) / 2)
+
+    def varying(self, y: Floats, auxiliary: Floats) -> tuple[Floats | float, Floats | float]:
+        return -auxiliary[0], np.exp(2 * auxiliary[0]) / 2
+
+    def pull_back(self, slopes: Floats, y: Floats, auxiliary: Floats, starts: Ints) -> Floats:
+        pulled: Floats = -2 * np.exp(-2 * auxiliary[0]) * np.add.reduceat(slopes, starts[:-1], axis=1)
+        return pulled
+
+    def start(self, moments: Moments) -> Floats:
+        return np.log([moments.variance]) / 2
+
+    def report(self, auxiliary: Array) -> Array:
+        return np.exp(2 * auxiliary)  # type: ignore[no-any-return]
+
+    def internal(self, reported: Floats) -> Floats:
+        return np.log(reported) / 2
+
+    def draw(self, eta: Floats, trials: Floats, reported: Floats, uniform: Floats) -> Floats:
+        """Here `trials` carries precision weights."""
+        draws: Floats = inverse_link(self.link, eta) + np.sqrt(reported[0] / trials) * apply_link("probit", uniform)
+        return draws

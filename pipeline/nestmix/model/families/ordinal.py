@@ -1,0 +1,120 @@
+"""Ordered categories, with P(y ≤ k) = F(cut k − η). The data rows are the cutpoints below and above y."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from nestmix.arrays import Floats, Ints
+from nestmix.compiled import inlined
+from nestmix.model.families.base import Family, Moments
+from nestmix.model.families.buffer import Sweep, Terms, exp, fill, log_normal_cdf, log_normal_pdf, logistic
+from nestmix.model.families.links import apply_link
+
+# Stands for an infinite cutpoint, without the NaN that infinity times zero would give.
+_FAR = 1e30
+
+
+@inlined
+def _logit(eta: float, below: float, above: float) -> Terms:
+    """P = F(above − η)·F(η − below)·(1 − exp(below − above)); the last factor is left to `varying`."""
+    upper, p, p_slope = logistic(eta - above)
+    lower, q, q_slope = logistic(below - eta)
+    p_bend, q_bend = p_slope * (1.0 - 2.0 * p), q_slope * (1.0 - 2.0 * q)
+    return -upper - lower, q - p, -p_slope - q_slope, q_bend - p_bend, -q, q_slope, -q_bend, p, p_slope, p_bend
+
+
+@inlined
+def _from_densities(value: float, a: Terms, b: Terms) -> Terms:
+    """From log P, and the first three derivatives of F over P at the lower end (a) and the upper end (b)."""
+    m1, m2, m3 = a[0] - b[0], b[1] - a[1], a[2] - b[2]
+    lower, upper = a[1] + m1 * a[0], -b[1] - m1 * b[0]
+    lower_curve, upper_curve = m2 * a[0] - a[2] - 2.0 * m1 * lower, b[2] - m2 * b[0] - 2.0 * m1 * upper
+    third = m3 - m1 * (3.0 * m2 - 2.0 * m1 * m1)
+    return value, m1, m2 - m1 * m1, third, -a[0], lower, lower_curve, b[0], upper, upper_curve
+
+
+@inlined
+def _normal_end(x: float, value: float) -> Terms:
+    density = math.exp(log_normal_pdf(x) - value)
+    return density, -x * density, (x * x - 1.0) * density
+
+
+@inlined
+def _probit(eta: float, below: float, above: float) -> Terms:
+    low, high = below - eta, above - eta
+    near, far = (-low, -high) if low + high > 0.0 else (high, low)
+    value = log_normal_cdf(near)
+    if far > -0.5 * _FAR:
+        value += math.log(-math.expm1(log_normal_cdf(far) - value))
+    return _from_densities(value, _normal_end(low, value), _normal_end(high, value))
+
+
+@inlined
+def _cloglog(eta: float, below: float, above: float) -> Terms:
+    """log P = −s + log(1 − exp(−t)), with s the hazard up to the lower end and t the hazard between the ends."""
+    s = exp(below - eta) if below > -_FAR else 0.0
+    if above >= _FAR:
+        return -s, s, -s, s, -s, s, -s, 0.0, 0.0, 0.0
+    share = -math.expm1(below - above)
+    t = min(exp(above - eta) * share, 600.0)
+    p = -math.expm1(-t)
+    g1 = t * exp(-t) / p
+    g2 = g1 * (1.0 - t - g1)
+    g3 = g2 * (1.0 - t - g1) - g1 * (t + g2)
+    up = 1.0 / share
+    down = 1.0 - up
+    value = math.log(p) - s
+    return value, s - g1, g2 - s, s - g3, g1 * down - s, s - g2 * down, g3 * down - s, g1 * up, -g2 * up, g3 * up
+
+
+def _logit_sweep(count: int, full: int, buffer: Any) -> None:
+    fill(_logit, count, full, buffer)
+
+
+def _probit_sweep(count: int, full: int, buffer: Any) -> None:
+    fill(_probit, count, full, buffer)
+
+
+def _cloglog_sweep(count: int, full: int, buffer: Any) -> None:
+    fill(_cloglog, count, full, buffer)
+
+
+class Ordinal(Family):
+    """y is the index of its category."""
+
+    auxiliary_kind, local = "cutpoint", 2
+
+    def __init__(self, link: str, categories: int) -> None:
+        super().__init__(link)
+        self.auxiliary = tuple(f"cut{index}" for index in range(1, categories))
+
+    @property
+    def sweep(self) -> Sweep:
+        return {"logit": _logit_sweep, "probit": _probit_sweep, "cloglog": _cloglog_sweep}[self.link]
+
+    def data(self, y: Floats, trials: Floats, auxiliary: Floats) -> tuple[Floats, Floats]:
+        cuts, category = np.concatenate([[-_FAR], auxiliary, [_FAR]]), y.astype(np.intp)
+        return cuts[:-1][category], cuts[1:][category]
+
+    def constant(self, y: Floats, trials: Floats) -> Floats:
+        return np.zeros_like(y)
+
+    def varying(self, y: Floats, auxiliary: Floats) -> tuple[Floats | float, Floats | float]:
+        if self.link != "logit":
+            return 0.0, 0.0
+        gaps, category = np.concatenate([[np.inf], np.diff(auxiliary), [np.inf]]), y.astype(np.intp)
+        slope = (1 / np.expm1(gaps))[category]
+        return np.log(-np.expm1(-gaps))[category], np.array([-slope, slope])
+
+    def pull_back(self, slopes: Floats, y: Floats, auxiliary: Floats, starts: Ints) -> Floats:
+        segments, categories = len(starts) - 1, len(auxiliary) + 1
+        cells = y.astype(np.intp) * segments + np.repeat(np.arange(segments), np.diff(starts))
+        below, above = (np.bincount(cells, own, categories * segments).reshape(categories, -1) for own in slopes)
+        return (below[1:] + above[:-1]).astype(np.float64)
+
+    def start(self, moments: Moments) -> Floats:
+        return apply_link(self.link, np.cumsum(moments.shares)[:-1])
+
+    def draw(self, eta: Floats, trials: Floats, reported: Floats, uniform: Floats) -> Floats:
+        return np.searchsorted(reported, eta + apply_link(self.link, uniform)).astype(np.float64)

@@ -1,0 +1,113 @@
+"""All the blocks of random effects together: where each one's parameters and effects lie."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from nestmix.arrays import Array, Floats
+from nestmix.model.covariance import Covariance
+from nestmix.model.structure import Placement, Structure
+
+_STEP = 1e-30
+
+
+def jacobian(function: Callable[[Array], Array], point: Floats) -> Floats:
+    """Exact derivatives by the complex step, one for each coordinate along the first axis."""
+    slopes = [function(point + 1j * _STEP * direction).imag / _STEP for direction in np.eye(len(point))]
+    return np.array(slopes) if slopes else np.zeros((0, *function(point).shape))
+
+
+def consecutive(sizes: Sequence[int]) -> list[slice]:
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+
+@dataclass(frozen=True)
+class Factors:
+    """Λ of every block, and its derivatives (parameters, q, q) by all the parameters that move it."""
+
+    values: tuple[Floats, ...]
+    tangents: tuple[Floats, ...]
+
+    @property
+    def valid(self) -> bool:
+        return all(np.isfinite(value).all() for value in self.values)
+
+    def over(self, sigma: float) -> "Factors":
+        """Λ/σ, with log σ as one more parameter."""
+        values = tuple(value / sigma for value in self.values)
+        pairs = zip(self.tangents, values, strict=True)
+        return Factors(values, tuple(np.concatenate([tangent / sigma, -value[None]]) for tangent, value in pairs))
+
+    def along(self, placements: Sequence[Placement], parameters: int) -> tuple[Floats, Floats]:
+        """The block diagonal Λ of these placements' effects, and its derivatives."""
+        blocks = [placement.block for placement in placements for _ in range(placement.copies)]
+        spans = consecutive([len(self.values[block]) for block in blocks])
+        size = spans[-1].stop if spans else 0
+        factor, tangents = np.zeros((size, size)), np.zeros((parameters, size, size))
+        for block, span in zip(blocks, spans, strict=True):
+            factor[span, span], tangents[:, span, span] = self.values[block], self.tangents[block]
+        return factor, tangents
+
+
+@dataclass(frozen=True)
+class RandomPart:
+    structure: Structure
+    covariances: tuple[Covariance, ...]
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """Each block's part of θ."""
+        return consecutive([covariance.count for covariance in self.covariances])
+
+    @property
+    def count(self) -> int:
+        return sum(covariance.count for covariance in self.covariances)
+
+    @property
+    def absolute(self) -> bool:
+        return any(covariance.absolute for covariance in self.covariances)
+
+    @property
+    def path(self) -> list[Placement]:
+        """The placements that one row meets on the way down the levels."""
+        return [placement for level in self.structure.levels for placement in level.placements]
+
+    @cached_property
+    def sizes(self) -> tuple[int, ...]:
+        """The number of effects of one group at each level."""
+        return tuple(sum(map(self.size_of, level.placements)) for level in self.structure.levels)
+
+    def size_of(self, placement: Placement) -> int:
+        return placement.copies * self.covariances[placement.block].size
+
+    def split(self, theta: Array) -> list[tuple[Covariance, Array]]:
+        return [(covariance, theta[span]) for covariance, span in zip(self.covariances, self.spans, strict=True)]
+
+    def factors(self, theta: Floats) -> Factors:
+        values, tangents = [], []
+        for (covariance, own), span in zip(self.split(theta), self.spans, strict=True):
+            values.append(covariance.factor(own))
+            tangents.append(np.zeros((len(theta), covariance.size, covariance.size)))
+            tangents[-1][span] = jacobian(covariance.factor, own)
+        return Factors(tuple(values), tuple(tangents))
+
+    def diagonal(self, variance: float) -> Floats:
+        """θ for independent effects of this variance in internal units."""
+        return joined([covariance.parameters(variance * np.eye(covariance.size)) for covariance in self.covariances])
+
+    def magnitudes(self, theta: Floats) -> Floats:
+        return joined([covariance.magnitudes(own) for covariance, own in self.split(theta)])
+
+    def anchors(self, first: int) -> list[int]:
+        """`Covariance.anchors`, for a vector in which θ starts at `first`."""
+        blocks = zip(self.covariances, self.spans, strict=True)
+        return [
+            first + span.start + anchor if anchor >= 0 else -1 for block, span in blocks for anchor in block.anchors
+        ]
+
+
+def joined(arrays: Sequence[Array]) -> Array:
+    return np.concatenate([np.zeros(0), *arrays])

@@ -1,0 +1,174 @@
+"""The tables that `fit` and `show` print."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from nestmix.errors import SpecError
+from nestmix.results.estimates import TESTED_KINDS
+from nestmix.results.metrics import Metric, shown_estimates
+from nestmix.results.stored import Stored
+from nestmix.results.text import decimals, number, plain, text_table
+from nestmix.results.view import FitView, fit_views
+from nestmix.spec.schema import Spec
+
+
+@dataclass(frozen=True)
+class Display:
+    """`exponentiate` is `eform`, or `or` or `irr`, which also check that the model has such ratios."""
+
+    metric: Metric = "variance"
+    level: float | None = None
+    exponentiate: str | None = None
+
+    def check(self, spec: Spec) -> None:
+        if self.metric not in ("variance", "sd", "estimation"):
+            raise SpecError(f"The metric is variance, sd or estimation, not '{self.metric}'.")
+        if self.level is not None and not 10 <= self.level < 100:
+            raise SpecError(f"The confidence level is in percent, from 10 to below 100, not {self.level:g}.")
+        if self.exponentiate == "or" and spec.link_name != "logit":
+            raise SpecError("Odds ratios need a logit link. --eform exponentiates any coefficient.")
+        if self.exponentiate == "irr" and spec.family not in ("poisson", "nbinomial"):
+            raise SpecError("Incidence-rate ratios need a count model. --eform exponentiates any coefficient.")
+
+
+def render(stored: Stored, display: Display) -> str:
+    display.check(stored.spec)
+    return "\n\n".join(part for view in fit_views(stored) for part in _parts(view, display))
+
+
+def notes_of(stored: Stored) -> list[str]:
+    """Every fit's notes, each with its by-group."""
+    return [
+        f"{heading(view)}: {note}" if view.label.num_columns else note
+        for view in fit_views(stored)
+        for note in (view.statistics["notes"] or "").splitlines()
+    ]
+
+
+def heading(view: FitView) -> str:
+    return plain(", ".join(f"{name} = {view.label[name][0].as_py()}" for name in view.label.schema.names))
+
+
+def title(spec: Spec) -> str:
+    if spec.linear:
+        return f"Mixed-effects {'REML' if spec.reml else 'ML'} regression"
+    return f"Mixed-effects {spec.family} regression, {spec.link_name} link"
+
+
+def group_table(rows: list[dict[str, Any]], weighted: bool) -> str:
+    headers = ["Group", "Groups", "Min rows", "Mean rows", "Max rows", *["Sum of weights"] * weighted]
+    cells = (
+        [
+            row["group"],
+            number(row["n_groups"]),
+            number(row["min_size"]),
+            decimals(row["mean_size"], 1),
+            number(row["max_size"]),
+        ]
+        + [number(row["weight_sum"])] * weighted
+        for row in rows
+    )
+    return text_table(headers, cells)
+
+
+def _parts(view: FitView, display: Display) -> list[str]:
+    parts = [f"-> {heading(view)}"] if view.label.num_columns else []
+    if view.failed:
+        return [*parts, plain(view.statistics["notes"])]
+    spec, level = view.spec, display.level or view.spec.level
+    parts.append(_header(view))
+    if groups := view.rows("groups"):
+        parts.append(group_table(groups, spec.weight_kind in ("sampling", "frequency")))
+    rows = list(
+        zip(
+            view.rows("estimates"),
+            shown_estimates(view, display.metric, level, bool(display.exponentiate)),
+            strict=True,
+        )
+    )
+    interval = [f"[{level:g}% conf.", "interval]"]
+    tested = [(row, shown) for row, shown in rows if row["kind"] in TESTED_KINDS]
+    with_df = any(row["df"] is not None for row, _ in tested)
+    letter = "t" if with_df else "z"
+    first = {None: "Coefficient", "or": "Odds ratio", "irr": "IRR"}.get(display.exponentiate, "exp(b)")
+    cells = [
+        [
+            shown.name,
+            number(shown.estimate),
+            number(shown.std_error),
+            *([decimals(row["df"], 1)] * with_df),
+            decimals(row["statistic"], 2),
+            decimals(row["p_value"], 3),
+            number(shown.low),
+            number(shown.high),
+        ]
+        for row, shown in tested
+    ]
+    headers = [
+        view.entry["design"]["response"],
+        first,
+        "Std. err.",
+        *["df"] * with_df,
+        letter,
+        f"P>|{letter}|",
+        *interval,
+    ]
+    parts += [text_table(headers, cells)] if cells else []
+    others = [
+        [shown.name, *map(number, (shown.estimate, shown.std_error, shown.low, shown.high))]
+        for row, shown in rows
+        if row["kind"] not in TESTED_KINDS
+    ]
+    parts += [text_table(["Random-effects parameters", "Estimate", "Std. err.", *interval], others)] if others else []
+    return parts + _lr_test(view)
+
+
+def _header(view: FitView) -> str:
+    spec, fit = view.spec, view.statistics
+    kind = (
+        "pseudolikelihood" if spec.weight_kind == "sampling" else "restricted likelihood" if spec.reml else "likelihood"
+    )
+    rows = [("Observations", number(fit["n_obs"]) + f" ({fit['n_dropped']:,} dropped)" * bool(fit["n_dropped"]))]
+    if fit["integration"]:
+        method, *points = fit["integration"].split()
+        rows.append(("Integration", method if method == "laplace" else f"{method}, {' × '.join(points)} points"))
+    if fit["log_likelihood"] is not None:
+        rows.append((f"Log {kind}", decimals(fit["log_likelihood"], 4)))
+    if fit["aic"] is not None:
+        rows.append(("AIC, BIC", f"{fit['aic']:.3f}, {fit['bic']:.3f}"))
+    if fit["wald_chi2"] is not None:
+        rows.append((f"Wald chi2({fit['wald_df']})", f"{fit['wald_chi2']:.2f}   Prob > chi2 = {fit['wald_p']:.4f}"))
+    if spec.replicates:
+        failed = f", INCOMPLETE: {fit['n_replicates_failed']:,} failed" * bool(fit["n_replicates_failed"])
+        rows.append(
+            (
+                "Errors",
+                f"{spec.replicates.method}, {fit['n_replicates']:,} replicates, "
+                f"{spec.replicates.interval} intervals{failed}",
+            )
+        )
+    elif fit["n_clusters"]:
+        rows.append(
+            (
+                "Errors",
+                f"robust, {fit['n_clusters']:,} clusters"
+                + (f" in {fit['n_strata']:,} strata" if fit["n_strata"] else ""),
+            )
+        )
+    if fit["n_plausible_values"]:
+        rows.append(("Plausible values", str(fit["n_plausible_values"])))
+    if not fit["converged"]:
+        rows.append(("Status", "NOT CONVERGED" if spec.optimizer.estimate else "STARTING VALUES ONLY"))
+    elif fit["boundary"]:
+        rows.append(("Status", "converged on a boundary"))
+    return f"{title(spec)}\n{text_table(['', ''], rows, left=2)}"
+
+
+def _lr_test(view: FitView) -> list[str]:
+    fit, spec = view.statistics, view.spec
+    if fit["lr_chi2"] is None:
+        return []
+    against = f"LR test vs. {'linear' if spec.linear else spec.family} regression"
+    if fit["lr_df"] == 1:
+        return [f"{against}: chibar2(01) = {fit['lr_chi2']:.2f}   Prob >= chibar2 = {fit['lr_p']:.4f}"]
+    return [f"{against}: chi2({fit['lr_df']}) = {fit['lr_chi2']:.2f}   Prob > chi2 = {fit['lr_p']:.4f} (conservative)"]

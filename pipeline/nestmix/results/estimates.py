@@ -1,0 +1,101 @@
+"""The tables of one fit, from its record: errors, tests and intervals."""
+
+import numpy as np
+import pyarrow as pa
+
+from nestmix.arrays import Floats
+from nestmix.inference.distributions import chi2_tail, two_sided_p
+from nestmix.inference.intervals import bootstrap_intervals, logit_intervals, wald_intervals, wald_statistic
+from nestmix.inference.record import FitRecord
+from nestmix.results.schemas import table_of
+from nestmix.spec.schema import Spec
+
+POSITIVE_KINDS = ("variance", "residual", "dispersion")
+TESTED_KINDS = ("fixed", "cutpoint")
+
+
+def fit_tables(
+    record: FitRecord, spec: Spec, draws: Floats | None, missing_information: Floats | None
+) -> dict[str, pa.Table]:
+    """`draws` (replicates, parameters) are given for percentile and bias-corrected intervals."""
+    names, kinds = ([item[key] for item in record.parameters] for key in ("name", "kind"))
+    values, covariance, df = np.array(record.values), np.array(record.covariance), np.array(record.df)
+    errors = standard_errors(np.diag(covariance), values)
+    statistics = np.where(np.isin(kinds, TESTED_KINDS), values / errors, np.nan)
+    low, high = wald_intervals(values, errors, df, spec.level, np.isin(kinds, POSITIVE_KINDS))
+    if draws is not None and spec.replicates:
+        low, high = bootstrap_intervals(values, draws, spec.level, spec.replicates.interval == "bc")
+    estimates = {
+        "name": names,
+        "kind": kinds,
+        "group": [item["group"] for item in record.parameters],
+        "estimate": values,
+    }
+    estimates |= {"std_error": errors, "statistic": statistics, "df": np.where(np.isfinite(df), df, np.nan)}
+    estimates |= {"p_value": two_sided_p(statistics, df), "conf_low": low, "conf_high": high}
+    estimates |= {} if missing_information is None else {"fmi": missing_information}
+    vcov = {"row": [name for name in names for _ in names], "column": names * len(names)}
+    vcov |= {"covariance": covariance.ravel(), "model_based": np.ravel(record.model_covariance)}  # type: ignore[dict-item]
+    tables = {
+        "fit": table_of("fit", [record.statistics | _overall_test(record)]),
+        "estimates": table_of("estimates", estimates),
+        "vcov": table_of("vcov", vcov),
+        "groups": table_of("groups", record.groups),
+        "iterations": table_of("iterations", record.iterations),
+    }
+    if record.icc:
+        tables["icc"] = _icc_table(record, spec, draws)
+    if record.slopes is not None:
+        cells = [
+            (index, row, column, slope)
+            for index, own in enumerate(record.slopes)
+            for row, line in zip(names, own, strict=False)
+            for column, slope in zip(names, line, strict=False)
+        ]
+        tables["satterthwaite"] = table_of(
+            "satterthwaite", [dict(zip(("component", "row", "column", "slope"), cell, strict=True)) for cell in cells]
+        )
+    return tables
+
+
+def standard_errors(variances: Floats, values: Floats) -> Floats:
+    """NaN for an estimate that is held fixed, whose variance is zero or mere rounding."""
+    errors = np.sqrt(np.abs(variances))
+    return np.where(errors > 1e-15 * np.abs(values), errors, np.nan)
+
+
+def _overall_test(record: FitRecord) -> dict[str, object]:
+    notes, test = list(record.notes), {}
+    if not record.wald:
+        notes.append("There is no Wald test, because no coefficient but the intercept is estimated.")
+    else:
+        used = np.any(record.wald, axis=0)
+        combinations, covariance = np.array(record.wald)[:, used], np.array(record.covariance)[np.ix_(used, used)]
+        chi2 = wald_statistic(combinations @ np.array(record.values)[used], combinations @ covariance @ combinations.T)
+        if chi2 is None:
+            notes.append(
+                "There is no Wald test: the coefficients' covariance is unknown, or singular from too few clusters."
+            )
+        else:
+            test = {"wald_chi2": chi2, "wald_df": len(combinations), "wald_p": chi2_tail(chi2, len(combinations))}
+    return {**test, "notes": "\n".join(notes)}
+
+
+@np.errstate(all="ignore")
+def _icc_table(record: FitRecord, spec: Spec, draws: Floats | None) -> pa.Table:
+    shares, totals = np.array(list(record.icc.values())).transpose(1, 0, 2)
+    values, used = np.append(record.values, 1.0), np.flatnonzero(totals[0, :-1])
+    icc = shares @ values / (totals @ values)
+    slopes = ((shares - icc[:, None] * totals) / (totals @ values)[:, None])[:, used]
+    errors = standard_errors(
+        np.einsum("ci,ij,cj->c", slopes, np.array(record.covariance)[np.ix_(used, used)], slopes), icc
+    )
+    low, high = logit_intervals(icc, errors, np.array(record.df)[used].min(), spec.level)
+    if draws is not None and spec.replicates:
+        drawn = np.column_stack([draws, np.ones(len(draws))])
+        low, high = bootstrap_intervals(
+            icc, drawn @ shares.T / (drawn @ totals.T), spec.level, spec.replicates.interval == "bc"
+        )
+    return table_of(
+        "icc", {"group": list(record.icc), "estimate": icc, "std_error": errors, "conf_low": low, "conf_high": high}
+    )

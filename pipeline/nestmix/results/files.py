@@ -1,0 +1,116 @@
+"""A folder of Parquet and JSON files, on any file system. Each file appears whole or not at all."""
+
+import contextlib
+import errno
+import hashlib
+import json
+import re
+import uuid
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from nestmix.errors import ResultError
+from nestmix.storage import locate, redact
+
+
+@dataclass(frozen=True)
+class Folder:
+    """Names are relative, with forward slashes. It holds only its location, so it can go to a worker."""
+
+    location: str
+
+    def __truediv__(self, name: str) -> "Folder":
+        return Folder(f"{self.location.rstrip('/')}/{name}")
+
+    def __str__(self) -> str:
+        return redact(self.location)
+
+    @contextlib.contextmanager
+    def _at(self, name: str, verb: str) -> Iterator[tuple[Any, str]]:
+        target = self / name if name else self
+        filesystem, path = locate(target.location)
+        try:
+            yield filesystem, path
+        except (OSError, pa.ArrowException, json.JSONDecodeError, UnicodeDecodeError) as error:
+            full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
+            cause = "the disk is full" if full else redact(getattr(error, "strerror", None) or str(error))
+            raise ResultError(f"Cannot {verb} {target}: {cause}.") from None
+
+    def exists(self, name: str = "") -> bool:
+        with self._at(name, "reach") as (filesystem, path):
+            filesystem.invalidate_cache()
+            return bool(filesystem.exists(path))
+
+    def entries(self) -> list[str]:
+        if not self.exists():
+            return []
+        with self._at("", "list") as (filesystem, path):
+            if not filesystem.isdir(path):
+                raise ResultError(f"{self} is a file, not a folder.")
+            return sorted(entry.rstrip("/").rsplit("/", 1)[-1] for entry in filesystem.ls(path, detail=False))
+
+    def write_bytes(self, name: str, content: bytes | memoryview) -> None:
+        with self._at(name, "write") as (filesystem, path):
+            if "file" not in filesystem.protocol:
+                filesystem.pipe_file(path, bytes(content))
+                return
+            temporary = f"{path.rsplit('/', 1)[0]}/.{uuid.uuid4().hex}"
+            try:
+                with filesystem.open(temporary, "wb") as stream:
+                    stream.write(content)
+                filesystem.mv(temporary, path)
+            except BaseException:
+                with contextlib.suppress(OSError):
+                    filesystem.rm_file(temporary)
+                raise
+
+    def write_table(self, name: str, table: pa.Table) -> None:
+        sink = pa.BufferOutputStream()
+        pq.write_table(table, sink, use_dictionary=[field.name for field in table.schema if field.type != pa.float64()])
+        self.write_bytes(name, memoryview(sink.getvalue()))
+
+    def write_json(self, name: str, content: Any) -> None:
+        self.write_bytes(name, json.dumps(content, indent=1).encode())
+
+    def read_table(self, name: str) -> pa.Table:
+        with self._at(name, "read") as (filesystem, path):
+            return pq.ParquetFile(pa.BufferReader(filesystem.cat_file(path))).read(use_threads=False)
+
+    def read_json(self, name: str) -> Any:
+        with self._at(name, "read") as (filesystem, path):
+            return json.loads(filesystem.cat_file(path))
+
+    def move_file(self, name: str, destination: "Folder") -> None:
+        with self._at(name, "move") as (filesystem, path):
+            target = locate((destination / name).location)[1]
+            filesystem.makedirs(target.rsplit("/", 1)[0], exist_ok=True)
+            if "file" in filesystem.protocol:
+                filesystem.mv(path, target)
+            else:
+                filesystem.cp_file(path, target)
+                filesystem.rm_file(path)
+
+    def remove(self, name: str = "") -> None:
+        """A file, or a folder with all it holds. Names are never taken as patterns."""
+        if not self.exists(name):
+            return
+        with self._at(name, "remove") as (filesystem, path):
+            if not filesystem.isdir(path):
+                filesystem.rm_file(path)
+            elif "file" in filesystem.protocol:
+                filesystem.rm(path, recursive=True)
+            else:
+                for file in filesystem.find(path):
+                    filesystem.rm_file(file)
+
+
+def path_name(text: str) -> str:
+    """A user's name as one path component. Ordinary names stay as they are."""
+    escaped = re.sub(r'^\.|[\x00-\x1f/\\%*?"<>|\[\]]', lambda match: f"%{ord(match[0]):02X}", text)
+    if len(escaped.encode()) <= 150:
+        return escaped
+    return f"{escaped[:30]}-{hashlib.sha256(text.encode()).hexdigest()[:16]}"
