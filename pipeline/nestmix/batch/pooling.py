@@ -26,13 +26,14 @@ def with_replicates(record: FitRecord, refits: Sequence[Refit], formula: Formula
     """The record with the replicates' covariance in place of its own."""
     good = [refit for refit in refits if refit.reason is None]
     failed, notes = len(refits) - len(good), list(record.notes)
-    covariance = np.full((len(record.values),) * 2, np.nan)
     rscales = np.array([formula.rscales[refit.replicate - 1] for refit in good])
+    deviations = np.full((1, len(record.values)), np.nan)
     if len(good) >= 2 and rscales.any():
         values = np.array([refit.values for refit in good])
         # Replicates with no share in the variance have none in its centre either.
         deviations = values - (record.values if spec.center == "full" else values[rscales > 0].mean(axis=0))
-        covariance = formula.scale * sum(formula.rscales) / rscales.sum() * (deviations.T * rscales) @ deviations
+        deviations *= np.sqrt(formula.scale * sum(formula.rscales) / rscales.sum() * rscales)[:, None]
+    covariance, tested = _squares(record, deviations)
     if failed:
         first = next(refit for refit in refits if refit.reason)
         notes.append(
@@ -46,7 +47,14 @@ def with_replicates(record: FitRecord, refits: Sequence[Refit], formula: Formula
         "replicates_complete": not failed,
     }
     df = [formula.df] * len(record.values)
-    return replace(record, covariance=covariance.tolist(), df=df, statistics=statistics, notes=notes)
+    return replace(
+        record,
+        covariance=covariance.tolist(),
+        wald_covariance=tested.tolist(),
+        df=df,
+        statistics=statistics,
+        notes=notes,
+    )
 
 
 @np.errstate(all="ignore")
@@ -54,7 +62,7 @@ def rubin(records: Sequence[FitRecord]) -> Pooled:
     if len(records) == 1:
         return Pooled(records[0])
     count, values = len(records), np.array([record.values for record in records])
-    between = (1 + 1 / count) * np.atleast_2d(np.cov(values, rowvar=False))
+    between, tested = _squares(records[0], (values - values.mean(axis=0)) * np.sqrt((1 + 1 / count) / (count - 1)))
     within = np.mean([record.covariance for record in records], axis=0)
     share = np.diag(between) / np.diag(within + between)
     df = (count - 1) / share**2
@@ -81,6 +89,7 @@ def rubin(records: Sequence[FitRecord]) -> Pooled:
         values=values.mean(axis=0).tolist(),
         covariance=(within + between).tolist(),
         model_covariance=(np.mean([record.model_covariance for record in records], axis=0) + between).tolist(),
+        wald_covariance=(np.mean([record.wald_covariance for record in records], axis=0) + tested).tolist(),
         df=df.tolist(),
         slopes=None,
         statistics=statistics | {"n_plausible_values": count},
@@ -90,3 +99,9 @@ def rubin(records: Sequence[FitRecord]) -> Pooled:
         notes=notes,
     )
     return Pooled(record, share + (1 - share) * 2 / (df + 3))
+
+
+def _squares(record: FitRecord, deviations: Floats) -> tuple[Floats, Floats]:
+    """The deviations' sum of squares and products, for the estimates and for the Wald test's combinations."""
+    tested = deviations @ np.reshape(record.wald, (-1, len(record.values))).T
+    return deviations.T @ deviations, tested.T @ tested

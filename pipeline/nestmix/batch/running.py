@@ -53,10 +53,13 @@ def open_data(executor: Executor, spec: Spec, data: Any) -> Source:
     sample = Sample.of(spec, Derivation.of(spec, {}))
     names = [name for tree in sample.trees for name in expressions.columns_of(tree)]
     names += [*spec.panel.id, spec.panel.time] if spec.panel else []
-    columns = spec.replicates.columns if spec.replicates else None
-    wanted = None if isinstance(columns, str) else [*Derivation.of(spec, {}).needed_for(names)[1], *(columns or ())]
-    # With a pattern for the replicate weights all columns are opened, but only a few are ever read together.
-    piece_bytes = min(2**27, executor.task_memory // 6) * (4 if wanted is None else 1)
+    replicates = (spec.replicates and spec.replicates.columns) or ()
+    wanted = [
+        *Derivation.of(spec, {}).needed_for(names)[1],
+        *([replicates] if isinstance(replicates, str) else replicates),
+    ]
+    # Replicate weights count as wanted, but only a few are ever read together.
+    piece_bytes = min(2**27, executor.task_memory // 6) * (4 if replicates else 1)
     return open_source(spec.data if data is None else data, spec.read, wanted, piece_bytes)
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from nestmix.cli import options, output
-from nestmix.errors import SpecError
+from nestmix.errors import DataError, SpecError
 
 if TYPE_CHECKING:
     from nestmix.results.display import Display
@@ -16,8 +16,10 @@ if TYPE_CHECKING:
 NOT_CONVERGED = 3
 
 
+@options.placed
 def fit(
     specs: Annotated[list[Path], typer.Argument(metavar="SPEC...", help="One or more YAML specs.")],
+    where: options.Where,
     data: options.Data = None,
     out: Annotated[
         str | None,
@@ -27,13 +29,6 @@ def fit(
     ] = None,
     overwrite: options.Overwrite = False,
     part: Annotated[str | None, typer.Option(metavar="K/N", help="Run one slice of a batch, for a job array.")] = None,
-    workers: options.Workers = None,
-    scheduler: options.Scheduler = None,
-    scheduler_file: options.SchedulerFile = None,
-    cluster: options.Cluster = None,
-    shards: options.Shards = None,
-    memory: options.Memory = None,
-    scratch: options.Scratch = None,
     metric: options.Metric = options.MetricName.variance,
     level: options.Level = None,
     eform: options.Eform = False,
@@ -44,7 +39,6 @@ def fit(
 ) -> None:
     """Fit everything that a spec asks for, print the tables and write the results."""
     from nestmix.batch.running import Options, run
-    from nestmix.execution.place import Place, open_executor
     from nestmix.results.publishing import claim
     from nestmix.results.stored import folder_at
     from nestmix.spec.loading import load_spec, with_data
@@ -57,11 +51,17 @@ def fit(
     for spec, folder in zip(loaded, folders, strict=True):
         display.check(spec)
         claim(folder, overwrite)
-    results = []
-    with open_executor(Place(None, workers, scheduler, scheduler_file, cluster, memory, scratch)) as executor:
+    results, failures = [], list[str]()
+    with where.executor() as executor:
         for path, spec, folder in zip(specs, loaded, folders, strict=True):
-            with output.progress(quiet):
-                stored = run(executor, spec, None, Options(folder, overwrite, shards, slice_))
+            try:
+                with output.progress(quiet):
+                    stored = run(executor, spec, None, Options(folder, overwrite, where.shards, slice_))
+            except (DataError, SpecError) as error:
+                if len(specs) == 1:
+                    raise
+                failures.append(f"{path}: {error}")
+                continue
             if stored is None:
                 output.tell(
                     f"Part {part} is saved in {folder}. When all are done, run 'nestmix collect' on that folder."
@@ -71,7 +71,7 @@ def fit(
             if not as_json:
                 print(f"== {path} ==\n" if len(specs) > 1 else "", end="")
                 _announce(stored, display)
-    _finish(results, as_json)
+    _finish(results, as_json, failures)
 
 
 def collect(folder: options.ResultFolder, overwrite: options.Overwrite = False, as_json: options.Json = False) -> None:
@@ -83,7 +83,7 @@ def collect(folder: options.ResultFolder, overwrite: options.Overwrite = False, 
     stored = running.collect(folder_at(folder), overwrite)
     if not as_json:
         _announce(stored, Display())
-    _finish([stored], as_json)
+    _finish([stored], as_json, [])
 
 
 def _parse_part(text: str | None) -> tuple[int, int] | None:
@@ -100,10 +100,12 @@ def _announce(stored: "Stored", display: "Display") -> None:
     output.tell(f"The results are in {stored.folder}")
 
 
-def _finish(results: list["Stored"], as_json: bool) -> None:
+def _finish(results: list["Stored"], as_json: bool, failures: list[str]) -> None:
     if as_json:
         summaries = [output.summary_of(stored) for stored in results]
         output.print_json(summaries[0] if len(summaries) == 1 else summaries)
+    if failures:
+        raise DataError("\n".join(failures))
     estimated = [stored for stored in results if stored.spec.optimizer.estimate]
     if not all(all(stored.read("fit.parquet")["converged"].to_pylist()) for stored in estimated):
         raise typer.Exit(NOT_CONVERGED)

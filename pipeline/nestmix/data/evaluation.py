@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nestmix.arrays import Floats, contiguous, is_numeric, to_floats
+from nestmix.arrays import Floats, contiguous, is_numeric, to_floats, to_numpy
 from nestmix.errors import DataError, suggest
 from nestmix.spec import expressions
 
@@ -63,6 +63,9 @@ class Evaluator:
             raise DataError(f"Cannot evaluate {expressions.label_of(node)}: {str(error).splitlines()[0]}.") from None
 
     def numbers(self, node: ast.expr) -> Floats:
+        return to_floats(self._numeric(node))
+
+    def _numeric(self, node: ast.expr) -> pa.Array:
         values = self.column(node)
         if not is_numeric(values.type):
             example = values.drop_null()[:1].to_pylist()
@@ -70,11 +73,11 @@ class Evaluator:
                 f"'{expressions.label_of(node)}' must be numeric, but has the type {values.type}"
                 + (f" (such as {example[0]!r})." if example else ".")
             )
-        return to_floats(values)
+        return values
 
     def truth(self, node: ast.expr) -> pa.Array:
-        values = self.column(node)
-        return values if pa.types.is_boolean(values.type) else pc.not_equal(_from_floats(self.numbers(node)), 0.0)
+        values = self._numeric(node)
+        return values if pa.types.is_boolean(values.type) else pc.not_equal(_nan_as_null(values), 0)
 
     def _array(self, node: ast.expr) -> pa.Array:
         match node:
@@ -102,17 +105,13 @@ class Evaluator:
         return self._call(node)
 
     def _arithmetic(self, left: ast.expr, op: ast.operator, right: ast.expr) -> pa.Array:
-        apply = ARITHMETIC[type(op)]
-        result = apply(self.numbers(left), self.numbers(right))
-        sides = [] if isinstance(op, ast.Div | ast.Pow) else [self._array(left), self._array(right)]
-        missing = np.isnan(result)
-        if (
-            sides
-            and not any(pa.types.is_floating(side.type) for side in sides)
-            and (abs(result[~missing]) < 9e18).all()
-        ):
+        apply, sides = ARITHMETIC[type(op)], [self._numeric(left), self._numeric(right)]
+        result = apply(*map(to_floats, sides))
+        whole = not isinstance(op, ast.Div | ast.Pow) and not any(pa.types.is_floating(side.type) for side in sides)
+        if whole and not (abs(result) >= 9e18).any():
             # Whole numbers stay whole and exact, so that a derived key keeps every digit.
-            return pa.array(apply(*(side.cast(pa.int64()).fill_null(1).to_numpy() for side in sides)), mask=missing)
+            exact = apply(*(to_numpy(side.cast(pa.int64()).fill_null(1)) for side in sides))
+            return pa.array(exact, mask=np.isnan(result))
         return _from_floats(result)
 
     def _compare(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> pa.Array:

@@ -21,6 +21,10 @@ log = logging.getLogger("nestmix")
 _ITERATIONS = {"newton": 100, "bfgs": 500, "em": 5_000}
 # Below this information per unit of η, a coefficient is not held in place by the data.
 _UNBOUNDED = 1e-4
+_NO_RESIDUAL = (
+    "The model leaves no residual variance: the terms and random effects fit the response exactly. "
+    "Is the response constant within groups? Then analyse one row for each group."
+)
 
 
 @dataclass(frozen=True)
@@ -93,6 +97,8 @@ def fit_prepared(executor: Executor, prepared: Prepared, start: Start) -> Fitted
             point = reached if reached.valid else point
         settings = replace(settings, em=likelihood.em_step if options.technique == "em" else None)
     optimum = judged(likelihood, likelihood.run(maximize(point, settings)))
+    if isinstance(likelihood, LinearLikelihood) and optimum.point.detail.sigma < (1e-5 if optimum.failure else 1e-7):
+        raise DataError(_NO_RESIDUAL)
     history[len(history) - len(optimum.history) :] = optimum.history
     return Fitted(likelihood, replace(optimum, history=history), regression)
 
@@ -128,7 +134,7 @@ def _first_point(likelihood: Likelihood, prepared: Prepared, start: Start) -> tu
     if isinstance(likelihood, LinearLikelihood):
         point = likelihood.run(starts.linear_start(likelihood))
         if not point.valid:
-            raise DataError("The likelihood cannot be evaluated: the model leaves no residual variance.")
+            raise DataError(_NO_RESIDUAL)
         vector = likelihood.complete(point)
         regression = likelihood.regression() if spec.lr_test and not parameters.random.absolute else None
         if not (start.values or spec.optimizer.start_grid):

@@ -25,6 +25,7 @@ _DEFAULT_POINTS = 7
 _MOST_NODES = 500_000
 # Rows × nodes × parameters for each thread; a fit of this size takes some hours.
 _MOST_WORK = 3e11
+_CHEAP_WORK = 3e6
 
 
 def integration_rule(model: Model) -> Rule:
@@ -82,7 +83,7 @@ class GeneralizedLikelihood(Likelihood):
         others = [self.parameters.count - 1] if family.vanishing else [-1] * len(family.auxiliary)
         work = self.problem.rows * (self.rule.nodes(self.random.sizes) + 20) * self.parameters.count
         anchors = [-1] * first + self.random.anchors(first) + others
-        return Settings(self.sizes, anchors, self.problem.mean_weight, cheap=work < 3e6)
+        return Settings(self.sizes, anchors, self.problem.mean_weight, cheap=work < _CHEAP_WORK)
 
     @abstractmethod
     def chunks(self) -> Parts[list[Chunk]]:

@@ -6,7 +6,7 @@ from nestmix.data.census import Census
 from nestmix.engines.rows import Model
 from nestmix.errors import DataError
 from nestmix.execution.executor import Executor
-from nestmix.model.structure import Structure
+from nestmix.model.structure import Structure, same_grouping
 from nestmix.spec.schema import ALL, Spec
 
 MAX_LOCAL_EFFECTS = 1_000
@@ -81,7 +81,4 @@ def check_identified(model: Model, census: Census, rows: int) -> None:
     nested = [level.name for level in structure.levels if level.name in intercepts]
     for outer, inner in combinations(nested, 2):
         if counts[outer] == counts[inner]:
-            raise DataError(
-                f"'{outer}' and '{inner}' are the same grouping of the rows, so their variances cannot be told apart. "
-                "Remove one of them."
-            )
+            raise same_grouping(outer, inner)

@@ -1,1 +1,1 @@
-"""Where tasks run. The only package that imports Dask; it knows no statistics."""
+"""Where tasks run. It knows Dask, and no statistics."""

@@ -17,23 +17,25 @@ _FLAT = 1e-7
 class Covariances:
     """In the user's units. Parameters on a boundary are held there; NaN marks what is unknown.
 
+    `tested` is that of the Wald test's combinations: formed from `reported`, it would lose digits to scaling.
     `slopes` (k, p, p) serve Satterthwaite's method: the variance of l′Vl is Σ (l′·slope·l)².
     """
 
     reported: Floats
     model_based: Floats
+    tested: Floats
     meat: Meat | None
     slopes: Floats | None
     notes: list[str]
 
 
-def covariances_of(fitted: Fitted) -> Covariances:
+def covariances_of(fitted: Fitted, tested: Floats) -> Covariances:
     likelihood, optimum = fitted.likelihood, fitted.optimum
     parameters, spec, point = likelihood.parameters, likelihood.model.spec, optimum.point
     unknown = np.full((len(parameters.names),) * 2, np.nan)
     information = likelihood.information(point, optimum.information)
     if not np.isfinite(information).all():
-        return Covariances(unknown, unknown, None, None, [])
+        return Covariances(unknown, unknown, tested @ unknown @ tested.T, None, None, [])
     jacobian = parameters.jacobian(likelihood.complete(point))
     held = np.zeros(parameters.count, bool)
     held[likelihood.searched] = optimum.zeroed
@@ -54,6 +56,10 @@ def covariances_of(fitted: Fitted) -> Covariances:
     missing = np.abs(jacobian @ flat).max(axis=1, initial=0.0) > 1e-4 * np.abs(jacobian * _scales(information)).max(
         axis=1, initial=0.0
     )
+    for index in np.flatnonzero(held & (np.abs(np.diag(information)) < _FLAT * likelihood.problem.mean_weight)):
+        # A variance that the likelihood does not depend on was rounded to zero like any other.
+        vector = likelihood.complete(point)
+        missing |= parameters.report(vector + np.eye(len(vector))[index]) != parameters.report(vector)
     notes = list(meat.notes) if meat else []
     if missing.any():
         names = ", ".join(np.array(parameters.names)[missing])
@@ -68,6 +74,8 @@ def covariances_of(fitted: Fitted) -> Covariances:
         converted = jacobian @ matrix @ jacobian.T
         return np.where(missing | missing[:, None], np.nan, (converted + converted.T) / 2)
 
+    of_tested = (tested @ jacobian) @ reported @ (tested @ jacobian).T
+    of_tested[tested[:, missing].any(axis=1)] = np.nan
     slopes = None
     if spec.df == "satterthwaite":
         assert isinstance(likelihood, LinearLikelihood)
@@ -75,7 +83,7 @@ def covariances_of(fitted: Fitted) -> Covariances:
         internal = np.tensordot((vectors * np.sqrt(np.maximum(values, 0))).T, likelihood.covariance_slopes(point), 1)
         directions = parameters.basis.unit * parameters.basis.directions
         slopes = directions @ internal @ directions.T
-    return Covariances(in_user_units(reported), in_user_units(model_based), meat, slopes, notes)
+    return Covariances(in_user_units(reported), in_user_units(model_based), of_tested, meat, slopes, notes)
 
 
 def _scales(information: Floats) -> Floats:

@@ -41,6 +41,7 @@ class FitRecord:
     df: list[float]
     slopes: list[Matrix] | None
     wald: Matrix
+    wald_covariance: Matrix
     icc: dict[str, Matrix]
     statistics: Row
     groups: list[Row]
@@ -53,7 +54,8 @@ def record_fit(prepared: Prepared, fitted: Fitted) -> FitRecord:
     likelihood, optimum = fitted.likelihood, fitted.optimum
     model, parameters, spec = likelihood.model, likelihood.parameters, likelihood.model.spec
     vector = likelihood.complete(optimum.point)
-    values, covariances = parameters.report(vector) + 0.0, covariances_of(fitted)
+    wald = _wald_combinations(model)
+    values, covariances = parameters.report(vector) + 0.0, covariances_of(fitted, wald)
     boundary = boundary_notes(parameters, vector)
     notes = [*prepared.notes, *boundary, *covariances.notes]
     if optimum.failure:
@@ -81,7 +83,8 @@ def record_fit(prepared: Prepared, fitted: Fitted) -> FitRecord:
         model_covariance=covariances.model_based.tolist(),
         df=df.tolist(),
         slopes=None if covariances.slopes is None else covariances.slopes.tolist(),
-        wald=_wald_combinations(model).tolist(),
+        wald=wald.tolist(),
+        wald_covariance=covariances.tested.tolist(),
         icc=icc,
         statistics=statistics | {"rounds": likelihood.rounds},
         groups=group_rows(prepared),

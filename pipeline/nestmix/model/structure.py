@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 
 from nestmix.errors import DataError
 from nestmix.spec.random_effects import RandomBlock
@@ -143,6 +144,11 @@ def arrange(
     chain.sort(
         key=lambda inner: (sum((inner.name, outer.name) in nesting for outer in groupings), groupings.index(inner))
     )
+    crossing = [unit for unit in units if unit not in chain]
+    intercepts = [unit for block, unit in zip(blocks, units, strict=True) if block.terms.intercept]
+    for first, second in product(intercepts, (unit for unit in crossing if unit in intercepts)):
+        if first != second and {(first.name, second.name), (second.name, first.name)} <= set(nesting):
+            raise same_grouping(first.name, second.name)
     placed: dict[str | None, list[Placement]] = {}
     for index, (block, unit) in enumerate(zip(blocks, units, strict=True)):
         home = block.group if _joint(block) else unit.name
@@ -153,6 +159,13 @@ def arrange(
         placed.setdefault(level, []).append(Placement(index, () if level == unit.name else unit.keys, 1, _joint(block)))
     levels = tuple(Level(grouping.name, grouping.keys, tuple(placed.get(grouping.name, ()))) for grouping in chain)
     return Structure(levels or (Level("", None),), tuple(placed.get(None, ())), units)
+
+
+def same_grouping(first: str, second: str) -> DataError:
+    return DataError(
+        f"'{first}' and '{second}' are the same grouping of the rows, so their variances cannot be told apart. "
+        "Remove one of them."
+    )
 
 
 def _joint(block: RandomBlock) -> bool:

@@ -69,9 +69,8 @@ def _overall_test(record: FitRecord) -> dict[str, object]:
     if not record.wald:
         notes.append("There is no Wald test, because no coefficient but the intercept is estimated.")
     else:
-        used = np.any(record.wald, axis=0)
-        combinations, covariance = np.array(record.wald)[:, used], np.array(record.covariance)[np.ix_(used, used)]
-        chi2 = wald_statistic(combinations @ np.array(record.values)[used], combinations @ covariance @ combinations.T)
+        combinations = np.array(record.wald)
+        chi2 = wald_statistic(combinations @ record.values, np.array(record.wald_covariance))
         if chi2 is None:
             notes.append(
                 "There is no Wald test: the coefficients' covariance is unknown, or singular from too few clusters."

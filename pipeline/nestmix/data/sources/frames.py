@@ -65,7 +65,7 @@ def frame_source(frame: Any, request: Request = EVERYTHING) -> Source:
     # Without a column, a table has no rows.
     used = used or dict(zip(names[:1], [0], strict=False))
     if library == "dask":
-        from nestmix.execution.partitioned import partition_source
+        from nestmix.data.sources.dask_frames import partition_source
 
         source = partition_source(frame, used)
     else:

@@ -1,0 +1,39 @@
+"""A likelihood without a fit, for tests of values and gradients at chosen points."""
+
+import numpy as np
+
+import dense
+from nestmix.batch.running import open_data
+from nestmix.data.shards import shard_data
+from nestmix.estimation.fitting import likelihood_of
+from nestmix.estimation.optimizer import Trial
+from nestmix.estimation.preparation import prepare
+from nestmix.execution.executor import InlineExecutor
+from nestmix.spec.loading import load_spec
+
+
+def likelihood(spec, frame, shards=2):
+    executor, spec = InlineExecutor(2**32), load_spec(spec)
+    source = open_data(executor, spec, frame)
+    return likelihood_of(executor, prepare(executor, shard_data(executor, source, spec, shards), spec, {}).problem)
+
+
+def point_of(function, x):
+    return function.evaluate([(0, Trial(x))])[0]
+
+
+def some_point(function, seed=1):
+    """Well away from the optimum, and valid for every family."""
+    parameters = function.parameters
+    vector = np.random.default_rng(seed).uniform(0.1, 0.35, parameters.count)
+    vector[parameters.spans[1]] += parameters.random.diagonal(0.3)
+    vector[parameters.spans[2]] += np.arange(len(parameters.family.auxiliary))
+    return vector[function.searched]
+
+
+def assert_gradient_matches_differences(function):
+    x = some_point(function)
+    point = point_of(function, x)
+    assert point.valid
+    numeric = dense.gradient(lambda other: point_of(function, other).value, x, 1e-4)
+    np.testing.assert_allclose(point.gradient, numeric, rtol=1e-7, atol=1e-7 * np.abs(numeric).max())
