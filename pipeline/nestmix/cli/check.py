@@ -8,30 +8,23 @@ import typer
 from nestmix.cli import options, output
 
 
+@options.placed
 def check(
     spec: Annotated[Path, typer.Argument(help="A YAML spec.")],
+    where: options.Where,
     data: options.Data = None,
-    workers: options.Workers = None,
-    scheduler: options.Scheduler = None,
-    scheduler_file: options.SchedulerFile = None,
-    cluster: options.Cluster = None,
-    shards: options.Shards = None,
-    memory: options.Memory = None,
-    scratch: options.Scratch = None,
     as_json: options.Json = False,
     quiet: options.Quiet = False,
 ) -> None:
     """Validate a spec against its data, and show the rows, groups, parameters and memory of the fit."""
     from nestmix.batch import checking
-    from nestmix.execution.place import Place, open_executor
     from nestmix.results.display import group_table, title
     from nestmix.results.text import text_table
     from nestmix.spec.loading import load_spec, with_data
 
     checked = with_data(load_spec(spec), data or None)[0]
-    place = Place(None, workers, scheduler, scheduler_file, cluster, memory, scratch)
-    with open_executor(place) as executor, output.progress(quiet):
-        found = checking.check(executor, checked, None, shards)
+    with where.executor() as executor, output.progress(quiet):
+        found = checking.check(executor, checked, None, where.shards)
     if as_json:
         output.print_json(found)
         return

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from nestmix.cli import options, output
+from nestmix.cli import options, output, startup
 from nestmix.errors import DataError, SpecError
 
 if TYPE_CHECKING:
@@ -38,6 +38,7 @@ def fit(
     quiet: options.Quiet = False,
 ) -> None:
     """Fit everything that a spec asks for, print the tables and write the results."""
+    startup.keep_pandas_unloaded()
     from nestmix.batch.running import Options, run
     from nestmix.results.publishing import claim
     from nestmix.results.stored import folder_at

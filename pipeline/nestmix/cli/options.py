@@ -1,13 +1,19 @@
 """Options that several commands share."""
 
+import functools
+import inspect
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from enum import StrEnum
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from nestmix.errors import SpecError
 
 if TYPE_CHECKING:
+    from nestmix.execution.executor import Executor
     from nestmix.results.display import Display
 
 
@@ -17,7 +23,7 @@ class MetricName(StrEnum):
     estimation = "estimation"
 
 
-_WHERE, _SHOW = "Where it runs", "Display"
+_SHOW = "Display"
 
 ResultFolder = Annotated[str, typer.Argument(metavar="DIR", help="A result folder or URL.")]
 Data = Annotated[
@@ -26,22 +32,6 @@ Data = Annotated[
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what is at --out.")]
 Json = Annotated[bool, typer.Option("--json", help="Print a JSON summary instead of the tables.")]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")]
-
-Workers = Annotated[
-    int | None, typer.Option(min=1, help="Start this many local worker processes.", rich_help_panel=_WHERE)
-]
-Scheduler = Annotated[
-    str | None, typer.Option(help="Attach to the Dask scheduler at this address.", rich_help_panel=_WHERE)
-]
-SchedulerFile = Annotated[
-    str | None, typer.Option(help="Attach through a Dask scheduler file.", rich_help_panel=_WHERE)
-]
-Cluster = Annotated[str | None, typer.Option(help="Start a cluster from this YAML profile.", rich_help_panel=_WHERE)]
-Shards = Annotated[int | None, typer.Option(min=1, max=16_384, help="The number of shards.", rich_help_panel=_WHERE)]
-Memory = Annotated[str | None, typer.Option(help="Bound each process, such as 2GB.", rich_help_panel=_WHERE)]
-Scratch = Annotated[
-    str | None, typer.Option(help="The folder for what does not fit in memory.", rich_help_panel=_WHERE)
-]
 
 Metric = Annotated[MetricName, typer.Option(help="The scale of the variance components.", rich_help_panel=_SHOW)]
 Level = Annotated[float | None, typer.Option(help="The confidence level shown, in percent.", rich_help_panel=_SHOW)]
@@ -57,3 +47,44 @@ def display_of(metric: MetricName, level: float | None, eform: bool, odds: bool,
     if len(chosen) > 1:
         raise SpecError("Choose one of --eform, --or and --irr.")
     return Display(metric.value, level, chosen[0] if chosen else None)
+
+
+def _where(description: str, **limits: Any) -> Any:
+    return typer.Option(help=description, rich_help_panel="Where it runs", **limits)
+
+
+@dataclass(frozen=True)
+class Where:
+    """The options of every command that reads data. Such a command is `@placed` and takes `where: Where`."""
+
+    workers: Annotated[int | None, _where("Start this many local worker processes.", min=1)] = None
+    scheduler: Annotated[str | None, _where("Attach to the Dask scheduler at this address.")] = None
+    scheduler_file: Annotated[str | None, _where("Attach through a Dask scheduler file.")] = None
+    cluster: Annotated[str | None, _where("Start a cluster from this YAML profile.")] = None
+    shards: Annotated[int | None, _where("The number of shards.", min=1, max=16_384)] = None
+    memory: Annotated[str | None, _where("Bound each process, such as 2GB.")] = None
+    scratch: Annotated[str | None, _where("The folder for what does not fit in memory.")] = None
+
+    def executor(self) -> AbstractContextManager["Executor"]:
+        from nestmix.execution.place import Place, open_executor
+
+        return open_executor(Place(**{name: value for name, value in vars(self).items() if name != "shards"}))
+
+
+def placed(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer the fields of `Where` in place of the command's parameter `where`."""
+    fields = inspect.signature(Where).parameters
+    parameters = [
+        parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+        for own in inspect.signature(command).parameters.values()
+        for parameter in (fields.values() if own.name == "where" else [own])
+    ]
+
+    @functools.wraps(command)
+    def run(**given: Any) -> None:
+        where = Where(**{name: given.pop(name) for name in fields})
+        command(where=where, **given)
+
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run
