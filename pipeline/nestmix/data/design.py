@@ -63,6 +63,8 @@ class Design:
     states: dict[str, dict[str, Any]]
     labels: dict[str, dict[float, str]]
     grand_means: dict[str, float]
+    aliases: tuple[tuple[float, ...], ...] = ()
+    """Each omitted column as a combination of the fixed ones, which an ordinal model's column of ones precedes."""
 
     def to_json(self) -> dict[str, Any]:
         labels = {name: list(codes.items()) for name, codes in self.labels.items()}

@@ -57,6 +57,7 @@ def _fixed_basis(columns: Floats, spec: Spec, design: Design) -> tuple[Design, B
     notes = (
         [f"Dropped from the fixed part as collinear: {', '.join(item.name for item in omitted)}."] if omitted else []
     )
+    design = replace(design, aliases=_aliases(x, kept))
     # An ordinal model's intercept is carried by the cutpoints.
     ones, x = x[:, : int(ordinal)], x[:, kept[ordinal:]]
     design = replace(design, fixed=tuple(design.fixed[index] for index in kept[ordinal:]), omitted=omitted)
@@ -85,6 +86,16 @@ def _fixed_basis(columns: Floats, spec: Spec, design: Design) -> tuple[Design, B
         Basis(names, origin, directions, center, means - center, unit, float(np.log(np.diag(transform)).sum())),
         notes,
     )
+
+
+def _aliases(x: Floats, kept: list[int]) -> tuple[tuple[float, ...], ...]:
+    """The other columns as combinations of the kept ones, with what is mere rounding set to zero."""
+    if len(kept) == x.shape[1]:
+        return ()
+    others, lengths = np.delete(x, kept, axis=1), np.linalg.norm(x[:, kept], axis=0)
+    shares = np.linalg.lstsq(x[:, kept] / lengths, others, 1e-15)[0]
+    shares[np.abs(shares) < 1e-9 * np.linalg.norm(others, axis=0)] = 0
+    return tuple(map(tuple, (shares.T / lengths).tolist()))
 
 
 def _random_blocks(
