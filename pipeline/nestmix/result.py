@@ -1,8 +1,9 @@
 """The result object."""
 
+import logging
 import os
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
@@ -11,10 +12,22 @@ from nestmix.results.display import Display, notes_of, render
 from nestmix.results.files import path_name
 from nestmix.results.metrics import Metric
 from nestmix.results.stored import Stored
+from nestmix.results.text import plain
+
+if TYPE_CHECKING:
+    from nestmix.postestimation.answers import Answer
+    from nestmix.postestimation.commands import Run
+
+Names = str | Sequence[str]
+Location = str | os.PathLike[str]
 
 
 class Result:
-    """A fitted model, or a batch of them. Its tables are Arrow tables with the columns of the result files."""
+    """A fitted model, or a batch of them. Its tables are Arrow tables with the columns of the result files.
+
+    The methods from `table` to `compare` return what the commands of their names write with --out. Their notes are
+    warnings of the `nestmix` logger. Where `data` is left out, the data of the fit are read again.
+    """
 
     def __init__(self, stored: Stored) -> None:
         self._stored = stored
@@ -77,8 +90,110 @@ class Result:
         """The tables that `nestmix show` prints."""
         return render(self._stored, Display(metric, level, "eform" if eform else None))
 
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    def table(self, name: str, *, group: str | None = None, level: float | None = None) -> pa.Table:
+        """One of groups, covariance, correlation, icc, ic, vce and sample, as `nestmix show --table` gives it."""
+        from nestmix.postestimation.summaries import summary_table
+
+        return _told(summary_table(self._stored, name, group, level))
+
+    def predict(
+        self,
+        data: Any = None,
+        stat: Names = (),
+        *,
+        expressions: Mapping[str, str] | None = None,
+        fixed_only: bool = False,
+        offset: bool = True,
+        group: Names = (),
+        keep: Names = (),
+        where: str | None = None,
+        window: object = None,
+        out: Location | None = None,
+        overwrite: bool = False,
+        client: Any = None,
+        shards: int | None = None,
+    ) -> pa.Table:
+        """A row for each row of the data, in their order. With `out`, the workers write it and a summary comes back."""
+        from nestmix.postestimation.predict import Request
+
+        request = Request(_listed(stat), expressions or {}, fixed_only, offset, _listed(group), _listed(keep), where)
+        return _told(self._run(data, client, shards, overwrite).predict(request, window, out))
+
+    def test(self, *hypotheses: str, level: float | None = None, eform: bool = False) -> pa.Table:
+        """Linear or nonlinear combinations such as "x1 = x2" or "x1 / x2", with their errors and joint Wald test."""
+        from nestmix.postestimation.hypotheses import wald_tests
+
+        return _told(wald_tests(self._stored, hypotheses, level, eform))
+
+    def contrast(
+        self,
+        *terms: str,
+        pairwise: bool = False,
+        adjust: str = "none",
+        at: Mapping[str, Any] | None = None,
+        level: float | None = None,
+    ) -> pa.Table:
+        """Joint tests of terms, or the pairwise differences of their marginal means."""
+        from nestmix.postestimation.contrast import contrasts
+
+        return _told(contrasts(self._stored, terms, pairwise=pairwise, adjust=adjust, at=at, level=level))
+
+    def margins(
+        self,
+        *factors: str,
+        data: Any = None,
+        at: Mapping[str, Any] | None = None,
+        over: Names = (),
+        dydx: Names = (),
+        means: bool = False,
+        stat: str = "mu",
+        fixed_only: bool = False,
+        where: str | None = None,
+        level: float | None = None,
+        plot: Location | None = None,
+        overwrite: bool = False,
+        client: Any = None,
+        shards: int | None = None,
+    ) -> pa.Table:
+        """Predictive margins; marginal means with `means`; average marginal effects with `dydx`."""
+        from nestmix.postestimation.margins import Question
+
+        question = Question(factors, at or {}, _listed(over), _listed(dydx), means, stat, fixed_only, where, level)
+        return _told(self._run(data, client, shards, overwrite).margins(question, plot))
+
+    def compare(self, *others: "Result", assume_nested: bool = False) -> pa.Table:
+        """AIC and BIC of this result and the others, and the LR test of each against the one before."""
+        from nestmix.postestimation.compare import comparison
+
+        results = [(f"model {number}", own._stored) for number, own in enumerate((self, *others), 1)]
+        return _told(comparison(results, assume_nested))
+
+    def report(self, path: Location, data: Any = None, *, overwrite: bool = False, client: Any = None) -> None:
+        """Write the tables, notes and plots as one HTML file."""
+        _warn(self._run(data, client, None, overwrite).report(path))
+
+    def _run(self, data: Any, client: Any, shards: int | None, overwrite: bool) -> "Run":
+        from nestmix.execution.place import Place, open_executor
+        from nestmix.postestimation.commands import Run
+
+        return Run(self._stored, data, lambda: open_executor(Place(client=client)), shards, overwrite)
+
+    def save(self, path: Location, *, overwrite: bool = False) -> None:
         self._stored.save(path, overwrite)
 
     def __repr__(self) -> str:
         return "\n".join([self.summary(), *(f"Note: {note}" for note in self.notes)])
+
+
+def _listed(names: Names) -> list[str]:
+    return list(dict.fromkeys([names] if isinstance(names, str) else names))
+
+
+def _warn(notes: Iterable[str]) -> None:
+    for note in notes:
+        logging.getLogger("nestmix").warning("Note: %s", plain(note))
+
+
+def _told(answer: "Answer") -> pa.Table:
+    _warn(answer.notes)
+    return answer.table

@@ -1,22 +1,45 @@
 """`nestmix show`."""
 
-from nestmix.cli import options, output
+from typing import Annotated
+
+import typer
+
+from nestmix.cli import asking, options, output
+from nestmix.errors import SpecError
+
+_TABLES = "Print one further table instead: groups, covariance, correlation, icc, ic, vce or sample."
 
 
 def show(
     folder: options.ResultFolder,
+    table: Annotated[str | None, typer.Option(metavar="NAME", help=_TABLES)] = None,
+    group: Annotated[str | None, typer.Option(help="The level whose covariance or correlation is shown.")] = None,
     metric: options.Metric = options.MetricName.variance,
     level: options.Level = None,
     eform: options.Eform = False,
     odds_ratios: options.OddsRatios = False,
     irr: options.RateRatios = False,
+    out: asking.Out = None,
+    overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> None:
     """Print a saved result's tables again."""
+    from nestmix.results.display import Display
     from nestmix.results.stored import Stored
 
-    stored = Stored.open(folder)
-    if as_json:
-        output.print_json(output.summary_of(stored))
+    stored, display = Stored.open(folder), options.display_of(metric, level, eform, odds_ratios, irr)
+    if table is not None:
+        from nestmix.postestimation.summaries import summary_table
+
+        if display != Display(level=level):
+            raise SpecError("--metric, --eform, --or and --irr apply to the estimates, not to --table.")
+        matrix = table in ("covariance", "correlation", "vce")
+        asking.answer(lambda: summary_table(stored, table, group, level), as_json, out, overwrite, matrix)
+    elif group or out or overwrite:
+        raise SpecError("--group, --out and --overwrite go with --table. The estimates are in estimates.parquet.")
+    elif not as_json:
+        output.print_result(stored, display)
+    elif display != Display():
+        raise SpecError("--json gives the estimates as they are saved, so it takes no display options.")
     else:
-        output.print_result(stored, options.display_of(metric, level, eform, odds_ratios, irr))
+        output.print_json(output.summary_of(stored))

@@ -7,7 +7,7 @@ from nestmix.errors import SpecError
 from nestmix.results.estimates import TESTED_KINDS
 from nestmix.results.metrics import Metric, shown_estimates
 from nestmix.results.stored import Stored
-from nestmix.results.text import decimals, number, plain, text_table
+from nestmix.results.text import Grid, decimals, number, plain
 from nestmix.results.view import FitView, fit_views
 from nestmix.spec.schema import Spec
 
@@ -33,7 +33,7 @@ class Display:
 
 def render(stored: Stored, display: Display) -> str:
     display.check(stored.spec)
-    return "\n\n".join(part for view in fit_views(stored) for part in _parts(view, display))
+    return "\n\n".join(part for view in fit_views(stored) for part in _texts(view, display))
 
 
 def notes_of(stored: Stored) -> list[str]:
@@ -55,7 +55,7 @@ def title(spec: Spec) -> str:
     return f"Mixed-effects {spec.family} regression, {spec.link_name} link"
 
 
-def group_table(rows: list[dict[str, Any]], weighted: bool) -> str:
+def group_table(rows: list[dict[str, Any]], weighted: bool) -> Grid:
     headers = ["Group", "Groups", "Min rows", "Mean rows", "Max rows", *["Sum of weights"] * weighted]
     cells = (
         [
@@ -68,15 +68,21 @@ def group_table(rows: list[dict[str, Any]], weighted: bool) -> str:
         + [number(row["weight_sum"])] * weighted
         for row in rows
     )
-    return text_table(headers, cells)
+    return Grid(headers, list(cells))
 
 
-def _parts(view: FitView, display: Display) -> list[str]:
-    parts = [f"-> {heading(view)}"] if view.label.num_columns else []
+def _texts(view: FitView, display: Display) -> list[str]:
+    label = [f"-> {heading(view)}"] if view.label.num_columns else []
     if view.failed:
-        return [*parts, plain(view.statistics["notes"])]
+        return [*label, plain(view.statistics["notes"])]
+    header, *others = fit_parts(view, display)
+    return [*label, f"{title(view.spec)}\n{header}", *map(str, others)]
+
+
+def fit_parts(view: FitView, display: Display) -> list[Grid | str]:
+    """The tables of a fit that did not fail, and its LR test."""
     spec, level = view.spec, display.level or view.spec.level
-    parts.append(_header(view))
+    parts: list[Grid | str] = [_header(view)]
     if groups := view.rows("groups"):
         parts.append(group_table(groups, spec.weight_kind in ("sampling", "frequency")))
     rows = list(
@@ -113,17 +119,17 @@ def _parts(view: FitView, display: Display) -> list[str]:
         f"P>|{letter}|",
         *interval,
     ]
-    parts += [text_table(headers, cells)] if cells else []
+    parts += [Grid(headers, cells)] if cells else []
     others = [
         [shown.name, *map(number, (shown.estimate, shown.std_error, shown.low, shown.high))]
         for row, shown in rows
         if row["kind"] not in TESTED_KINDS
     ]
-    parts += [text_table(["Random-effects parameters", "Estimate", "Std. err.", *interval], others)] if others else []
-    return parts + _lr_test(view)
+    parts += [Grid(["Random-effects parameters", "Estimate", "Std. err.", *interval], others)] if others else []
+    return [*parts, *_lr_test(view)]
 
 
-def _header(view: FitView) -> str:
+def _header(view: FitView) -> Grid:
     spec, fit = view.spec, view.statistics
     kind = (
         "pseudolikelihood" if spec.weight_kind == "sampling" else "restricted likelihood" if spec.reml else "likelihood"
@@ -161,7 +167,7 @@ def _header(view: FitView) -> str:
         rows.append(("Status", "NOT CONVERGED" if spec.optimizer.estimate else "STARTING VALUES ONLY"))
     elif fit["boundary"]:
         rows.append(("Status", "converged on a boundary"))
-    return f"{title(spec)}\n{text_table(['', ''], rows, left=2)}"
+    return Grid(["", ""], rows, left=2)
 
 
 def _lr_test(view: FitView) -> list[str]:

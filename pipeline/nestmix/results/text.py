@@ -3,6 +3,7 @@
 import io
 import re
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 
@@ -36,3 +37,15 @@ def text_table(headers: Sequence[str], rows: Iterable[Sequence[object]], left: i
     stream = io.StringIO()
     Console(file=stream, width=10_000, color_system=None, force_jupyter=False).print(table)
     return "\n".join(line.rstrip() for line in stream.getvalue().splitlines())
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A table that is yet to be set as text or as HTML."""
+
+    headers: Sequence[str]
+    rows: Sequence[Sequence[object]]
+    left: int = 1
+
+    def __str__(self) -> str:
+        return text_table(self.headers, self.rows, self.left)

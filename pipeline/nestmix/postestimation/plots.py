@@ -1,0 +1,177 @@
+"""The figures of the report and of margins. Without pyplot, they need no display and leave no global state."""
+
+import contextlib
+import io
+import os
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from scipy.special import ndtri
+
+from nestmix.arrays import Floats, is_numeric, to_floats
+from nestmix.errors import SpecError
+from nestmix.results.text import plain
+
+try:
+    import matplotlib
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import MaxNLocator
+except ImportError:
+    raise SpecError("Plots need matplotlib: pip install 'nestmix[plots]'.") from None
+
+FORMATS = ("svg", "png", "pdf")
+_INK, _GUIDE = "#1f5f8b", "#999999"
+_MOST_LABELS, _MOST_SERIES = 40, 10
+_STYLE: Any = {
+    "text.parse_math": False,
+    "text.usetex": False,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "nestmix",
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 10,
+    "savefig.dpi": 130,
+}
+
+
+@contextlib.contextmanager
+def styled() -> Iterator[None]:
+    """Figures are made and saved inside this, so that a label with dollar signs stays text."""
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def encoded(figure: Figure, kind: str) -> bytes:
+    stream = io.BytesIO()
+    figure.savefig(
+        stream, format=kind, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")) if kind == "svg" else None
+    )
+    return stream.getvalue()
+
+
+def format_of(location: str | os.PathLike[str]) -> str:
+    if (kind := os.path.splitext(location)[1][1:].lower()) not in FORMATS:
+        raise SpecError(f"A plot's name ends in .{', .'.join(FORMATS)}.")
+    return kind
+
+
+def _label(text: object) -> str:
+    line = " ".join(plain(text).split())
+    return line if len(line) <= 40 else f"{line[:39]}…"
+
+
+def _panels(count: int, height: float = 3.0, across: int = 2) -> tuple[Figure, list[Axes]]:
+    rows = -(-count // across)
+    figure = Figure((8.6, height * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, across, index + 1) for index in range(count)]
+
+
+def _intervals(axes: Axes, names: Sequence[object] | None, ends: Floats) -> None:
+    """`ends` is (3, items): the estimate, then its interval. The first item is at the top."""
+    places = -np.arange(ends.shape[1])
+    axes.axvline(0, color=_GUIDE, linewidth=0.8)
+    axes.hlines(places, ends[1], ends[2], color=_INK, linewidth=1.2 if names else 0.5, alpha=1 if names else 0.5)
+    axes.plot(ends[0], places, "o", color=_INK, markersize=3.5 if names else 1.5)
+    axes.set_yticks(places if names else [], list(map(_label, names or [])))
+    axes.set_ylim(-len(places) + 0.4, 0.6)
+
+
+def _normal_quantiles(axes: Axes, values: Floats) -> None:
+    """The line runs through the quartiles."""
+    quantiles, quartiles = ndtri((np.arange(len(values)) + 0.5) / len(values)), np.quantile(values, [0.25, 0.75])
+    axes.axline((0, quartiles.mean()), slope=np.ptp(quartiles) / (2 * ndtri(0.75)), color=_GUIDE, linewidth=0.8)
+    axes.plot(quantiles, np.sort(values), "o", color=_INK, markersize=2.5, rasterized=len(values) > 200)
+    axes.set_xlabel("Normal quantile")
+
+
+def coefficients(names: Sequence[str], ends: Floats) -> Figure:
+    figure, (axes,) = _panels(1, 0.8 + 0.22 * len(names), 1)
+    _intervals(axes, names, ends)
+    return figure
+
+
+def effects(name: str, groups: Sequence[str], estimates: Floats, reach: Floats) -> Figure:
+    """A caterpillar, thinned to evenly spaced ranks, beside the normal-quantile plot."""
+    named = len(groups) <= _MOST_LABELS
+    figure, (left, right) = _panels(2, max(3.0, 0.8 + 0.14 * len(groups) * named))
+    order = np.argsort(-estimates)[np.unique(np.linspace(0, len(groups) - 1, 150).round().astype(int))]
+    ends = np.array([estimates, estimates - reach, estimates + reach])[:, order]
+    _intervals(left, [groups[index] for index in order] if named else None, ends)
+    left.set(xlabel=_label(name), ylabel="" if named else "Groups, by rank")
+    _normal_quantiles(right, estimates)
+    right.set_ylabel(_label(name))
+    return figure
+
+
+def residuals(kind: str, fitted: Floats, values: Floats) -> Figure:
+    figure, (left, right) = _panels(2)
+    left.axhline(0, color=_GUIDE, linewidth=0.8)
+    left.plot(fitted, values, "o", color=_INK, markersize=2.5, alpha=0.5, rasterized=True)
+    left.set(xlabel="Fitted mean", ylabel=f"{kind.capitalize()} residual")
+    _normal_quantiles(right, values)
+    return figure
+
+
+def convergence(runs: Sequence[Floats]) -> Figure:
+    """Each run is the log likelihood at its iterations."""
+    figure, (left, right) = _panels(2, 2.4)
+    for run in runs:
+        left.plot(run, "o-", color=_INK, markersize=3)
+        right.plot(
+            np.arange(1, len(run)), np.log10(np.maximum(np.abs(np.diff(run)), 1e-14)), "o-", color=_INK, markersize=3
+        )
+    for axes, name in ((left, "Log likelihood"), (right, "log10 of its change")):
+        axes.set(xlabel="Iteration", ylabel=name)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    left.ticklabel_format(axis="y", useOffset=False)
+    return figure
+
+
+def replicates(draws: Mapping[str, tuple[float, Floats]]) -> Figure:
+    """By parameter, the estimate and its replicates."""
+    figure, panels = _panels(len(draws), 1.9, 3)
+    for axes, (name, (estimate, values)) in zip(panels, draws.items(), strict=True):
+        axes.hist(values, bins=int(np.clip(np.sqrt(len(values)), 5, 30)), color=_INK, histtype="stepfilled", alpha=0.7)
+        axes.axvline(estimate, color="black", linewidth=1)
+        axes.set(title=_label(name), yticks=[])
+        axes.xaxis.set_major_locator(MaxNLocator(4))
+    return figure
+
+
+def margins(table: pa.Table) -> Figure:
+    """The first numeric label that varies, or else the first that varies, runs along the axis; others make series."""
+    labels = table.schema.names[: table.schema.names.index("estimate")]
+    varying = sorted(
+        (name for name in labels if len(table[name].unique()) > 1), key=lambda name: not is_numeric(table[name].type)
+    )
+    along, others = (varying or labels or [""])[0], varying[1:]
+    values = table[along].to_pylist() if along else ["margin"]
+    numeric = bool(along) and is_numeric(table[along].type) and not pa.types.is_boolean(table[along].type)
+    ticks = {value: index for index, value in enumerate(dict.fromkeys(values))}
+    places = np.array(values if numeric else [ticks[value] for value in values], float)
+    names = [", ".join(f"{name} = {row[name]}" for name in others) for row in table.to_pylist()]
+    series = list(dict.fromkeys(names))
+    if len(series) > _MOST_SERIES or (not numeric and len(ticks) > 2 * _MOST_LABELS):
+        raise SpecError(f"{len(series):,} series of {len(ticks):,} margins are too many for one plot. Ask for fewer.")
+    estimate, low, high = (to_floats(table[name]) for name in ("estimate", "conf_low", "conf_high"))
+    figure, (axes,) = _panels(1, 4.5, 1)
+    gap = np.diff(np.unique(places)).min(initial=np.ptp(places) or 1.0) * 0.25 / len(series)
+    for index, name in enumerate(series):
+        own = np.flatnonzero(np.array(names) == name)
+        own = own[np.argsort(places[own])]
+        x = places[own] + (index - (len(series) - 1) / 2) * gap * (not numeric)
+        axes.plot(x, estimate[own], "o-" if numeric else "o", color=f"C{index}", markersize=4)
+        axes.vlines(x, low[own], high[own], color=f"C{index}")
+    if not numeric:
+        axes.set_xticks(range(len(ticks)), list(map(_label, ticks)), rotation=90 * (len(ticks) > 8))
+        axes.set_xlim(-0.5, len(ticks) - 0.5)
+    if others:
+        figure.legend(axes.lines, list(map(_label, series)), loc="outside right upper", frameon=False)
+    axes.set(xlabel=_label(along), ylabel="Marginal effect" if "effect" in labels else "Margin")
+    return figure
