@@ -23,7 +23,7 @@ from nestmix.results.stored import Stored
 from nestmix.spec.schema import Spec
 from nestmix.storage import redact
 
-_PACKAGES = ("numpy", "scipy", "pyarrow", "numba", "dask", "formulaic")
+_PACKAGES = ("numpy", "scipy", "pyarrow", "llvmlite", "dask", "formulaic")
 
 
 def assemble(spec: Spec, labels: pa.Table, outcomes: Sequence[Outcome], notes: Sequence[str]) -> Stored:

@@ -1,5 +1,6 @@
 """The `nestmix` command."""
 
+import atexit
 import signal
 import sys
 from typing import Annotated, Any
@@ -7,9 +8,11 @@ from typing import Annotated, Any
 import typer
 
 import nestmix
-from nestmix.cli import output
+from nestmix.cli import output, startup
 from nestmix.cli.check import check
 from nestmix.cli.fit import collect, fit
+from nestmix.cli.hypotheses import compare, contrast, test
+from nestmix.cli.predict import margins, predict, report
 from nestmix.cli.show import show
 from nestmix.errors import NestmixError
 from nestmix.storage import redact
@@ -17,7 +20,7 @@ from nestmix.storage import redact
 BAD_INPUT = 2
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (fit, check, collect, show):
+for command in (fit, check, collect, show, predict, test, contrast, margins, compare, report):
     app.command()(command)
 
 
@@ -40,6 +43,8 @@ def _terminate(number: int, frame: Any) -> None:
 
 
 def main() -> None:
+    startup.before_imports()
+    atexit.register(startup.before_exit)
     signal.signal(signal.SIGTERM, _terminate)
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]

@@ -1,7 +1,6 @@
 """Intervals, Wald tests and degrees of freedom, from estimates and their covariance."""
 
 import numpy as np
-from scipy import special
 
 from nestmix.arrays import Floats, Mask
 from nestmix.inference.distributions import critical_value
@@ -41,6 +40,8 @@ def satterthwaite_df(contrasts: Floats, covariance: Floats, slopes: Floats) -> F
 
 def bootstrap_intervals(values: Floats, draws: Floats, level: float, corrected: bool) -> Floats:
     """Percentile intervals from draws (replicates, parameters), with Efron's bias correction if asked."""
+    from scipy import special
+
     if len(draws) < 2:
         return np.full((2, len(values)), np.nan)
     below = ((draws < values).sum(axis=0) + (draws == values).sum(axis=0) / 2) / len(draws)

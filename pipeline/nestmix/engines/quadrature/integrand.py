@@ -10,7 +10,7 @@ from nestmix.engines.quadrature.kernels import new_buffer, row_terms
 from nestmix.engines.rows import Model, Rows
 from nestmix.engines.segment_kernels import segment_dot, segment_gram, spread_dot
 from nestmix.model.families import Family
-from nestmix.model.families.buffer import address_of
+from nestmix.model.families.buffer import sweep_address
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Integrand(Hierarchy):
         self.base: Floats = gamma @ rows.x + rows.offset + shift
         self.data = self.family.data(rows.y, rows.trials, self.auxiliary)
         self.row_weights = rows.weights.at(rows.tree.depth, rows.tree)
-        self.address, self.buffer = address_of(self.family.sweep), new_buffer()
+        self.address, self.buffer = sweep_address(self.family.sweep), new_buffer()
 
     def terms(self, path: Floats) -> Floats:
         """(terms, rows): w times the family's outputs, from log f on, at the innermost groups' paths."""

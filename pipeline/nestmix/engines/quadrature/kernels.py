@@ -1,26 +1,10 @@
 """The loops over rows and nodes. They call a family through its C address, so they are compiled once for all."""
 
-from typing import Any
-
-import numba
 import numpy as np
-from llvmlite import ir
-from numba.extending import intrinsic
 
 from nestmix.arrays import Floats, Positions
-from nestmix.compiled import kernel
+from nestmix.compiled import call_address, kernel
 from nestmix.model.families.buffer import AUXILIARY, BLOCK, ETA, FIRST, ROWS, SECOND, SLOPE, VALUE
-
-
-@intrinsic  # type: ignore[untyped-decorator]
-def _call(context: Any, address: Any, count: Any, full: Any, buffer: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(signature.args[3])(context, builder, arguments[3]).data
-        kind = ir.FunctionType(ir.VoidType(), [ir.IntType(64), ir.IntType(64), data.type])
-        builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), [arguments[1], arguments[2], data])
-        return context.get_dummy_value()
-
-    return numba.void(numba.int64, numba.int64, numba.int64, buffer), emit
 
 
 def new_buffer() -> Floats:
@@ -36,7 +20,7 @@ def row_terms(
         count, at = min(BLOCK, len(eta) - start), np.uint64(start)
         for i in range(np.uint64(count)):
             buffer[ETA, i], buffer[FIRST, i], buffer[SECOND, i] = eta[at + i], first[at + i], second[at + i]
-        _call(family, count, 1, buffer)
+        call_address(family, count, 1, buffer)
         for term in range(len(out)):
             for i in range(np.uint64(count)):
                 out[term, at + i] = weights[at + i] * buffer[VALUE + term, i]
@@ -63,7 +47,8 @@ def node_terms(
     """
     size, _, count = nodes.shape
     width, step = np.uint64(count), BLOCK // count
-    for start in range(0, len(base), step):
+    for block in range((len(base) + step - 1) // step):
+        start = block * step
         rows = min(step, len(base) - start)
         for row in range(rows):
             i, at = start + row, np.uint64(row * count)
@@ -74,7 +59,7 @@ def node_terms(
                 covariate = z[column, i]
                 for k in range(width):
                     buffer[ETA, at + k] += covariate * nodes[column, group, k]
-        _call(family, rows * count, 0, buffer)
+        call_address(family, rows * count, 0, buffer)
         for row in range(rows):
             i, at = start + row, np.uint64(row * count)
             weight, group = weights[i], groups[i]

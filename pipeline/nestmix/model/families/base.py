@@ -1,5 +1,6 @@
 """What the engines ask of a family."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -78,6 +79,9 @@ def not_counts(y: Floats) -> Mask:
 
 
 def log_factorial(y: Floats) -> Floats:
+    if y.max() < 10_000:
+        # A table is faster, and spares SciPy's import.
+        return np.array([math.lgamma(count + 1) for count in range(int(y.max()) + 1)])[y.astype(np.intp)]
     from scipy.special import gammaln
 
     values: Floats = gammaln(y + 1)

@@ -5,14 +5,12 @@ log f, its derivatives in η, and for each auxiliary data row the derivatives in
 """
 
 import math
-import threading
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 
-from nestmix.compiled import callback, inlined
+from nestmix.compiled import address_of, inlined
 
 BLOCK = 512
 ETA, FIRST, SECOND, VALUE, SLOPE, CURVE, THIRD, AUXILIARY, ROWS = 0, 1, 2, 3, 4, 5, 6, 7, 13
@@ -25,20 +23,11 @@ _EXP = tuple(1 / math.factorial(power) for power in range(14))
 _ATANH = tuple(2 / (2 * power + 1) for power in range(11))
 
 
-_compiled: dict[Sweep, Any] = {}
-_compiling = threading.Lock()
+def sweep_address(sweep: Sweep) -> int:
+    return address_of(sweep, ("int", "int", "pointer"))
 
 
-def address_of(sweep: Sweep) -> int:
-    """The C address of a family's sweep, which is compiled when it is first needed."""
-    with _compiling:
-        if sweep not in _compiled:
-            signature = numba.void(numba.int64, numba.int64, numba.types.CPointer(numba.float64))
-            _compiled[sweep] = callback(sweep, signature)
-        return int(_compiled[sweep].address)
-
-
-@numba.njit(inline="always")  # type: ignore[untyped-decorator]
+@inlined
 def fill(terms: Callable[[float, float, float], Terms], count: int, full: int, buffer: Any) -> None:
     """Apply a family's scalar function. Unless `full`, only log f and its first derivatives are stored."""
     if full:
