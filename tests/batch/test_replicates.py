@@ -235,3 +235,33 @@ def test_plausible_values_are_pooled_by_rubins_rules(replicates):
 def test_the_full_sample_fit_is_unchanged_by_replicates():
     with_replicates = nestmix.fit(MODELS[1] | {"replicates": {"method": "bootstrap", "count": 3, "seed": 0}}, FRAME)
     assert_same_fit(nestmix.fit(MODELS[1], FRAME), with_replicates, same_errors=False)
+
+
+def test_a_replicate_without_the_top_category_fails():
+    frame = FRAME.assign(rank=np.where((FRAME.a == 0) & (FRAME.x > 0), 9, FRAME["rank"])).query("a < 10")
+    spec = {"formula": "rank ~ x + (1 | a)", "family": "ordinal", "replicates": {"method": "jackknife"}}
+    result = statistics(nestmix.fit(spec, frame))
+    assert (result["n_replicates_failed"], result["replicates_complete"]) == (1, False)
+    assert "no maximum in cut4," in result["notes"]
+
+
+def test_a_pattern_may_have_brackets():
+    bracketed, listed = (
+        nestmix.fit(WEIGHTED_MEAN | {"replicates": {"method": "brr", "columns": columns}}, MEAN)
+        for columns in ("r[1-3]", ["r1", "r2", "r3"])
+    )
+    assert errors(bracketed) == errors(listed)
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        ({"weights": {"columns": {"observation": "r1"}}}, "would make a replicate weight of 'r1'"),
+        ({"formula": "y ~ r8"}, "would make a replicate weight of 'r8'"),
+        ({"derive": {"r2": "r2 * w"}}, "'derive' cannot define 'r2'"),
+        ({"vce": {"variance_errors": False}}, "'vce' has no effect"),
+    ],
+)
+def test_what_would_silently_change_the_replicates_is_refused(change, reason):
+    with pytest.raises(nestmix.SpecError, match=reason):
+        nestmix.fit(WEIGHTED_MEAN | {"replicates": {"method": "brr", "columns": "r*"}} | change, MEAN)

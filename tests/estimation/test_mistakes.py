@@ -1,6 +1,7 @@
 """Mistakes and hard data: the right answer, or our own error with the cause."""
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pytest
 from hypothesis import given, settings
@@ -42,6 +43,14 @@ seeded = settings(max_examples=8, deadline=None, derandomize=True, database=None
         ({"formula": "y ~ x + __import__('os').getcwd()"}, "Cannot read|not allowed"),
         ({"formula": "y ~ x", "where": "open('f').read()"}, "not allowed"),
         ({"formula": "y ~ x", "where": "twin > 3"}, "Cannot compare"),
+        ({"formula": "count ~ 0", "family": "poisson"}, "no parameter to estimate"),
+        ({"formula": "y ~ x", "by": ["a", "a"]}, "'by' lists a column twice"),
+        ({"formula": "rank ~ cut1", "family": "ordinal", "derive": {"cut1": "x"}}, "'cut1' twice. Rename"),
+        ({"formula": "cbind(successes, n) ~ x"}, "'trials'"),
+        ({"formula": "y ~ factor(n)"}, r"Write C\(x\)"),
+        ({"formula": "y ~ offset(z)"}, "key 'offset'"),
+        ({"formula": "y ~ ."}, "List the terms"),
+        ({"formula": "y ~ (1 | observation)", "weights": {"columns": {"observation": "n"}}}, "means the rows"),
     ],
 )
 def test_a_mistake_is_named(spec, message):
@@ -60,10 +69,61 @@ def test_numbers_stored_as_text_do_not_become_a_factor():
         nestmix.fit({"formula": "y ~ t"}, FRAME.assign(t=["n/a", *FRAME.many.astype(str)[1:]]))
 
 
-def test_a_variance_that_the_fixed_part_absorbs_is_flagged():
-    result = nestmix.fit({"formula": "y ~ x + C(a) + (1 | a)"}, FRAME)
-    assert errors(result)["var(Intercept|a)"] is None
+@pytest.mark.parametrize(
+    ("formula", "odd", "message"),
+    [
+        ("y ~ (1 | odd)", [[value] for value in FRAME.a], "one plain value"),
+        ("y ~ odd", pd.to_timedelta(FRAME.n, unit="D"), "durations"),
+    ],
+)
+def test_a_column_of_an_unusable_type_is_named(formula, odd, message):
+    with pytest.raises(nestmix.DataError, match=f"'odd' .*{message}"):
+        nestmix.fit({"formula": formula}, FRAME.assign(odd=odd))
+
+
+@pytest.mark.parametrize("more", [{}, {"replicates": {"method": "parametric", "count": 5, "seed": 1}}])
+def test_a_variance_that_the_fixed_part_absorbs_is_flagged(more):
+    result = nestmix.fit({"formula": "y ~ x + C(a) + (1 | a)"} | more, FRAME)
+    assert errors(result)["var(Intercept|a)"] is None and errors(result)["x"] > 0
     assert "Not identified" in statistics(result)["notes"]
+
+
+CROSSING = FRAME.assign(item=FRAME.many % 8, of_a=FRAME.a % 2, of_item=FRAME.many % 2, sign=FRAME.a % 2 * 2 - 1)
+
+
+@pytest.mark.parametrize(
+    "spec",
+    [
+        {"formula": "y ~ x + (1 + of_a | a)"},
+        {"formula": "count ~ x + (1 + x + of_a | a)", "family": "poisson"},
+        {"formula": "y ~ x + (1 | a) + (1 + of_a | b)"},
+        {"formula": "y ~ x + (1 | a) + (0 + sign | a)"},
+        {"formula": "y ~ x + (1 | b) + (1 + of_item | item)"},
+    ],
+)
+def test_a_slope_on_a_binary_trait_of_its_own_group_is_refused(spec):
+    with pytest.raises(nestmix.DataError, match="cannot tell apart"):
+        nestmix.fit(spec, CROSSING, shards=3)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y ~ x + (0 + C(of_a) || a)",
+        "y ~ x + (1 + I(a % 3) | a)",
+        "y ~ x + (1 + I(of_a * (a != 7 or x > 0)) | a)",
+        "y ~ x + (1 | a) + (1 + of_a | item)",
+    ],
+)
+def test_slopes_that_the_whole_sample_identifies_are_fitted_in_any_shards(formula):
+    assert_same_fit(*(nestmix.fit({"formula": formula}, CROSSING, shards=shards) for shards in (1, 40)))
+
+
+def test_an_ordinal_level_with_only_the_lowest_category_is_not_convergence():
+    frame = FRAME.assign(rank=FRAME["rank"] * (FRAME.n > 1))
+    result = nestmix.fit({"formula": "rank ~ x + C(n > 1) + (1 | a)", "family": "ordinal"}, frame)
+    assert not result.converged
+    assert "no maximum in C(n > 1)[T.True], cut1, cut2, cut3," in statistics(result)["notes"]
 
 
 @pytest.mark.parametrize("spec", MODELS)

@@ -34,6 +34,10 @@ def with_replicates(record: FitRecord, refits: Sequence[Refit], formula: Formula
         deviations = values - (record.values if spec.center == "full" else values[rscales > 0].mean(axis=0))
         deviations *= np.sqrt(formula.scale * sum(formula.rscales) / rscales.sum() * rscales)[:, None]
     covariance, tested = _squares(record, deviations)
+    # Replicates leave a parameter that is not identified wherever they start it, which would pass for precision.
+    unknown = np.isnan(np.diag(record.covariance))
+    covariance[unknown], covariance[:, unknown] = np.nan, np.nan
+    tested[np.isnan(record.wald_covariance).reshape(tested.shape)] = np.nan
     if failed:
         first = next(refit for refit in refits if refit.reason)
         notes.append(

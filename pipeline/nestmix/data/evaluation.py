@@ -84,6 +84,8 @@ class Evaluator:
             case ast.Name(id=name):
                 if name not in self.table.schema.names:
                     raise DataError(f"The data have no column '{name}'.{suggest(name, self.table.schema.names)}")
+                if pa.types.is_nested(kind := self.table[name].type):
+                    raise DataError(f"'{name}' has the type {kind}. A model needs one plain value in each row.")
                 return contiguous(self.table[name])
             case ast.Constant(value=value):
                 return pa.repeat(pa.scalar(value, pa.float64() if value is None else None), self.table.num_rows)

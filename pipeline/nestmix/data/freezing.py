@@ -106,6 +106,8 @@ def _find_levels(
                 evaluator.numbers(variable.tree)
                 continue
             factor = factor or spec.family == "ordinal" or pa.types.is_boolean(values.type)
+        elif pa.types.is_duration(values.type):
+            raise DataError(f"'{name}' holds durations. Store it as a number, such as of days.")
         elif pa.types.is_temporal(values.type) and function != "C":
             raise DataError(
                 f"'{name}' holds dates. Write C({name}) for a factor, or derive a number such as year({name})."

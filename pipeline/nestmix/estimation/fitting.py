@@ -119,14 +119,21 @@ def judged(likelihood: Likelihood, optimum: Optimum) -> Optimum:
 
 
 def unbounded_coefficients(likelihood: Likelihood, optimum: Optimum) -> list[str]:
-    basis = likelihood.parameters.basis
-    information = optimum.information[: basis.count, : basis.count] / likelihood.problem.mean_weight
-    if likelihood.model.spec.linear or not np.isfinite(information).all():
+    """Cutpoints count too: they run off with the coefficients, as an intercept would."""
+    parameters, spec = likelihood.parameters, likelihood.model.spec
+    if spec.linear:
+        return []
+    own = np.zeros(parameters.count, bool)
+    own[parameters.spans[0]], own[parameters.spans[2]] = True, spec.family == "ordinal"
+    information = optimum.information[np.ix_(own, own)] / likelihood.problem.mean_weight
+    if not np.isfinite(information).all():
         return []
     values, vectors = np.linalg.eigh(information)
-    moved = np.linalg.norm(basis.directions @ vectors[:, values < _UNBOUNDED], axis=1)
-    lengths = np.linalg.norm(basis.directions, axis=1)
-    return [name for name, own, length in zip(basis.names, moved, lengths, strict=True) if own > 0.02 * length]
+    if not (flat := values < _UNBOUNDED).any():
+        return []
+    directions = parameters.jacobian(optimum.point.x)[:, own]
+    moved = np.linalg.norm(directions @ vectors[:, flat], axis=1) > 0.02 * np.linalg.norm(directions, axis=1)
+    return [name for name, runs_off in zip(parameters.names, moved, strict=True) if runs_off]
 
 
 def _first_point(likelihood: Likelihood, prepared: Prepared, start: Start) -> tuple[Point, float | None]:

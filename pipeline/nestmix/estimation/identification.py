@@ -52,7 +52,10 @@ def check_identified(model: Model, census: Census, rows: int) -> None:
     spec, parameters, structure = model.spec, model.parameters, model.structure
     names = parameters.names
     if repeated := [name for name in names if names.count(name) > 1]:
-        raise DataError(f"The model has '{repeated[0]}' twice. Give each random term to one block of its group only.")
+        cure = "Give each random term to one block of its group only" if "|" in repeated[0] else "Rename that column"
+        raise DataError(f"The model has '{repeated[0]}' twice. {cure}.")
+    if not names:
+        raise DataError("The model has no parameter to estimate. Add a term or an intercept.")
     copies = spec.weight_kind == "frequency"
     observations = census.weights[-1] if copies else rows
     if observations <= parameters.basis.count:

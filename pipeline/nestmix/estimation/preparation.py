@@ -18,6 +18,7 @@ from nestmix.data.shards import Shard, Sharded, settle
 from nestmix.engines.rows import Model
 from nestmix.estimation import response
 from nestmix.estimation.conditioning import Triangles, condition, scan_columns
+from nestmix.estimation.confounding import check_distinguishable
 from nestmix.estimation.identification import check_identified, check_structure
 from nestmix.estimation.likelihood import Problem
 from nestmix.execution.executor import Executor
@@ -84,6 +85,7 @@ def prepare(executor: Executor, sharded: Sharded, spec: Spec, orders: Orders, pl
     keys = [_distinct(concatenate(executor.map(_distinct, tables, item.keys)), item.keys) for item in structure.crossed]
     model = Model(spec, design, parameters, tuple(keys))
     check_identified(model, census, centred.rows)
+    check_distinguishable(executor, model, centred.shards)
     problem = Problem(model, centred.shards, census, centred.rows)
     return Prepared(
         problem, sharded.shards, predicted, scan, sharded.dropped, group_means, notes + coding_notes + column_notes

@@ -58,6 +58,8 @@ def record_fit(prepared: Prepared, fitted: Fitted) -> FitRecord:
     values, covariances = parameters.report(vector) + 0.0, covariances_of(fitted, wald)
     boundary = boundary_notes(parameters, vector)
     notes = [*prepared.notes, *boundary, *covariances.notes]
+    if boundary and not spec.replicates:
+        notes.append("The other errors take the boundary as known.")
     if optimum.failure:
         notes.append(f"Not converged: {optimum.failure}.")
     elif unbounded := unbounded_coefficients(likelihood, optimum):
@@ -108,7 +110,7 @@ def boundary_notes(parameters: Parameters, vector: Floats) -> list[str]:
     for (covariance, own), group in zip(parameters.random.split(theta), parameters.groups, strict=True):
         values = zip(covariance.entries, covariance.values(own), strict=True)
         zero = [entry.name for entry, value in values if entry.is_variance and entry.free and value == 0]
-        notes += [f"Boundary: {name} is zero. The other errors hold it there." for name in zero]
+        notes += [f"Boundary: {name} is zero." for name in zero]
         factor = covariance.factor(own)
         lengths = np.linalg.norm(factor, axis=1)
         spectrum = np.linalg.svd(factor[lengths > 0] / lengths[lengths > 0, None], compute_uv=False)

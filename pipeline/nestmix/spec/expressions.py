@@ -53,6 +53,11 @@ _HINTS: dict[type, str] = {
     ast.IsNot: "write not missing(x) to leave out missing values",
     ast.Attribute: "attributes cannot be used; put such a column name between backticks",
 }
+_FROM_R = {
+    "cbind": "Make the successes the response, with 'family: binomial' and 'trials'.",
+    "offset": "Use the spec's key 'offset' or 'exposure'.",
+    "factor": "Write C(x) for a factor.",
+}
 _MAX_LENGTH, _MAX_DEPTH = 20_000, 100
 # Unlike \w, this takes in the combining marks that many scripts need.
 NAME = r"(?:[A-Za-z_]|[^\x00-\x7f\s])(?:[A-Za-z0-9_]|\.(?!_)|[^\x00-\x7f\s])*"
@@ -192,7 +197,8 @@ class _Checker:
         if name not in self.functions:
             if name in STATEFUL | CATEGORICAL:
                 raise self.refuse(f"{name}() may be used in a formula only.")
-            raise self.refuse(f"'{name}' is not a known function.{suggest(name, self.functions)}")
+            hint = f" {_FROM_R[name]}" if name in _FROM_R else suggest(name, self.functions)
+            raise self.refuse(f"'{name}' is not a known function.{hint}")
         least, most = self.functions[name]
         if not least <= len(node.args) <= most:
             raise self.refuse(f"{name}() takes {least}{f' to {most}' if most > least else ''} argument(s).")

@@ -180,6 +180,8 @@ def _expand(text: str) -> Terms:
             reason = (
                 "a random term must stand alone in parentheses, as in + (1 + x | group), and I(…) takes 'or' for |."
             )
+        elif "`.` operator" in reason:
+            reason = "'.' for all other columns is not supported. List the terms."
         raise SpecError(f"Cannot read the terms {text.strip()!r}: {_restored(reason, names)}") from None
     if len(expanded) > _MAX_TERMS:
         raise _too_many(text)

@@ -1,12 +1,13 @@
 """Rules that tie a spec's keys together. An option that would have no effect is refused."""
 
 from collections.abc import Iterator
+from fnmatch import fnmatchcase
 
 from nestmix.errors import SpecError, suggest
 from nestmix.spec import expressions
 from nestmix.spec.formula import parse_formula
 from nestmix.spec.random_effects import random_blocks
-from nestmix.spec.schema import ALL, LINKS, OBSERVATION, Replicates, Spec
+from nestmix.spec.schema import ALL, LINKS, OBSERVATION, Replicates, Spec, Vce
 
 Rule = tuple[object, str]
 
@@ -52,6 +53,10 @@ def _family(spec: Spec) -> Iterator[Rule]:
 def _weights(spec: Spec, levels: list[str]) -> Iterator[Rule]:
     if not (weights := spec.weights):
         return
+    yield (
+        levels.count(OBSERVATION) > 1,
+        f"In 'weights', '{OBSERVATION}' means the rows, so no group may have that name. Rename it with 'derive'.",
+    )
     for level in weights.columns:
         yield (
             level not in levels,
@@ -128,13 +133,15 @@ def _batch(spec: Spec, levels: list[str]) -> Iterator[Rule]:
     grouped = [name for names in spec.center.group.values() for name in names]
     centred = [*spec.center.grand, *grouped]
     yield len(set(centred)) < len(centred), "A column can be centred only once."
+    yield len(set(spec.by)) < len(spec.by), "'by' lists a column twice."
     if replicates := spec.replicates:
         yield (
-            spec.vce.cluster or spec.vce.strata or spec.vce.bread or spec.vce.type,
+            spec.vce != Vce(),
             "With 'replicates' the errors come from the replicates, so 'vce' has no effect. "
             "Give 'cluster' and 'strata' under 'replicates'.",
         )
         yield from _replicates(replicates)
+        yield from _replicate_columns(spec, replicates.columns or ())
         yield (
             replicates.interval != "normal" and spec.plausible_values,
             f"Rubin's rules pool variances, so 'interval: {replicates.interval}' cannot be used with plausible values.",
@@ -155,6 +162,27 @@ def _batch(spec: Spec, levels: list[str]) -> Iterator[Rule]:
             replicates.method == "parametric" and spec.weight_kind == "sampling",
             "The parametric bootstrap draws from the model, not from the sampling design. Use 'method: bootstrap'.",
         )
+
+
+def _replicate_columns(spec: Spec, columns: str | tuple[str, ...]) -> Iterator[Rule]:
+    for name in spec.derive:
+        yield (
+            fnmatchcase(name, columns) if isinstance(columns, str) else name in columns,
+            f"Replicate weights are read from the data as they are, so 'derive' cannot define '{name}'.",
+        )
+    if isinstance(columns, str):
+        others = [*(spec.weights.columns.values() if spec.weights else ()), *spec.by]
+        others += [name for names in spec.plausible_values.values() for name in names]
+        formula = parse_formula(spec.formula)
+        for variable in (formula.response, *formula.fixed.variables):
+            others += expressions.columns_of(variable.tree)
+        others += [key for block in random_blocks(spec) for key in block.keys]
+        for name in others:
+            yield (
+                fnmatchcase(name, columns),
+                f"The pattern '{columns}' would make a replicate weight of '{name}', which has another use in the "
+                "spec. Narrow the pattern, or list the columns.",
+            )
 
 
 def _replicates(replicates: Replicates) -> Iterator[Rule]:

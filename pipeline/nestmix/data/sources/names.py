@@ -25,7 +25,7 @@ class Request:
         if self.wanted is None:
             return False
         return name in self.wanted or any(
-            fnmatch.fnmatchcase(name, pattern) for pattern in self.wanted if "*" in pattern or "?" in pattern
+            fnmatch.fnmatchcase(name, pattern) for pattern in self.wanted if set(pattern) & set("*?[")
         )
 
     def expose(self, headers: Sequence[str], place: str) -> list[str]:

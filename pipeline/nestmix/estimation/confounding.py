@@ -1,0 +1,93 @@
+"""Variance parameters that no response could tell apart, found from the random design alone.
+
+A change E of a grouping's covariance is invisible if Z·E·Z′ = 0 in every group, as when a binary term is constant
+within groups. The fitted curvature cannot be trusted to show this: integration error is enough to hide it.
+"""
+
+import numpy as np
+import pyarrow as pa
+
+from nestmix.arrays import Floats, Ints, sum_by, to_numpy
+from nestmix.data.centering import look_up
+from nestmix.data.grouping import encode
+from nestmix.data.shards import Shard
+from nestmix.engines.rows import Model
+from nestmix.errors import DataError
+from nestmix.execution.executor import Executor
+from nestmix.execution.parts import Parts, total
+from nestmix.model.structure import Placement
+
+_INVISIBLE = 1e-13
+_CHUNK_ROWS = 5_000
+
+
+def check_distinguishable(executor: Executor, model: Model, shards: Parts[Shard]) -> None:
+    structure, groupings = model.structure, dict[str, list[int]]()
+    for item in structure.placements:
+        if not item.joint:
+            groupings.setdefault(structure.units[item.block].name, []).append(item.block)
+    crossed = {item.block: known for item, known in zip(structure.crossed, model.crossed_keys, strict=True)}
+    for name, blocks in groupings.items():
+        changes = _changes(model, blocks)
+        # What some rows can tell apart, all of them can, so a sound model costs one chunk.
+        if len(changes) < 2 or _visible(changes, executor.reduce(_in_first_chunk, shards[:1], model, blocks)):
+            continue
+        if (known := crossed.get(blocks[0])) is None:
+            moments = executor.reduce(_in_shard, shards, model, blocks)
+        else:
+            moments = _moments(executor.reduce(_by_crossed_level, shards, model, blocks, known))
+        if not _visible(changes, moments):
+            terms = ", ".join(column.name for block in blocks for column in model.design.random[block])
+            raise DataError(
+                f"The data cannot tell apart the variances and covariances of {terms} in '{name}'. Is a term "
+                "constant within every group? Remove it from the random part, or use an independent covariance: "
+                f"(0 + C(x) || {name}) gives each level of x a variance of its own."
+            )
+
+
+def _changes(model: Model, blocks: list[int]) -> Floats:
+    """(parameters, q²): an orthonormal basis of the changes that the blocks' structures allow."""
+    random = model.parameters.random
+    factor, tangents = random.factors(random.diagonal(0.5)).along(list(map(Placement, blocks)), random.count)
+    half = tangents @ factor.T
+    _, spectrum, basis = np.linalg.svd((half + half.transpose(0, 2, 1)).reshape(-1, factor.size), full_matrices=False)
+    changes: Floats = basis[spectrum > 1e-12 * spectrum.max(initial=0.0)]
+    return changes
+
+
+def _visible(changes: Floats, moments: Floats) -> bool:
+    spectrum = np.linalg.eigvalsh(changes @ moments @ changes.T)
+    return bool(spectrum[0] > _INVISIBLE * spectrum[-1])
+
+
+def _grams(table: pa.Table, model: Model, blocks: list[int], codes: Ints, count: int) -> Floats:
+    """(q, q, groups): each group's Z′Z, in internal units."""
+    frame, covariances = model.design.over(table), model.parameters.random.covariances
+    z = np.concatenate([covariances[block].transform.T @ frame.matrix(model.design.random[block]) for block in blocks])
+    return np.array([[sum_by(codes, first * second, count) for second in z] for first in z])
+
+
+def _moments(grams: Floats) -> Floats:
+    """The matrix M with vec(E)′·M·vec(E) = Σ ‖Z·E·Z′‖², each group scaled to count alike."""
+    size = len(grams)
+    flat = (grams / np.maximum(np.trace(grams), 1e-300)).reshape(size**2, -1)
+    moments: Floats = (flat @ flat.T).reshape((size,) * 4).transpose(0, 2, 1, 3).reshape(size**2, size**2)
+    return moments
+
+
+def _in_chunk(chunk: Shard, model: Model, blocks: list[int]) -> Floats:
+    return _moments(_grams(chunk.table, model, blocks, *encode(chunk.table, model.structure.units[blocks[0]].keys)))
+
+
+def _in_first_chunk(shard: Shard, model: Model, blocks: list[int]) -> Floats:
+    return _in_chunk(next(iter(shard.chunks(_CHUNK_ROWS))), model, blocks)
+
+
+def _in_shard(shard: Shard, model: Model, blocks: list[int]) -> Floats:
+    return total(_in_chunk(chunk, model, blocks) for chunk in shard.chunks(_CHUNK_ROWS))
+
+
+def _by_crossed_level(shard: Shard, model: Model, blocks: list[int], known: pa.Table) -> Floats:
+    """A crossed factor's groups span the shards, so their parts are added before they are squared."""
+    codes = to_numpy(look_up(shard.table, known, model.structure.units[blocks[0]].keys))
+    return _grams(shard.table, model, blocks, codes, known.num_rows)
