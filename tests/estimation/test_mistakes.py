@@ -42,6 +42,7 @@ seeded = settings(max_examples=8, deadline=None, derandomize=True, database=None
         ({"formula": "y ~ C(many):C(b) + (1 | a)"}, "the limit is 2,000"),
         ({"formula": "y ~ x + __import__('os').getcwd()"}, "Cannot read|not allowed"),
         ({"formula": "y ~ x", "where": "open('f').read()"}, "not allowed"),
+        ({"formula": "y ~ x", "constraints": "x = __import__('os').getpid()"}, "not allowed"),
         ({"formula": "y ~ x", "where": "twin > 3"}, "Cannot compare"),
         ({"formula": "count ~ 0", "family": "poisson"}, "no parameter to estimate"),
         ({"formula": "y ~ x", "by": ["a", "a"]}, "'by' lists a column twice"),
@@ -155,6 +156,26 @@ def test_a_covariates_units_change_only_the_units_of_the_answer(spec, scale, shi
     for name, power in {"x": 1, "z": 0, "var(x|a)": 2}.items():
         assert estimates(moved)[name] * scale**power == pytest.approx(estimates(plain)[name], rel=1e-6)
         assert errors(moved)[name] * scale**power == pytest.approx(errors(plain)[name], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "spec",
+    [
+        {"formula": "y ~ x + (1 + x | a) + (1 | n)"},
+        {"formula": "y ~ x + (1 | a/b)", "weights": {"columns": {"observation": "n"}}, "vce": {"strata": "of_a"}},
+    ],
+)
+@settings(seeded, max_examples=5)
+@given(seed=st.integers(0, 2**31), shards=st.integers(1, 9), scale=st.sampled_from([1e-9, -3.0, 1e9]))
+def test_order_labels_and_the_responses_units_in_crossed_and_weighted_fits(spec, seed, shards, scale):
+    rng = np.random.default_rng(seed)
+    changed = CROSSING.assign(y=FRAME.y * scale, a=rng.permutation(99)[FRAME.a].astype(str), b=-FRAME.b)
+    plain = nestmix.fit(spec, CROSSING)
+    moved = nestmix.fit(spec, changed.sample(frac=1, random_state=rng), shards=shards)
+    for before, after in zip(plain.estimates.to_pylist(), moved.estimates.to_pylist(), strict=True):
+        unit, error = scale ** (1 if before["kind"] == "fixed" else 2), before["std_error"] or 0
+        assert after["estimate"] / unit == pytest.approx(before["estimate"], abs=1e-5 * error)
+        assert (after["std_error"] or 0) / abs(unit) == pytest.approx(error, rel=1e-4)
 
 
 def test_a_response_near_a_billion_changes_only_the_intercept():

@@ -35,8 +35,8 @@ def two_sided_p(statistic: Floats, df: Floats | float) -> Floats:
 
 def chi2_tail(statistic: float, df: int) -> float:
     """For whole degrees of freedom the tail is a finite sum of Poisson terms."""
-    if statistic <= 0:
-        return 1.0
+    if statistic <= 0 or statistic == math.inf:
+        return float(statistic <= 0)
     half, odd = statistic / 2, df % 2
     powers = (index + odd / 2 for index in range(df // 2))
     terms = sum(math.exp(power * math.log(half) - half - math.lgamma(power + 1)) for power in powers)
