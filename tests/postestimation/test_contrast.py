@@ -1,9 +1,11 @@
 """The figures are from emmeans and lmerTest, for the fits `m` and `g` of conftest.py."""
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import nestmix
+from nestmix.postestimation.adjustments import adjusted
 
 
 def test_joint_tests_are_emmeans(baked):
@@ -102,3 +104,17 @@ def test_an_empty_cell_gives_null_and_a_reduced_test(cake):
 def test_mistakes_are_named(baked, terms, options, message):
     with pytest.raises(nestmix.SpecError, match=message):
         baked.contrast(*terms, **options)
+
+
+def test_a_derived_product_is_treated_as_an_interaction(baked, cake, caplog):
+    derive = {"bx": "x * (recipe == 'B')", "cx": "x * (recipe == 'C')"}
+    result = nestmix.fit({"formula": "angle ~ recipe * heat + x + bx + cx + (1 | batch)", "derive": derive}, cake)
+    assert_allclose(result.contrast("recipe", pairwise=True)["estimate"], [-1.492821, -0.9942103, 0.4986112], rtol=1e-5)
+    assert "sample mean(s) x = 5." in caplog.text
+
+
+def test_tukeys_critical_values_for_many_degrees_of_freedom():
+    # qtukey(0.95, 5, c(4, 10, 40))
+    df = np.arange(4.0, 41, 3)
+    critical = adjusted("tukey", np.ones(len(df)), df, 5, 4, 95)[1]
+    assert_allclose(np.sqrt(2) * critical[[0, 2, -1]], [6.287027, 4.654293, 4.039123], rtol=1e-5)

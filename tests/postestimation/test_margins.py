@@ -139,3 +139,9 @@ def test_what_has_no_answer_is_refused_or_null(frame, caplog):
         result.margins(dydx="z", data=data)
     with pytest.raises(nestmix.SpecError, match="'n' is not a column that this prediction uses"):
         result.margins(at={"n": 1}, data=data)
+
+
+def test_a_factor_that_defines_the_groups_is_not_averaged_over(baked, cake):
+    # emmeans(m, ~ recipe), where the mean of x is 5
+    found = baked.margins(over="recipe", at={"x": 5}, means=True, data=cake)
+    assert_allclose(found["estimate"], [32.78925, 31.29643, 31.79504], rtol=1e-6)

@@ -1,3 +1,4 @@
+import fsspec
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -82,9 +83,7 @@ def test_pieces_and_a_shuffled_join_change_nothing(slopes, frame, tmp_path, smal
     assert len(list((tmp_path / "parts").iterdir())) > 1 and not list(tmp_path.glob(".*"))
 
 
-def test_output_goes_to_any_file_system(slopes, frame):
-    import fsspec
-
+def test_output_goes_to_any_file_system(slopes, frame, small_pieces):
     slopes.predict(frame, out="memory://predictions/mu.parquet", overwrite=True)
     content = fsspec.filesystem("memory").cat_file("/predictions/mu.parquet")
     assert pq.read_table(pa.BufferReader(content)).equals(slopes.predict(frame))
@@ -206,3 +205,20 @@ def test_expressions_over_rows_have_delta_method_errors(herds, cbpp):
 def test_an_option_that_cannot_be_honoured_is_refused(slopes, frame, options, message):
     with pytest.raises(nestmix.SpecError, match=message):
         slopes.predict(frame, **options)
+
+
+def test_an_error_is_right_or_null_however_the_columns_are_scaled(frame):
+    def stdp(origin):
+        data = frame.assign(year=origin + frame.x)
+        return predicted(nestmix.fit({"formula": "y ~ year + I(year ** 2) + (1 | a)"}, data), data, "stdp").stdp
+
+    # At 2,000 the saved covariance has about three digits left for these errors, and at 50,000 none.
+    assert_allclose(stdp(2_000), stdp(0), rtol=1e-3)
+    assert stdp(50_000).isna().all()
+
+
+def test_read_options_of_the_fit_do_not_bind_other_formats(frame, tmp_path):
+    frame.to_csv(tmp_path / "data.csv", sep=";", decimal=",", index=False)
+    read = {"delimiter": ";", "decimal": ",", "types": {"y": "number"}}
+    result = nestmix.fit({"formula": "y ~ x + (1 | a)", "read": read}, tmp_path / "data.csv")
+    assert_allclose(predicted(result, frame[["x", "a"]]).mu, predicted(result).mu)

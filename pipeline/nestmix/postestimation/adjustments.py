@@ -6,6 +6,7 @@ from nestmix.arrays import Floats
 from nestmix.inference.distributions import critical_value, two_sided_p
 
 ADJUSTMENTS = ("none", "bonferroni", "sidak", "holm", "scheffe", "tukey")
+_DEGREE = 8
 
 
 @np.errstate(all="ignore")
@@ -37,9 +38,14 @@ def adjusted(method: str, statistics: Floats, df: Floats, means: int, rank: int,
 def _tukey(statistics: Floats, df: Floats, means: int, alpha: float, p: Floats, count: int) -> tuple[Floats, Floats]:
     from scipy.stats import studentized_range
 
-    # Each quantile is a search over double integrals, so equal degrees of freedom share one.
-    distinct, position = np.unique(np.round(df, 4), return_inverse=True)
-    critical = studentized_range.isf(alpha, means, distinct)[position] / np.sqrt(2)
+    def log_quantile(inverse_df: Floats) -> Floats:
+        return np.asarray(np.log(studentized_range.isf(alpha, means, 1 / inverse_df)))
+
+    # Each quantile is a search over double integrals, so many degrees of freedom share a few of them.
+    distinct, position = np.unique(np.round(1 / df, 9), return_inverse=True)
+    few = len(distinct) <= _DEGREE + 1
+    curve = log_quantile if few else np.polynomial.Chebyshev.interpolate(log_quantile, _DEGREE, distinct[[0, -1]])
+    critical = np.exp(curve(distinct))[position] / np.sqrt(2)
     tails = studentized_range.sf(np.sqrt(2) * np.abs(statistics), means, df)
     # Far out the integral is all rounding, and these bounds are nearly exact.
     return np.clip(np.where(count * p < 1e-9, count * p, tails), p, count * p), critical

@@ -101,10 +101,10 @@ class _Grid:
     def held(self, term: Term, setting: Setting) -> list[str]:
         """A note on the covariates whose values matter, because they interact with the term."""
         others = {name for wider in self.terms if set(term) < set(wider) for name in wider if name not in term}
-        moved = {*setting, *self.model.factors, *dict(self.model.rederived(setting))}
-        names = [
-            name for name in columns_in([self.model.variables[own].tree for own in sorted(others)]) if name not in moved
-        ]
+        trees = [self.model.variables[name].tree for name in sorted(others)]
+        trees += [tree for _, tree in self.model.rederived(self._keys(term))]
+        moved = {*setting, *self.model.factors, *dict(self.model.rederived([*setting, *self._keys(term)]))}
+        names = [name for name in columns_in(trees) if name not in moved]
         values = ", ".join(f"{name} = {number(self.means[name])}" for name in names if name in self.means)
         return [f"{':'.join(term)} is taken at the unweighted sample mean(s) {values}. --at sets others."] * bool(
             values

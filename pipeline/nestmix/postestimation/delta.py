@@ -6,19 +6,24 @@ from collections.abc import Mapping
 import numpy as np
 import pyarrow as pa
 
-from nestmix.arrays import Floats
+from nestmix.arrays import Floats, Mask
 from nestmix.data.evaluation import Evaluator, Labels, with_column
 
 
 def delta_errors(slopes: Floats, covariance: Floats) -> Floats:
-    """For each column of `slopes` (parameters, figures). An unknown covariance spoils only the figures that use it."""
-    unknown = np.isnan(np.diag(covariance))
+    """For each column of `slopes` (parameters, figures).
+
+    NaN where a figure uses an estimate whose error is unknown, or where its variance cancels to mere rounding. That
+    comes of a constraint, or of columns so badly scaled that the saved covariance has no digits left for it.
+    """
     known = np.nan_to_num(covariance)
     variances = np.einsum("pf,pf->f", known @ slopes, slopes)
-    # What a constraint holds fixed cancels to mere rounding.
-    rounding = 1e-15 * (np.sqrt(np.abs(np.diag(known))) @ np.abs(slopes)) ** 2
-    errors = np.sqrt(np.where(variances <= rounding, 0.0, variances))
-    return np.where((slopes[unknown] != 0).any(axis=0), np.nan, errors)
+    rounding = 1e-13 * (np.sqrt(np.abs(np.diag(known))) @ np.abs(slopes)) ** 2
+    return np.sqrt(np.where(uses_unknown(slopes, covariance) | (variances < rounding), np.nan, variances))
+
+
+def uses_unknown(slopes: Floats, covariance: Floats) -> Mask:
+    return np.asarray((slopes[np.isnan(np.diag(covariance))] != 0).any(axis=0))
 
 
 def parameter_symbol(values: Floats, index: int, rows: int) -> Floats:

@@ -131,12 +131,16 @@ def _margins_of(
         raise DataError("No rows are left to average over.")
     _check_size(len(sums.groups), plan)
     keys = sorted(sums.groups)
+    over = {name: [key[position] for key in keys] for position, name in enumerate(question.over)}
     totals = np.array([sums.groups[key] for key in keys])
     averages = totals[:, 2:] / totals[:, 1:2]
     if question.means:
         names = executor.map(_numeric_names, tables[:1])[0]
         balanced = Balanced(model, pa.table(dict(zip(names, averages.T, strict=True))))
-        averages = np.concatenate(list(_figures(plan, balanced.means, balanced.predictors))).T
+        # A factor that defines the groups has one level in each, so it is not averaged over.
+        own = {name: pa.array(values) for name, values in over.items() if name in model.inputs}
+        figures = _figures(plan, balanced.means, lambda setting: balanced.predictors(own | setting))
+        averages = np.concatenate(list(figures)).T
     stack = averages.reshape(-1, plan.shape[-1]).T
     columns, more = inferred(view, stack, level)
     group, setting, effect, outcome = np.indices((len(keys), *plan.shape[:-1])).reshape(4, -1)
@@ -144,8 +148,8 @@ def _margins_of(
     labels |= {"outcome": [plan.outcomes[at] for at in outcome]} if plan.outcomes else {}
     table = table_from(labels | columns | {"n_rows": totals[group, 0].astype(np.int64)})
     table = beside(model.labels([settings[at] for at in setting]), table, "at")
-    over = pa.table({name: [keys[at][position] for at in group] for position, name in enumerate(question.over)})
-    return Answer(beside(over, table, "over"), [*_notes(view, plan, sums, stack), *notes, *more])
+    table = beside(pa.table({name: pa.array(values).take(group) for name, values in over.items()}), table, "over")
+    return Answer(table, [*_notes(view, plan, sums, stack), *notes, *more])
 
 
 def _notes(view: FitView, plan: _Plan, sums: _Sums, stack: Floats) -> Iterator[str]:

@@ -280,7 +280,8 @@ def _fill(
             counts[f"give null: the fit has no mean of '{name}' in their group to centre on."] += int(unknown.sum())
             null &= ~unknown
     collinear = ", or breaks the collinearity for which a column was dropped" * bool(fit.design.omitted)
-    counts[f"give null: an input is missing or out of range{collinear}."] += int(null.sum())
+    errors = "; or an error cannot be worked out" * bool(plan.expressions or "stdp" in plan.statistics)
+    counts[f"give null: an input is missing or out of range{collinear}{errors}."] += int(null.sum())
     if new := statistics.new_groups(plan.groups):
         figures[NEW_GROUP][rows] = np.max(list(new.values()), axis=0)
         for group, flags in new.items():

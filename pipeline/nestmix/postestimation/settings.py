@@ -62,6 +62,10 @@ class Settable:
     def derivation(self) -> Derivation:
         return Derivation.of(self.fit.spec, self.fit.design.labels).needed_for(columns_in(self.trees))[0]
 
+    @cached_property
+    def inputs(self) -> set[str]:
+        return self.upstream(columns_in(self.trees))
+
     def upstream(self, names: Iterable[str]) -> set[str]:
         """The names, and all that they are derived from."""
         found = set(names)
@@ -80,9 +84,8 @@ class Settable:
         """A user's name for an input: a column, or a factor as the formula has it."""
         if name in self.variables and self.variables[name].levels is not None:
             return key_of(name, self.variables[name])
-        known = self.upstream(columns_in(self.trees))
-        if name not in known:
-            raise SpecError(f"'{name}' is not a column that this prediction uses.{suggest(name, sorted(known))}")
+        if name not in self.inputs:
+            raise SpecError(f"'{name}' is not a column that this prediction uses.{suggest(name, sorted(self.inputs))}")
         return name
 
     def combinations(self, factors: Sequence[str], at: Mapping[str, Any]) -> list[Setting]:

@@ -9,7 +9,7 @@ from nestmix.arrays import Floats
 from nestmix.errors import SpecError
 from nestmix.inference.distributions import chi2_tail, critical_value, two_sided_p
 from nestmix.inference.intervals import satterthwaite_df, wald_statistic
-from nestmix.postestimation.delta import delta_errors
+from nestmix.postestimation.delta import delta_errors, uses_unknown
 from nestmix.results.view import FitView
 
 JOINT_COLUMNS = ("chi2", "chi2_df", "f_statistic", "df", "p_value")
@@ -21,8 +21,13 @@ def inferred(view: FitView, stack: Floats, level: float) -> tuple[dict[str, Floa
     values, slopes = stack[0], stack[1:]
     defined = np.isfinite(values)
     errors = np.where(defined, delta_errors(slopes, view.covariance), np.nan)
-    notes = ["A figure has no error, because that of an estimate in it is unknown."] * any(np.isnan(errors[defined]))
-    notes += ["A figure has no error, because it is held fixed by a constraint or a boundary."] * any(errors == 0)
+    unknown = defined & uses_unknown(slopes, view.covariance)
+    notes = ["A figure has no error, because that of an estimate in it is unknown."] * any(unknown)
+    if any(defined & ~unknown & ~(errors > 0)):
+        notes.append(
+            "A figure has no error: it is held fixed by a constraint or a boundary, or its variance is lost to "
+            "rounding, which centring the covariates prevents."
+        )
     notes += ["The intervals come from the bootstrap's covariance, not its percentiles."] * (view.draws is not None)
     errors = np.where(errors > 0, errors, np.nan)
     df = np.where(errors > 0, degrees_of_freedom(view, np.nan_to_num(slopes)), np.inf)
@@ -76,7 +81,7 @@ def joint_test(view: FitView, stack: Floats) -> tuple[dict[str, float], list[str
     if chi2 is None:
         why = (
             "is unknown."
-            if np.isnan(errors).any()
+            if uses_unknown(slopes, view.covariance).any()
             else "is singular. A constraint or a boundary fixes one, or there are too few clusters or replicates."
         )
         return empty | {"chi2_df": len(kept)}, [*notes, f"There is no joint test: the restrictions' covariance {why}"]
