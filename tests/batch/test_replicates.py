@@ -265,3 +265,14 @@ def test_a_pattern_may_have_brackets():
 def test_what_would_silently_change_the_replicates_is_refused(change, reason):
     with pytest.raises(nestmix.SpecError, match=reason):
         nestmix.fit(WEIGHTED_MEAN | {"replicates": {"method": "brr", "columns": "r*"}} | change, MEAN)
+
+
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("replaces", ["a", "observation"])
+def test_replicate_weights_in_other_units_give_the_same_errors_and_a_note(model, replaces):
+    spec = model | {"replicates": {"method": "brr", "columns": ["r1", "r2"], "replaces": replaces}}
+    plain, small = (
+        nestmix.fit(spec, FRAME.assign(r1=unit * (FRAME.a % 3), r2=unit * FRAME.w2), shards=2) for unit in (1, 1e-7)
+    )
+    assert_same_fit(plain, small)
+    assert ["times the full-sample weight" in statistics(own)["notes"] for own in (plain, small)] == [False, True]

@@ -87,7 +87,7 @@ def scheme_for(executor: Executor, source: Source, prepared: Prepared) -> Scheme
     if (replicates := model.spec.replicates) is None:
         return None
     if replicates.columns is not None:
-        return Supplied(executor, replicates, source, prepared.raw)
+        return Supplied(executor, replicates, source, prepared.raw, model)
     if replicates.method == "parametric":
         return Parametric(executor, replicates, prepared.raw)
     return Resampled(executor, replicates, prepared.raw, model.structure.levels[0])

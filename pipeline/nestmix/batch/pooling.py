@@ -25,7 +25,7 @@ class Pooled:
 def with_replicates(record: FitRecord, refits: Sequence[Refit], formula: Formula, spec: Replicates) -> FitRecord:
     """The record with the replicates' covariance in place of its own."""
     good = [refit for refit in refits if refit.reason is None]
-    failed, notes = len(refits) - len(good), list(record.notes)
+    failed, notes = len(refits) - len(good), [*record.notes, *formula.notes]
     rscales = np.array([formula.rscales[refit.replicate - 1] for refit in good])
     deviations = np.full((1, len(record.values)), np.nan)
     if len(good) >= 2 and rscales.any():

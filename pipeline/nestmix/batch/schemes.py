@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -25,6 +25,7 @@ class Formula:
     scale: float
     rscales: list[float]
     df: float
+    notes: list[str] = field(default_factory=list)
 
 
 class Scheme(ABC):
