@@ -30,6 +30,7 @@ seeded = settings(max_examples=8, deadline=None, derandomize=True, database=None
         ({"formula": "one ~ x + (1 | a)", "family": "bernoulli"}, "'one' is constant"),
         ({"formula": "I(2 * x) ~ x + (1 | a)"}, "fits .* exactly"),
         ({"formula": "a ~ x + (1 | a)"}, "no residual variance"),
+        ({"formula": "I(a % 2) ~ x + (1 | a)", "family": "bernoulli"}, "constant within every group of 'a'"),
         ({"formula": "twin ~ x"}, "'twin' must be numeric"),
         ({"formula": "y ~ x + (1 | one)"}, "'one' has only one group"),
         ({"formula": "y ~ x + (1 | row)"}, "Every group of 'row' has one row"),

@@ -45,20 +45,27 @@ class Ranges:
 
 @dataclass(frozen=True)
 class ResponseScan:
+    """`outcomes` counts, for a binary response's innermost grouping: its groups, those with both outcomes, rows."""
+
     values: Spread
     offsets: Spread
     categories: Floats
     offenders: dict[str, Offenders]
     ranges: Ranges | None
+    outcomes: dict[str, Floats]
 
     @property
     def moments(self) -> Moments:
         return Moments(self.values.mean, self.values.squares / self.values.count, self.categories / self.values.count)
 
 
+def _guarded(spec: Spec) -> bool:
+    return spec.family in ("bernoulli", "binomial") and not spec.asis
+
+
 def suspects(design: Design, spec: Spec) -> list[Column]:
     """The columns that may predict perfectly: those of the model, and the indicators of each factor's base level."""
-    if spec.family not in ("bernoulli", "binomial") or spec.asis:
+    if not _guarded(spec):
         return []
     columns = {column.product: column for column in design.fixed if column.product}
     for name in dict.fromkeys(product[0].variable for product in columns if len(product) == 1):
@@ -92,10 +99,15 @@ def scan_response(chunk: Shard, spec: Spec, design: Design, family: Family, stru
         ranges = Ranges(
             np.array([[side.min(axis=1, initial=np.inf), -side.max(axis=1, initial=-np.inf)] for side in sides])
         )
+    outcomes, inner = {}, structure.levels[-1]
+    if _guarded(spec) and any(not (item.keys or design.random[item.block][0].product) for item in inner.placements):
+        first = chunk.tree.starts[-1][:-1]
+        both = np.logical_or.reduceat(y < trials, first) & np.logical_or.reduceat(y > 0, first)
+        outcomes[inner.name] = np.array([len(both), both.sum(), len(y)], np.float64)
     count = len(family.auxiliary) + 1
     categories = sum_by(y.astype(np.intp), weights, count) if spec.family == "ordinal" else np.zeros(0)
     return ResponseScan(
-        Spread.of(y / trials, weights), Spread.of(offset_of(frame, spec)), categories, offenders, ranges
+        Spread.of(y / trials, weights), Spread.of(offset_of(frame, spec)), categories, offenders, ranges, outcomes
     )
 
 
@@ -110,6 +122,13 @@ def check_response(scan: ResponseScan, design: Design, spec: Spec) -> None:
         scan.values.greatest == scan.values.least == 0
     ):
         raise DataError(f"The response '{design.response}' is constant, so there is nothing to fit.")
+    for name, (groups, mixed, rows) in scan.outcomes.items():
+        # Groups of one row say nothing either way.
+        if not mixed and rows >= 2 * groups:
+            raise DataError(
+                f"The response '{design.response}' is constant within every group of '{name}', so the estimate of "
+                "their variance would run off to infinity. Analyse one row for each group, or set 'asis: true'."
+            )
 
 
 def perfect_predictor(scan: ResponseScan, design: Design, spec: Spec) -> tuple[Column, float] | None:
