@@ -28,7 +28,7 @@ def _call(context: Any, address: Any, count: Any, flag: Any, buffer: Any) -> Any
     return types.void(types.int64, types.int64, types.int64, buffer), emit
 
 
-@overload(call_address, jit_options=_INNER)  # type: ignore[untyped-decorator]
+@overload(call_address, jit_options=_INNER)
 def _call_address(address, count, flag, buffer):  # type: ignore[no-untyped-def]
     return lambda address, count, flag, buffer: _call(address, count, flag, buffer)
 

@@ -47,20 +47,22 @@ class Options:
     part: tuple[int, int] | None = None
 
 
-def open_data(executor: Executor, spec: Spec, data: Any) -> Source:
-    if data is None and not spec.data:
-        raise SpecError("The spec has no 'data'. Add the key, or pass --data.")
-    sample = Sample.of(spec, Derivation.of(spec, {}))
-    names = [name for tree in sample.trees for name in expressions.columns_of(tree)]
+def wanted_columns(spec: Spec) -> list[str]:
+    """The names, or the pattern, of every column of the data that the spec reads."""
+    derivation = Derivation.of(spec, {})
+    names = [name for tree in Sample.of(spec, derivation).trees for name in expressions.columns_of(tree)]
     names += [*spec.panel.id, spec.panel.time] if spec.panel else []
     replicates = (spec.replicates and spec.replicates.columns) or ()
-    wanted = [
-        *Derivation.of(spec, {}).needed_for(names)[1],
-        *([replicates] if isinstance(replicates, str) else replicates),
-    ]
+    return [*derivation.needed_for(names)[1], *([replicates] if isinstance(replicates, str) else replicates)]
+
+
+def open_data(executor: Executor, spec: Spec, data: Any, every_column: bool = False) -> Source:
+    if data is None and not spec.data:
+        raise SpecError("The spec has no 'data'. Add the key, or pass --data.")
     # Replicate weights count as wanted, but only a few are ever read together.
-    piece_bytes = min(2**27, executor.task_memory // 6) * (4 if replicates else 1)
-    return open_source(spec.data if data is None else data, spec.read, wanted, piece_bytes)
+    supplied = spec.replicates and spec.replicates.columns and not every_column
+    piece_bytes = min(2**27, executor.task_memory // 6) * (4 if supplied else 1)
+    return open_source(spec.data if data is None else data, spec.read, wanted_columns(spec), piece_bytes, every_column)
 
 
 def run(executor: Executor, spec: Spec, data: Any, options: Options) -> Stored | None:
@@ -93,6 +95,7 @@ def run(executor: Executor, spec: Spec, data: Any, options: Options) -> Stored |
     try:
         journal = Journal(work)
         spec = _register(journal, spec, name, subsets, notes, options)
+        publishing.check_shared(executor, work, f"{_BATCH}.json")
         job, own = _share_of(Job(spec, journal, start, options.shards, saved=batch), subsets, options.part)
         outcomes = run_subsets(executor, source, tables, job, own, columns)
         if options.part:

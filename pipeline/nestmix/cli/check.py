@@ -23,7 +23,7 @@ def check(
     from nestmix.spec.loading import load_spec, with_data
 
     checked = with_data(load_spec(spec), data or None)[0]
-    with where.executor() as executor, output.progress(quiet):
+    with output.progress(quiet), where.executor() as executor:
         found = checking.check(executor, checked, None, where.shards)
     if as_json:
         output.print_json(found)

@@ -1,5 +1,6 @@
 """`nestmix fit` and `nestmix collect`."""
 
+import contextlib
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -45,6 +46,8 @@ def fit(
     from nestmix.spec.loading import load_spec, with_data
 
     display, slice_ = options.display_of(metric, level, eform, odds_ratios, irr), _parse_part(part)
+    if as_json and display != type(display)():
+        raise SpecError("--json prints the estimates as they are stored, so it takes no display options.")
     if len({path.stem for path in specs}) < len(specs):
         raise SpecError("The specs' results go to folders named after their files, so the names must differ.")
     folders = [folder_at(out) if out and len(specs) == 1 else folder_at(out or "results") / path.stem for path in specs]
@@ -53,7 +56,9 @@ def fit(
         display.check(spec)
         claim(folder, overwrite)
     results, failures = [], list[str]()
-    with where.executor() as executor:
+    with contextlib.ExitStack() as stack:
+        with output.progress(quiet):
+            executor = stack.enter_context(where.executor())
         for path, spec, folder in zip(specs, loaded, folders, strict=True):
             try:
                 with output.progress(quiet):

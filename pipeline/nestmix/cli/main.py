@@ -10,9 +10,11 @@ import typer
 import nestmix
 from nestmix.cli import output, startup
 from nestmix.cli.check import check
+from nestmix.cli.convert import convert
 from nestmix.cli.fit import collect, fit
 from nestmix.cli.hypotheses import compare, contrast, test
 from nestmix.cli.predict import margins, predict, report
+from nestmix.cli.shard import shard
 from nestmix.cli.show import show
 from nestmix.errors import NestmixError
 from nestmix.storage import redact
@@ -20,7 +22,7 @@ from nestmix.storage import redact
 BAD_INPUT = 2
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (fit, check, collect, show, predict, test, contrast, margins, compare, report):
+for command in (fit, check, shard, collect, show, predict, test, contrast, margins, compare, report, convert):
     app.command()(command)
 
 
@@ -45,7 +47,10 @@ def _terminate(number: int, frame: Any) -> None:
 def main() -> None:
     startup.before_imports()
     atexit.register(startup.before_exit)
-    signal.signal(signal.SIGTERM, _terminate)
+    for name in ("SIGTERM", "SIGHUP"):
+        # `nohup` asks for a hang-up to be ignored.
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
+            signal.signal(getattr(signal, name), _terminate)
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     try:

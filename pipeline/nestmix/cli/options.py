@@ -64,6 +64,10 @@ class Where:
     shards: Annotated[int | None, _where("The number of shards.", min=1, max=16_384)] = None
     memory: Annotated[str | None, _where("Bound each process, such as 2GB.")] = None
     scratch: Annotated[str | None, _where("The folder for what does not fit in memory.")] = None
+    wait: Annotated[float | None, _where("Seconds to wait for a scheduler, and for a worker.", min=1)] = None
+    tls_ca_file: Annotated[str | None, _where("The certificate authority of the scheduler.")] = None
+    tls_cert: Annotated[str | None, _where("This client's certificate.")] = None
+    tls_key: Annotated[str | None, _where("This client's private key.")] = None
 
     def executor(self) -> AbstractContextManager["Executor"]:
         from nestmix.execution.place import Place, open_executor

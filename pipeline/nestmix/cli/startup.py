@@ -1,6 +1,7 @@
 """Settings that suit a process of our own, and that the library must not impose on a user's."""
 
 import gc
+import logging
 import os
 import sys
 
@@ -8,6 +9,8 @@ import sys
 def before_imports() -> None:
     # Tasks hold BLAS to one thread anyway, and its idle threads would spin beside ours.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # A lost scheduler is reported once and in plain words, without the client's tracebacks.
+    logging.getLogger("distributed.client").disabled = True
     # Imports make many objects and no garbage.
     gc.set_threshold(200_000, 20, 100)
 

@@ -58,9 +58,13 @@ def concatenate(tables: Sequence[pa.Table]) -> pa.Table:
     return pa.concat_tables(tables, promote_options="permissive")
 
 
+def bytes_to_sort(rows: int, columns: int) -> int:
+    return rows * 8 * (3 * columns + 8)
+
+
 def bucket_count(executor: Executor, rows: int, columns: int, per_thread: int = 8) -> int:
     """Enough buckets for each to fit in a task several times over, and for every thread to have up to `per_thread`."""
-    by_memory = -(-rows * 8 * (3 * columns + 8) // executor.task_memory)
+    by_memory = -(-bytes_to_sort(rows, columns) // executor.task_memory)
     wanted = max(
         by_memory, min(-(-rows // 400_000), per_thread * executor.threads), min(rows // 20_000, executor.threads), 1
     )

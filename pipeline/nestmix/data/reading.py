@@ -102,14 +102,17 @@ def read_tables(
             raise SpecError("Lags of plausible values are not supported. Compute the lagged columns beforehand.")
         if set(panel.id) & {name for name, _ in needed.derive}:
             raise SpecError("'panel.id' must name columns of the data, not derived ones.")
-    schema = source.select(list(dict.fromkeys(raw + ready)) or source.schema.names[:1])
-    starts = np.cumsum([0, *(piece.rows for piece in source.pieces)]).tolist()
-    pieces = spread(zip(source.pieces, starts, strict=False))
-    tables = lazy(_read, pieces, schema, numbered)
+    tables = read_columns(source, list(dict.fromkeys(raw + ready)) or source.schema.names[:1], numbered)
     if not panel:
         return lazy(needed.apply, tables, lags)
-    count = bucket_count(executor, source.rows, len(schema)) if panel.id else 1
+    count = bucket_count(executor, source.rows, len(raw + ready)) if panel.id else 1
     return executor.persist(needed.apply, deal(executor, tables, panel.id, count), lags)
+
+
+def read_columns(source: Source, names: Sequence[str], numbered: bool = False) -> Parts[pa.Table]:
+    """One table for each piece."""
+    starts = np.cumsum([0, *(piece.rows for piece in source.pieces)]).tolist()
+    return lazy(_read, spread(zip(source.pieces, starts, strict=False)), source.select(names), numbered)
 
 
 def _read(placed: tuple[Piece, int], schema: pa.Schema, numbered: bool) -> pa.Table:

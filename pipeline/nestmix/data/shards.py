@@ -16,9 +16,9 @@ from nestmix.data.nesting import find_nesting
 from nestmix.data.reading import Derivation, read_tables
 from nestmix.data.sample import Dropped, Sample, model_trees
 from nestmix.data.sources.base import Source
-from nestmix.errors import DataError
+from nestmix.errors import DataError, ExecutionError
 from nestmix.execution.executor import Executor
-from nestmix.execution.parts import Parts, identity, lazy, total
+from nestmix.execution.parts import Parts, identity, lazy, together, total
 from nestmix.model.structure import Structure, arrange, declared_nesting, groupings_of
 from nestmix.spec import expressions
 from nestmix.spec.random_effects import random_blocks
@@ -70,13 +70,21 @@ def shard_data(
     )
     keys = structure.levels[0].keys
     presharded = source.sharded_by and set(source.sharded_by) <= set(keys or ()) - set(spec.derive)
-    if presharded and count is None and spec.panel is None:
-        pieces = lazy(_alone, lazy(sample.split, tables))
+    wanted = partial(_count, executor, structure, count, columns)
+    if presharded and (count or 0) <= len(tables) and spec.panel is None:
+        files, count = lazy(sample.split, tables), min(wanted(source.rows), len(tables))
+        pieces: Parts[Sequence[tuple[pa.Table, Dropped]]] = tuple(together(files[at::count]) for at in range(count))
     else:
         if keys is None:
             # Rows that are alike go together, so that draws for a bootstrap cannot depend on their order.
             keys = content_columns(spec)
-        buckets = _plan_buckets(executor, source, sample, keys, partial(_count, executor, structure, count, columns))
+        buckets, largest = _plan_buckets(executor, source, sample, keys, wanted)
+        if subset is identity and (needed := dealing.bytes_to_sort(largest, columns)) > executor.memory:
+            raise ExecutionError(
+                f"One top-level group ({', '.join(keys)}) has about {largest:,} rows. A group must be whole in one "
+                f"process, and this one needs about {needed / 1e9:.1f} GB of the {executor.memory / 1e9:.1f} GB "
+                "allowed. Raise --memory, or fit the top level as a fixed factor."
+            )
         log.info(f"Sharding {source.rows:,} rows")
         pieces = executor.shuffle(_split, tables, int(buckets.max()) + 1, sample, keys, buckets)
     return settle(executor, lazy(_gather, pieces, structure), structure, sample)
@@ -122,27 +130,25 @@ def _count(executor: Executor, structure: Structure, asked: int | None, columns:
     return asked or dealing.bucket_count(executor, rows, columns, per_thread=1 if structure.crossed else 8)
 
 
-def _plan_buckets(executor: Executor, source: Source, sample: Sample, keys: Keys, count: Callable[[int], int]) -> Ints:
-    """A shard for each slot of the keys' hash, from a pass over the keys alone."""
+def _plan_buckets(
+    executor: Executor, source: Source, sample: Sample, keys: Keys, count: Callable[[int], int]
+) -> tuple[Ints, int]:
+    """A shard for each slot of the keys' hash, from a pass over the keys alone, and the rows of the largest slot."""
     if not keys or count(source.rows) == 1:
-        return np.zeros(dealing.SLOTS, np.int64)
+        return np.zeros(dealing.SLOTS, np.int64), 0
     derivation = sample.derivation.needed_for([*keys, *(expressions.columns_of(sample.where) if sample.where else ())])
     narrow = replace(
         sample, derivation=replace(derivation[0], plausible={}), required=tuple(map(ast.Name, keys)), weights=()
     )
     tables = lazy(narrow.select, read_tables(executor, source, sample.derivation, narrow.trees))
     rows_by_slot = executor.reduce(dealing.count_slots, tables, keys)
-    return dealing.balance(rows_by_slot, count(int(rows_by_slot.sum())))
+    return dealing.balance(rows_by_slot, count(int(rows_by_slot.sum()))), int(rows_by_slot.max())
 
 
 def _split(table: pa.Table, sample: Sample, keys: Keys, buckets: Ints) -> list[tuple[pa.Table, Dropped]]:
     table, dropped = sample.split(table)
     first, *others = dealing.split_by_keys(table, keys, buckets)
     return [(first, dropped), *((other, Dropped()) for other in others)]
-
-
-def _alone(piece: tuple[pa.Table, Dropped]) -> list[tuple[pa.Table, Dropped]]:
-    return [piece]
 
 
 def _gather(pieces: Sequence[tuple[pa.Table, Dropped]], structure: Structure) -> Shard:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import distributed
@@ -11,9 +11,13 @@ from dask.sizeof import sizeof
 from dask.task_spec import Task, TaskRef
 from threadpoolctl import threadpool_limits
 
+from nestmix.errors import SpecError
 from nestmix.execution.executor import Executor, Piece, T
-from nestmix.execution.graphs import Graph, Key, add_tree, map_graph, unique_name
+from nestmix.execution.graphs import Graph, Key, Runner, add_tree, map_graph, unique_name
 from nestmix.execution.parts import Call, Part, Parts, identity, size_of
+from nestmix.execution.release import release
+from nestmix.execution.resources import BASELINE, available_memory
+from nestmix.execution.supervision import Supervisor, check_release
 
 _FAN_OUT = 32
 
@@ -29,38 +33,76 @@ sizeof.register(_Sized)(size_of)
 
 
 class ClusterExecutor(Executor):
-    def __init__(self, client: distributed.Client, memory: int) -> None:
-        self._client = client
-        workers = client.scheduler_info(n_workers=-1)["workers"].values()
-        self.threads = max(sum(worker["nthreads"] for worker in workers), 1)
-        self.memory = min([memory, *(worker["memory_limit"] or memory for worker in workers)])
-        self.task_memory = self.memory // (4 * max([1, *(worker["nthreads"] for worker in workers)]))
+    """Plans for `expected_threads` if those have not all come. `same_install` says that no worker can have other code."""
+
+    def __init__(
+        self,
+        client: distributed.Client,
+        memory: int | None,
+        patience: float,
+        expected_threads: int = 1,
+        same_install: bool = False,
+    ) -> None:
+        if not isinstance(client, distributed.Client) or client.asynchronous:
+            raise SpecError(f"'client' must be a synchronous distributed.Client, not {type(client).__name__}.")
+        self._client, self._supervisor = client, Supervisor(client, patience)
+        self._release = None if same_install else release()
+        workers = self._supervisor.workers()
+        if not same_install:
+            self._supervisor.check_releases()
+        self._supervisor.start()
+        limits = [limit for limit in (memory, *(worker["memory_limit"] for worker in workers)) if limit]
+        self.threads = max(sum(worker["nthreads"] for worker in workers), expected_threads)
+        self.memory = min(limits or [available_memory()])
+        self.task_memory = max(self.memory - BASELINE, self.memory // 4) // (
+            3 * max(own["nthreads"] for own in workers)
+        )
+
+    def close(self) -> None:
+        self._supervisor.close()
 
     def map(self, function: Callable[..., T], parts: Parts[Any], *arguments: Any) -> list[T]:
-        return list(self._client.get(*map_graph(_run, Call(function, arguments), parts)))
+        return self._gather(*self._graph(_run, function, parts, arguments))
 
     def persist(self, function: Callable[..., T], parts: Parts[Any], *arguments: Any) -> Parts[T]:
-        return self._hold(*map_graph(_run_and_keep, Call(function, arguments), parts))
+        return self._hold(*self._graph(_run_and_keep, function, parts, arguments))
 
     def reduce(self, function: Callable[..., T], parts: Parts[Any], *arguments: Any) -> T:
-        graph, keys = map_graph(_run, Call(function, arguments), parts)
-        result: T = self._client.get(graph, [add_tree(graph, keys)])[0]
+        graph, keys = self._graph(_run, function, parts, arguments)
+        result: T = self._gather(graph, [add_tree(graph, keys)])[0]
         return result
 
     def shuffle(
         self, split: Callable[..., Sequence[Piece]], parts: Parts[Any], count: int, *arguments: Any
     ) -> Parts[list[Piece]]:
-        graph, keys = map_graph(_split, Call(split, arguments), parts)
+        graph, keys = self._graph(_split, split, parts, arguments)
         roots = _route(graph, keys, range(count), unique_name("shuffle"))
         for root in roots:
             graph[(*root, "kept")] = Task((*root, "kept"), _only_destination, TaskRef(root))
         return self._hold(graph, [(*root, "kept") for root in roots])
 
+    def on_other_processes(self, function: Callable[..., T], *arguments: Any) -> dict[str, T]:
+        with self._supervisor.watching([]):
+            return dict(self._client.run(function, *arguments, on_error="ignore"))
+
+    def _graph(
+        self, run: Runner, function: Callable[..., Any], parts: Parts[Any], arguments: tuple[Any, ...]
+    ) -> tuple[Graph, list[Key]]:
+        return map_graph(partial(run, self._release), Call(function, arguments), parts)
+
+    def _submit(self, graph: Graph, keys: list[Key]) -> list[distributed.Future[Any]]:
+        with self._supervisor.watching([]):
+            return list(self._client.get(graph, keys, sync=False)) if keys else []
+
+    def _gather(self, graph: Graph, keys: list[Key]) -> list[Any]:
+        with self._supervisor.watching(futures := self._submit(graph, keys)):
+            return list(self._client.gather(futures))
+
     def _hold(self, graph: Graph, keys: list[Key]) -> Parts[Any]:
-        futures = self._client.get(graph, keys, sync=False)
-        for future in distributed.as_completed(futures, loop=self._client.loop):
-            if future.status != "finished" and future.status != "lost":
-                future.result()
+        with self._supervisor.watching(futures := self._submit(graph, keys)):
+            for future in distributed.as_completed(futures, loop=self._client.loop):
+                if future.status in ("error", "cancelled"):
+                    future.result()
         return tuple(Part(identity, (future,)) for future in futures)
 
 
@@ -88,7 +130,9 @@ def _hold_blas_to_one_thread() -> None:
     threadpool_limits(1, "blas")
 
 
-def _run(call: Call, recipe: Callable[..., Any], *inputs: _Sized) -> Any:
+def _run(expected: str | None, call: Call, recipe: Callable[..., Any], *inputs: _Sized) -> Any:
+    if expected:
+        check_release("A worker that joined late", release(), expected)
     _hold_blas_to_one_thread()
     return call(recipe(*(kept.value for kept in inputs)))
 

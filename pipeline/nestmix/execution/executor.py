@@ -38,6 +38,10 @@ class Executor(ABC):
     ) -> Parts[list[Piece]]:
         """`split` cuts each part into `count` pieces; the k-th result lists every part's k-th piece, in order."""
 
+    def on_other_processes(self, function: Callable[..., T], *arguments: Any) -> dict[str, T]:
+        """`function(*arguments)` from each worker process that is there now, by its address."""
+        return {}
+
     def keep(self, parts: Parts[T]) -> Parts[T]:
         return self.persist(identity, parts)
 

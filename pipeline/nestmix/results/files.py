@@ -68,10 +68,12 @@ class Folder:
                     filesystem.rm_file(temporary)
                 raise
 
-    def write_table(self, name: str, table: pa.Table) -> None:
+    def write_table(self, name: str, table: pa.Table) -> int:
+        """Returns the file's size."""
         sink = pa.BufferOutputStream()
         pq.write_table(table, sink, use_dictionary=[field.name for field in table.schema if field.type != pa.float64()])
-        self.write_bytes(name, memoryview(sink.getvalue()))
+        self.write_bytes(name, content := memoryview(sink.getvalue()))
+        return content.nbytes
 
     def write_json(self, name: str, content: Any) -> None:
         self.write_bytes(name, json.dumps(content, indent=1).encode())

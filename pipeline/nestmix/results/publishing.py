@@ -4,12 +4,14 @@ A run works in `_work/<name>/`. When all its files are staged there, its manifes
 the run is committed, and whoever finds it finishes moving it into place. The manifest moves last.
 """
 
+import time
 from collections.abc import Mapping
 from typing import Any
 
 import pyarrow as pa
 
-from nestmix.errors import ResultError
+from nestmix.errors import ExecutionError, NestmixError, ResultError
+from nestmix.execution.executor import Executor
 from nestmix.results.files import Folder
 
 FORMAT_VERSION = 1
@@ -39,6 +41,28 @@ def claim(out: Folder, overwrite: bool) -> None:
         raise ResultError(
             f"{out} holds files that are not a nestmix result, such as {others[0]}. Choose another --out."
         )
+
+
+def check_shared(executor: Executor, folder: Folder, name: str) -> None:
+    """Workers write into the folder themselves, so each must see the file that this process has put there."""
+    for worker, problem in executor.on_other_processes(_look_for, folder, name).items():
+        if problem:
+            raise ExecutionError(
+                f"The worker {worker} cannot see {folder}: {problem} "
+                "--out must be on storage that every worker reaches by the same path or URL."
+            )
+
+
+def _look_for(folder: Folder, name: str) -> str | None:
+    # A network file system can take a moment to show a new file.
+    for pause in (0.0, 0.5, 2.5):
+        time.sleep(pause)
+        try:
+            if folder.exists(name):
+                return None
+        except NestmixError as error:
+            return str(error)
+    return "a file written here is not there."
 
 
 def publish(out: Folder, work: Folder, tables: Mapping[str, pa.Table], manifest: Mapping[str, Any]) -> None:

@@ -3,8 +3,10 @@
 import os
 from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
+from nestmix.data.sources import saved_shards
 from nestmix.data.sources.assembly import Contents, assemble
 from nestmix.data.sources.base import Source
 from nestmix.data.sources.formats import refuse_unused_options
@@ -12,6 +14,7 @@ from nestmix.data.sources.frames import frame_source
 from nestmix.data.sources.listing import Listing, list_files
 from nestmix.data.sources.names import Request
 from nestmix.data.sources.parquet import inspect_parquet
+from nestmix.data.sources.saved_shards import Index
 from nestmix.data.sources.stored import StoredFile
 from nestmix.errors import DataError
 from nestmix.spec.schema import Read
@@ -19,14 +22,16 @@ from nestmix.spec.schema import Read
 _REQUESTS_AT_ONCE = 16
 
 
-def open_source(data: Any, read: Read, wanted: Collection[str] | None = None, piece_bytes: int = 2**27) -> Source:
+def open_source(
+    data: Any, read: Read, wanted: Collection[str] | None = None, piece_bytes: int = 2**27, others_too: bool = False
+) -> Source:
     """Open paths or a frame.
 
     `wanted` names the columns that the caller may use (None: all), or gives patterns with * and ?; names that the
     data lack are left to the caller. Other columns are listed in the schema, but their types are not worked out and
-    they must not be read. A piece's wanted columns take about `piece_bytes` at most.
+    they must not be read, unless `others_too`. A piece's wanted columns take about `piece_bytes` at most.
     """
-    request = Request(None if wanted is None else frozenset(wanted), piece_bytes)
+    request = Request(None if wanted is None else frozenset(wanted), piece_bytes, others_too)
     if isinstance(data, str | os.PathLike):
         data = [data]
     if not isinstance(data, list | tuple):
@@ -34,11 +39,32 @@ def open_source(data: Any, read: Read, wanted: Collection[str] | None = None, pi
         return _recoded(frame_source(data, request), read, request)
     if not all(isinstance(location, str | os.PathLike) for location in data):
         raise DataError("A list given as data must hold paths or URLs. Join frames into one first.")
-    listing = list_files([os.fspath(location) for location in data], read.format)
+    locations = [os.fspath(location) for location in data]
+    saved = len(locations) == 1 and saved_shards.has_index(locations[0])
+    listing, indices = saved_shards.screen(list_files(locations, "parquet" if saved else read.format), saved)
+    if any(indices):
+        return _open_shards(listing, indices, read, request)
     refuse_unused_options(read, listing.format)
     found = _inspect(listing, read, request)
     judged = found[0].schema.names if listing.format in ("csv", "xlsx") else []
     return _recoded(assemble(found, request, listing.notes), read, request, judged)
+
+
+def _open_shards(listing: Listing, indices: list[Index | None], read: Read, request: Request) -> Source:
+    first = indices[0]
+    alone = first is not None and all(index is first for index in indices)
+    if first and alone and first.read == read.model_dump(mode="json", exclude_defaults=True):
+        read = Read()
+    refuse_unused_options(read, "parquet")
+    # A shard is sorted already, so a task needs fewer copies of it than of a piece that is yet to be dealt out.
+    request = replace(request, piece_bytes=2 * request.piece_bytes)
+    found = zip(_inspect(listing, read, request), indices, strict=True)
+    described = [index.describe(contents) if index else contents for contents, index in found]
+    source = assemble(described, request, listing.notes)
+    # Other options could merge two groups into one.
+    if first and alone and not read.types and all(len(contents.parts) == 1 for contents in described):
+        source = replace(source, sharded_by=tuple(first.sharded_by))
+    return _recoded(source, read, request)
 
 
 def _inspect(listing: Listing, read: Read, request: Request) -> list[Contents]:

@@ -16,9 +16,10 @@ class Request:
 
     wanted: Collection[str] | None
     piece_bytes: int
+    others_too: bool = False
 
     def uses(self, name: str) -> bool:
-        return self.wanted is None or self.names(name)
+        return self.wanted is None or self.others_too or self.names(name)
 
     def names(self, name: str) -> bool:
         """Whether the column was asked for, rather than only being there."""

@@ -1,0 +1,41 @@
+"""`nestmix shard`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from nestmix.cli import options, output
+
+
+@options.placed
+def shard(
+    spec: Annotated[Path, typer.Argument(help="A YAML spec.")],
+    out: Annotated[str, typer.Option(help="The folder or URL for the shards.")],
+    where: options.Where,
+    data: options.Data = None,
+    used_only: Annotated[bool, typer.Option("--used-only", help="Keep only the columns that this spec reads.")] = False,
+    overwrite: options.Overwrite = False,
+    as_json: options.Json = False,
+    quiet: options.Quiet = False,
+) -> None:
+    """Save the data sharded by top-level group. Fits that take the folder as --data skip the shuffle."""
+    from nestmix.batch import sharding
+    from nestmix.results.stored import folder_at
+    from nestmix.results.text import plain
+    from nestmix.spec.loading import load_spec, with_data
+
+    checked, folder = with_data(load_spec(spec), data or None)[0], folder_at(out)
+    sharding.claim(folder, overwrite)
+    with output.progress(quiet), where.executor() as executor:
+        saved = sharding.save_shards(executor, checked, folder, overwrite, where.shards, used_only)
+    if as_json:
+        output.print_json({"out": str(folder), **vars(saved)})
+        return
+    print(
+        plain(
+            f"{sum(saved.rows):,} rows and {len(saved.columns):,} columns are in {folder}, by "
+            f"{', '.join(saved.sharded_by)}: {len(saved.rows):,} shard(s) of {min(saved.rows):,} to {max(saved.rows):,} rows."
+        )
+    )
+    output.print_notes(saved.notes)
