@@ -7,7 +7,7 @@ demo: .venv-demo/installed
 	.venv-demo/bin/nestmix fit specs/productivity.yaml --out results/productivity --overwrite
 
 test: .venv-test/installed
-	.venv-test/bin/pytest -q -n auto --maxprocesses 4
+	.venv-test/bin/pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
 lint: .venv-test/installed
 	.venv-test/bin/ruff check .
@@ -20,6 +20,7 @@ lint: .venv-test/installed
 .venv-%/installed: pyproject.toml
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/pip install --quiet --editable ".[$(EXTRAS)]"
+	$(@D)/bin/python -m compileall -q pipeline
 	touch $@
 
 clean:

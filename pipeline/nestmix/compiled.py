@@ -126,7 +126,7 @@ def cache_folders() -> list[Path]:
 
     package = Path(__file__).parent
     sources = sorted(
-        [*package.glob("compile*.py"), *package.glob("engines/**/*kernels.py"), *package.glob("model/families/*.py")]
+        [*package.glob("compile*.py"), *package.glob("**/*kernels.py"), *package.glob("model/families/*.py")]
     )
     about = repr((_processor(), sys.platform, llvmlite.__version__)).encode()
     name = _digest(b"".join([about, *(path.read_bytes() for path in sources)])).hex()[:16]

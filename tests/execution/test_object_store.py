@@ -12,7 +12,7 @@ import nestmix
 from servers import until
 from support import assert_same_fit, command, nested_frame, write_spec
 
-SECRET = "dummy-secret-4f1c"
+SECRET = "dummy/secret-4f1c"
 MODEL = {"formula": "y ~ x + (1 | a)", "replicates": {"method": "bootstrap", "count": 4, "seed": 1}}
 
 

@@ -21,7 +21,7 @@ from nestmix.errors import DataError
 from nestmix.estimation.fitting import Start, fit_prepared
 from nestmix.estimation.preparation import Prepared, prepare
 from nestmix.execution.executor import Executor
-from nestmix.execution.parts import Parts
+from nestmix.execution.parts import Parts, identity
 from nestmix.inference.effects import Tables, effect_tables
 from nestmix.inference.record import FitRecord, record_fit
 from nestmix.spec.schema import Spec
@@ -66,7 +66,7 @@ def finished(job: Job, subset: Subset) -> Outcome | None:
 
 def analyse(executor: Executor, source: Source, job: Job, subset: Subset) -> Outcome:
     spec, journal = job.spec, job.journal
-    sharded = shard_data(executor, source, spec, job.shards, subset)
+    sharded = shard_data(executor, source, spec, job.shards, subset if subset.label.num_columns else identity)
     first = prepare(executor, sharded, spec, source.orders)
     scheme = scheme_for(executor, source, first)
     records, origins, effects = _fit_each_value(executor, source, sharded, first, job, subset)

@@ -79,6 +79,7 @@ def _side_by_side(
     about = replace(
         source,
         pieces=(),
+        files=(),
         sharded_by=(),
         labels={name: own for name, own in source.labels.items() if name not in job.spec.derive},
         stored_types={name: own for name, own in source.stored_types.items() if name not in job.spec.derive},

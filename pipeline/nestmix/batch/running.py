@@ -15,7 +15,7 @@ from nestmix.batch.dispatch import run_subsets
 from nestmix.batch.journal import Journal, digest_of
 from nestmix.batch.subsets import Subset, find_subsets, not_filtered
 from nestmix.batch.supplied import weight_columns
-from nestmix.data.census import digest_rows
+from nestmix.data.fingerprints import digest_files, digest_rows
 from nestmix.data.reading import Derivation, read_tables
 from nestmix.data.sample import Sample
 from nestmix.data.sources import open_source
@@ -87,9 +87,7 @@ def run(executor: Executor, spec: Spec, data: Any, options: Options) -> Stored |
         return assemble(spec, labels, outcomes, notes)
     existed = out.exists()
     name = (
-        f"batch-{digest_of(spec)}-{executor.reduce(digest_rows, tables) % 2**64:016x}"
-        if batch
-        else f"fit-{digest_of(spec)}"
+        f"batch-{digest_of(spec)}-{_fingerprint(executor, source, spec, tables)}" if batch else f"fit-{digest_of(spec)}"
     )
     work = _workspace(out, name, options.overwrite)
     try:
@@ -153,6 +151,15 @@ def all_columns(executor: Executor, source: Source, spec: Spec) -> tuple[Parts[p
     return lazy(not_filtered, tables, sample.where, sample.derivation.labels), len(trees) + sum(
         map(len, spec.plausible_values.values())
     )
+
+
+def _fingerprint(executor: Executor, source: Source, spec: Spec, tables: Parts[pa.Table]) -> str:
+    """Of the values that the batch reads. With replicate weights, which are slow to decode, of the files' bytes."""
+    if spec.replicates and spec.replicates.columns and source.files:
+        digest = digest_files(executor, source.files)
+    else:
+        digest = executor.reduce(digest_rows, tables)
+    return f"{digest % 2**64:016x}"
 
 
 def _start_of(spec: Spec) -> Start:

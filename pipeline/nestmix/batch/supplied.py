@@ -11,9 +11,9 @@ import pyarrow as pa
 
 from nestmix.arrays import Floats, Ints, is_numeric, offsets_of, to_floats, to_numpy
 from nestmix.batch.schemes import Extra, Scheme, column_of, formula_for
-from nestmix.data.grouping import stable_order
 from nestmix.data.reading import ROW
 from nestmix.data.shards import Shard
+from nestmix.data.sorting_kernels import placed, stable_order
 from nestmix.data.sources.base import Piece, Source
 from nestmix.data.weights import LevelWeights, group_values, level_of, ratio, read_weights, scaled
 from nestmix.engines.rows import Model, Rows, Vary
@@ -107,11 +107,9 @@ def _send(pair: tuple[Piece, list[Route]], schema: pa.Schema) -> list[tuple[Ints
 
 
 def _assemble(received: list[tuple[Ints, Floats]], replicates: Sequence[int]) -> Extra:
-    positions = np.concatenate([own for own, _ in received])
-    order = np.empty_like(positions)
-    order[positions] = np.arange(len(positions))
+    positions = np.concatenate([own for own, _ in received]).view(np.uint64)
     return {
-        column_of(replicate): np.concatenate([values[index] for _, values in received]).take(order)
+        column_of(replicate): placed([values[index] for _, values in received], positions).view(np.float64)
         for index, replicate in enumerate(replicates)
     }
 

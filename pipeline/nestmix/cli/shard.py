@@ -32,10 +32,7 @@ def shard(
     if as_json:
         output.print_json({"out": str(folder), **vars(saved)})
         return
-    print(
-        plain(
-            f"{sum(saved.rows):,} rows and {len(saved.columns):,} columns are in {folder}, by "
-            f"{', '.join(saved.sharded_by)}: {len(saved.rows):,} shard(s) of {min(saved.rows):,} to {max(saved.rows):,} rows."
-        )
-    )
+    rows, keys = saved.rows, ", ".join(saved.sharded_by)
+    print(plain(f"{sum(rows):,} rows and {len(saved.columns):,} columns are in {folder}, sharded by {keys}."))
+    print(f"{len(rows):,} shard(s) of {min(rows):,} to {max(rows):,} rows")
     output.print_notes(saved.notes)

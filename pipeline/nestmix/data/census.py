@@ -7,8 +7,8 @@ import pyarrow as pa
 
 from nestmix.arrays import Floats, Ints, is_numeric, to_floats
 from nestmix.data.dealing import bucket_count, deal
+from nestmix.data.fingerprints import digest_rows, strips
 from nestmix.data.grouping import Keys, encode, first_rows
-from nestmix.data.hashing import bits_of, mix
 from nestmix.data.reading import ROW
 from nestmix.data.shards import Shard, Sharded
 from nestmix.data.weights import final_weights
@@ -97,26 +97,7 @@ def _count(shard: Shard, structure: Structure, spec: Weights | None) -> Census:
             codes, count = encode(table, placement.keys, (group, tree.count(index)))
             sizes[structure.units[placement.block].name] = Spread.of(np.bincount(codes))
             widths[placement.block] = Spread.of(np.bincount(group[first_rows(codes, count)]))
-    return Census(sizes, sums, widths, total(map(_summarize, _strips(table))), digest_rows(table))
-
-
-def digest_rows(table: pa.Table) -> int:
-    """The sum of the rows' hashes."""
-    digest = 0
-    for strip in _strips(table):
-        hashes = np.zeros(strip.num_rows, np.uint64)
-        for name in sorted(name for name in strip.schema.names if name != ROW):
-            # One multiplication and shift a column is enough here, and a third of the cost of the full mix.
-            hashes += bits_of(strip[name], name)
-            hashes *= np.uint64(0xBF58476D1CE4E5B9)
-            hashes ^= hashes >> np.uint64(32)
-        digest += int(mix(hashes).sum())
-    return digest
-
-
-def _strips(table: pa.Table) -> list[pa.Table]:
-    """Runs of rows that stay in the cache."""
-    return [table.slice(start, 2**16) for start in range(0, table.num_rows, 2**16)]
+    return Census(sizes, sums, widths, total(map(_summarize, strips(table))), digest_rows(table))
 
 
 def _summarize(table: pa.Table) -> dict[str, Spread]:

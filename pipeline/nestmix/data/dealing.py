@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from nestmix.arrays import Ints, offsets_of
-from nestmix.data.grouping import Keys, stable_order, take
+from nestmix.arrays import Ints
+from nestmix.data.grouping import Keys
 from nestmix.data.hashing import hash_rows
+from nestmix.data.sorting_kernels import sorted_runs
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Parts, lazy
 
@@ -37,10 +38,7 @@ def balance(rows_by_slot: Ints, count: int) -> Ints:
 def split_rows(table: pa.Table, buckets: Ints, count: int) -> list[pa.Table]:
     if count == 1:
         return [table]
-    table = table.combine_chunks()
-    order = stable_order(buckets, count)
-    bounds = offsets_of(np.bincount(buckets, minlength=count))
-    return [take(table, order[bounds[bucket] : bounds[bucket + 1]]) for bucket in range(count)]
+    return sorted_runs(table, buckets, count, apart=True)
 
 
 def split_by_keys(table: pa.Table, keys: Keys, bucket_of_slot: Ints) -> list[pa.Table]:

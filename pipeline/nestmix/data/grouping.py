@@ -11,16 +11,9 @@ import pyarrow.compute as pc
 
 from nestmix.arrays import Floats, Ints, contiguous, offsets_of, to_numpy
 from nestmix.data.hashing import hash_rows
+from nestmix.data.sorting_kernels import sorted_runs
 
 Keys = tuple[str, ...]
-
-
-def stable_order(codes: Ints, count: int) -> Ints:
-    """The order that sorts codes below `count`. NumPy sorts 16-bit integers by counting, so go 16 bits at a time."""
-    order = np.argsort(codes.astype(np.uint8 if count <= 256 else np.uint16), kind="stable")
-    for shift in range(16, max(count - 1, 1).bit_length(), 16):
-        order = order[np.argsort((codes >> shift).astype(np.uint16)[order], kind="stable")]
-    return order
 
 
 def encode(table: pa.Table, keys: Sequence[str], within: tuple[Ints, int] | None = None) -> tuple[Ints, int]:
@@ -115,18 +108,11 @@ def sort_into_tree(table: pa.Table, levels: Sequence[Keys | None]) -> tuple[pa.T
         used.update(keys)
     # Renumber each level so that siblings are adjacent; one counting sort of the innermost codes then does it all.
     for level in range(1, len(coded)):
-        (parents, parent_count), (codes, count) = coded[level - 1], coded[level]
-        position = first_rows(stable_order(parents[first_rows(codes, count)], parent_count), count)
+        (parents, _), (codes, count) = coded[level - 1], coded[level]
+        position = first_rows(np.argsort(parents[first_rows(codes, count)], kind="stable"), count)
         coded[level] = position[codes], count
     starts = tuple(offsets_of(np.bincount(codes, minlength=count)) for codes, count in coded)
     innermost, count = coded[-1]
     if (innermost[1:] < innermost[:-1]).any():
-        table = take(table, stable_order(innermost, count))
+        table = sorted_runs(table, innermost, count)[0]
     return table.combine_chunks(), Tree(starts)
-
-
-def take(table: pa.Table, rows: Ints) -> pa.Table:
-    """Rows of a table, a column at a time: gathering from one contiguous array is the faster way."""
-    indices = pa.array(rows)
-    columns = [pc.take(contiguous(column), indices, boundscheck=False) for column in table.columns]
-    return pa.Table.from_arrays(columns, schema=table.schema)

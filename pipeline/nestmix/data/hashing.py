@@ -8,18 +8,13 @@ import pyarrow.compute as pc
 
 from nestmix.arrays import Floats, Hashes, contiguous, to_numpy
 from nestmix.errors import DataError
-
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+from nestmix.row_kernels import mix_in_place
 
 
 def mix(values: Hashes) -> Hashes:
     """SplitMix64's output function: one to one, and every input bit moves every output bit."""
-    mixed = values + _GOLDEN
-    mixed ^= mixed >> np.uint64(30)
-    mixed *= np.uint64(0xBF58476D1CE4E5B9)
-    mixed ^= mixed >> np.uint64(27)
-    mixed *= np.uint64(0x94D049BB133111EB)
-    mixed ^= mixed >> np.uint64(31)
+    mixed = np.array(values, np.uint64, order="C")
+    mix_in_place(mixed.reshape(-1))
     return mixed
 
 

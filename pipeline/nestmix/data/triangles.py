@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nestmix.arrays import Floats, upper_factor
+from nestmix.row_kernels import cross_products
 
 # A column is collinear if this little of its spread, or of its length, is left by the columns before it.
 _OF_SPREAD, _OF_LENGTH = 1e-7, 1e-13
@@ -26,7 +27,7 @@ class Triangle:
         # The rounding left in the centred columns matters when a column is constant, so it goes into the first row.
         drift = columns.mean(axis=1)
         r[0] = np.sqrt(rows) * np.concatenate([[1.0], means + drift])
-        gram = columns @ columns.T - rows * np.outer(drift, drift)
+        gram = cross_products(columns) - rows * np.outer(drift, drift)
         varying = np.flatnonzero(np.diag(gram))
         upper = np.zeros((len(varying), len(columns)))
         try:

@@ -9,6 +9,7 @@ from nestmix.arrays import Floats, to_floats
 from nestmix.data.grouping import Tree
 from nestmix.errors import DataError
 from nestmix.model.structure import Level, Structure
+from nestmix.row_kernels import run_extremes
 from nestmix.spec.schema import OBSERVATION, Weights
 
 # Weights stored in single precision, or as ratios, differ in their last digits within a group.
@@ -61,7 +62,7 @@ def level_of(name: str, structure: Structure) -> int:
 def group_values(values: Floats, column: str, table: pa.Table, tree: Tree, level: int, about: Level) -> Floats:
     """A weight column's value in each group, which must be the same in all the group's rows."""
     first = tree.starts[level][:-1]
-    high, low = np.maximum.reduceat(values, first), np.minimum.reduceat(values, first)
+    low, high = run_extremes(values, tree.starts[level])
     if len(varying := np.flatnonzero(high - low > _SAME_WEIGHT * high)):
         group = varying[0]
         keys = table.select(about.keys).slice(first[group], 1).to_pylist()[0]

@@ -14,6 +14,7 @@ from nestmix.data.shards import Shard
 from nestmix.data.weights import LevelWeights, final_weights
 from nestmix.model.parameters import Parameters
 from nestmix.model.structure import Placement, Structure
+from nestmix.row_kernels import combinations
 from nestmix.spec.schema import Spec
 
 
@@ -70,7 +71,7 @@ def rows_of(chunk: Shard, model: Model) -> Rows:
     spec, basis, structure = model.spec, model.parameters.basis, model.structure
     frame, count = model.design.over(chunk.table), chunk.table.num_rows
     raw = frame.matrix(model.design.fixed)
-    x = basis.directions.T @ raw
+    x = combinations(basis.directions.T, raw)
     if basis.center.any():
         x -= basis.center[:, None]
     offset = offset_of(frame, spec)
@@ -125,7 +126,8 @@ def local_codes(chunk: Shard, level: int, placement: Placement) -> Ints | None:
 
 def _block_columns(frame: Frame, model: Model, placement: Placement) -> Floats:
     columns = frame.matrix(model.design.random[placement.block])
-    return columns if placement.joint else model.parameters.random.covariances[placement.block].transform.T @ columns
+    transform = model.parameters.random.covariances[placement.block].transform
+    return columns if placement.joint else combinations(transform.T, columns)
 
 
 def _spread_out(columns: Floats, placement: Placement, codes: Ints | None) -> Floats:

@@ -3,20 +3,28 @@
 import numpy as np
 
 from nestmix.arrays import Floats
+from nestmix.engines.stack_kernels import multiply
+from nestmix.row_kernels import combinations, flattened
 
 # From this size on, one BLAS call for each group beats a vector operation for each entry.
 _LARGE = 12
+# Below this many multiplications, calling a kernel costs more than it saves.
+_SMALL = 2_000
 
 
 def product(a: Floats, b: Floats) -> Floats:
     """(i, k, G) times (k, j, G)."""
     if a.shape[1] == 1:
-        return a * b
+        return np.multiply(a, b, order="C")
     if min(a.shape[:2]) >= _LARGE:
         stacked = np.ascontiguousarray(a.transpose(2, 0, 1)) @ np.ascontiguousarray(b.transpose(2, 0, 1))
         return np.ascontiguousarray(stacked.transpose(1, 2, 0))
-    result: Floats = np.einsum("ikg,kjg->ijg", a, b, order="C")
-    return result
+    if a.size * b.shape[1] < _SMALL or not b.size:
+        small: Floats = np.einsum("ikg,kjg->ijg", a, b, order="C")
+        return small
+    out = np.empty((len(a), *b.shape[1:]))
+    multiply(*flattened(a), *flattened(b), len(b), out)
+    return out
 
 
 def apply(a: Floats, vectors: Floats) -> Floats:
@@ -35,7 +43,7 @@ def symmetric(a: Floats) -> Floats:
 def premultiply(matrix: Floats, a: Floats) -> Floats:
     """One matrix (i, k) times each of (k, j, G)."""
     inner, columns, groups = a.shape
-    return (matrix @ a.reshape(inner, columns * groups)).reshape(len(matrix), columns, groups)
+    return combinations(matrix, a.reshape(inner, columns * groups)).reshape(len(matrix), columns, groups)
 
 
 def congruent(matrix: Floats, a: Floats) -> Floats:
@@ -44,7 +52,10 @@ def congruent(matrix: Floats, a: Floats) -> Floats:
 
 
 def plus_identity(a: Floats) -> Floats:
-    return a + np.eye(len(a))[:, :, None]
+    total = a.copy()
+    for index in range(len(a)):
+        total[index, index] += 1
+    return total
 
 
 def upper_half(size: int) -> Floats:
@@ -60,11 +71,11 @@ def inverse_root(a: Floats) -> tuple[Floats, Floats]:
         for j in range(size):
             pivot = a[j, j]
             if j:
-                row = np.einsum("kig,kg->ig", root[:j, :j], a[:j, j])
-                pivot = pivot - np.einsum("ig,ig->g", row, row)
+                row = apply(transposed(root[:j, :j]), a[:j, j])
+                pivot = pivot - apply(row[None], row)[0]
             root[j, j] = 1 / np.sqrt(pivot)
             if j:
-                root[:j, j] = -np.einsum("ikg,kg->ig", root[:j, :j], row) * root[j, j]
+                root[:j, j] = -apply(root[:j, :j], row) * root[j, j]
             log_det += np.log(pivot)
     return root, log_det
 

@@ -104,6 +104,9 @@ class NestedGeneralized(GeneralizedLikelihood):
         # With many independent groups, the spread of their scores is close to the information.
         self._many = groups >= 30 * self.parameters.count
 
+    def settings(self) -> Settings:
+        return replace(super().settings(), detailed=False)
+
     def evaluate(self, trials: Sequence[tuple[int, Trial]]) -> list[Point]:
         return self._evaluate([self.request(trial.x, version, not trial.probe) for version, trial in trials])
 

@@ -60,7 +60,7 @@ class Settings:
     """`sizes` gives the magnitude of each parameter, and `anchors` is as in `Covariance`. `scale` is the mean weight.
 
     `cheap` evaluations buy an exact Hessian at every step. `guessed` takes the points' guesses as exact.
-    `em` gives the next EM iterate of a point.
+    `em` gives the next EM iterate of a point. Without `detailed` points, the last tiny step need not be evaluated.
     """
 
     sizes: Callable[[Floats], Floats]
@@ -68,6 +68,7 @@ class Settings:
     scale: float = 1.0
     cheap: bool = True
     guessed: bool = False
+    detailed: bool = True
     technique: str = "newton"
     iterations: int = 100
     tolerance: float = 1e-8
@@ -247,7 +248,10 @@ def _finish(
     x, anchors = point.x + _bounded(point, step, settings), np.array(settings.anchors, int)
     negligible = x**2 * np.abs(np.diag(information)) <= 10 * max(settings.tolerance, 1e-8) * settings.scale
     zeroed = negligible & (anchors >= 0) & negligible[anchors]
-    for candidate in (np.where(zeroed, 0.0, x), x)[: 1 + zeroed.any()]:
+    gain, candidates = float((x - point.x) @ point.gradient) / 2, (np.where(zeroed, 0.0, x), x)[: 1 + zeroed.any()]
+    if not (settings.detailed or refresh or zeroed.any()) and 0 <= gain <= 1e-8 * settings.scale:
+        point, candidates = replace(point, x=x, value=point.value + gain, gradient=np.zeros(len(x))), ()
+    for candidate in candidates:
         reached = yield from evaluate_at(candidate)
         if reached.valid and reached.value >= point.value - 100 * (
             _noise(point, settings) + settings.tolerance * settings.scale

@@ -33,7 +33,7 @@ def attach(
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise ExecutionError(
             f"Cannot reach the scheduler at {redact(address)}: {redact(str(error.__cause__ or error)).rstrip('.')}. "
-            "Check that it is running, that the address is right, and that both sides use the same TLS authority or none."
+            "Check that it is running, that the address is right, and that both sides agree on TLS."
         ) from None
     stack.enter_context(client)
     return client

@@ -33,7 +33,7 @@ sizeof.register(_Sized)(size_of)
 
 
 class ClusterExecutor(Executor):
-    """Plans for `expected_threads` if those have not all come. `same_install` says that no worker can have other code."""
+    """Plans for `expected_threads`, even if some are yet to come. With `same_install`, no worker has other code."""
 
     def __init__(
         self,

@@ -67,7 +67,7 @@ class Supervisor:
             raise
         except distributed.KilledWorker:
             raise ExecutionError(
-                "Several workers in a row died on the same task, most often for want of memory, or of disk to spill to. "
+                "Several workers in a row died on the same task, most often for want of memory or of disk. "
                 "Give each worker more memory, or raise --shards. If workers joined late, check that they have nestmix."
             ) from None
         except (CancelledError, CommClosedError, ClosedClientError, ConnectionError):

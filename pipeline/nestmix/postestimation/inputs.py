@@ -15,10 +15,11 @@ from nestmix.data.census import Spread
 from nestmix.data.dealing import concatenate
 from nestmix.data.design import Design
 from nestmix.data.evaluation import Evaluator, Labels, with_column
-from nestmix.data.grouping import Keys, stable_order
+from nestmix.data.grouping import Keys
 from nestmix.data.lags import periods_of
 from nestmix.data.reading import Derivation, read_tables
 from nestmix.data.sample import Sample
+from nestmix.data.sorting_kernels import stable_order
 from nestmix.data.sources import open_source
 from nestmix.data.sources.base import Source
 from nestmix.errors import DataError, SpecError

@@ -115,6 +115,7 @@ def assemble(found: Sequence[Contents], request: Request, notes: Sequence[str] =
         orders=orders,
         labels=labels,
         notes=tuple(dict.fromkeys([*notes, *(note for contents in found for note in contents.notes)])),
+        files=tuple(contents.file for contents in filled),
     )
 
 

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import pyarrow as pa
 
+from nestmix.data.sources.stored import StoredFile
 from nestmix.errors import DataError, suggest
 
 PIECE_ROWS = 500_000
@@ -42,6 +43,7 @@ class Source:
     labels: Mapping[str, Mapping[float, str]] = field(default_factory=dict)
     sharded_by: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    files: tuple[StoredFile, ...] = ()
 
     @property
     def rows(self) -> int:

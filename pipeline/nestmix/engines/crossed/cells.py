@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from nestmix.arrays import Floats, Ints, offsets_of, sum_by
+from nestmix.arrays import Array, Floats, Ints, offsets_of, sum_by
 from nestmix.data.grouping import Tree
+from nestmix.data.sorting_kernels import stable_order
 from nestmix.engines.crossed.kernels import multiply_at_cells, subtract_squares
 from nestmix.engines.curvature import Curvature
 from nestmix.engines.rows import Rows
@@ -19,9 +20,20 @@ from nestmix.model.random_part import consecutive
 class LevelCells:
     """`of_leaf_cells` maps each innermost cell to this level's; it is None at the innermost level."""
 
-    index: Ints
+    index: Array
     starts: Ints
+    visits: Array
     of_leaf_cells: Ints | None
+
+    @classmethod
+    def of(cls, pairs: Ints, size: int, of_leaf_cells: Ints | None = None) -> "LevelCells":
+        """`pairs` are sorted, and each is its group times `size` plus its crossed effect."""
+        groups, index = np.divmod(pairs, size)
+        starts, order = offsets_of(np.bincount(groups)), stable_order(index, size)
+        # Half as wide, these take half the cache.
+        narrow = np.uint32 if len(pairs) < 2**32 else np.uint64
+        visits = np.stack([order, starts[groups[order]]], axis=1).astype(narrow)
+        return cls(index.astype(np.uint32), starts, visits, of_leaf_cells)
 
 
 @dataclass(frozen=True)
@@ -40,9 +52,8 @@ class Cells:
         levels = []
         for level in range(tree.depth - 1):
             own, of_leaf_cells = np.unique(_ancestors(tree, level)[leaves] * size + index, return_inverse=True)
-            levels.append(LevelCells(own % size, offsets_of(np.bincount(own // size)), of_leaf_cells))
-        innermost = LevelCells(index, offsets_of(np.bincount(leaves)), None)
-        return cls((*levels, innermost), of_rows.reshape(rows.crossed_index.shape), size)
+            levels.append(LevelCells.of(own, size, of_leaf_cells))
+        return cls((*levels, LevelCells.of(pairs, size)), of_rows.reshape(rows.crossed_index.shape), size)
 
     def coupling(self, rows: Rows, weights: Floats) -> Floats:
         """Σ d·z·(the crossed covariate) over each innermost cell's rows: (path, cells)."""
@@ -78,7 +89,7 @@ class Whitened:
     def subtract_from(self, lower: Floats) -> None:
         """Take F′F off the lower triangle of the dense block."""
         for level, values in self.parts:
-            subtract_squares(values, level.index.view(np.uint64), level.starts.view(np.uint64), lower)
+            subtract_squares(values, level.index, level.visits, lower)
 
     def covariances(self, dense: Floats) -> tuple[Floats, Floats]:
         """Given the crossed effects' covariance: that of each leaf's standardized path (Q, Q, leaves), and minus
@@ -86,7 +97,7 @@ class Whitened:
         times = np.zeros_like(self.by_leaf)
         for out, (level, values) in zip(times, self.parts, strict=True):
             own = np.zeros_like(values)
-            multiply_at_cells(values, level.index.view(np.uint64), level.starts.view(np.uint64), dense, own)
+            multiply_at_cells(values, level.index, level.visits, dense, own)
             out[:] = own if level.of_leaf_cells is None else own[level.of_leaf_cells]
         # Entry (a, b) of FPF′ sums over the cells of the inner of the two effects' groups.
         inner = self.sum_by_leaf(times, self.by_leaf)

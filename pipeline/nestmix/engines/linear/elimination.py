@@ -16,6 +16,7 @@ from nestmix.engines.linear.reduction import Reduced, Totals
 from nestmix.engines.stacks import congruent, inverse_root, plus_identity, premultiply, product, transposed
 from nestmix.execution.parts import total
 from nestmix.model.random_part import Factors, RandomPart
+from nestmix.row_kernels import cross_products
 
 
 @dataclass(frozen=True)
@@ -99,8 +100,10 @@ def descend(
     means = spread = np.zeros(0)
     for level, (eliminated, covariance) in enumerate(zip(levels, covariances, strict=True)):
         size, above = len(eliminated.whitened), len(means)
-        cross = product(transposed(eliminated.whitened[:, :size]), eliminated.whitened)
-        information, outer, scores = cross[:, :size], cross[:, size : size + above], cross[:, size + above :]
+        whitened = eliminated.whitened
+        cross = product(transposed(whitened[:, :size]), whitened[:, : size + above])
+        information, outer = cross[:, :size], cross[:, size:]
+        scores = product(transposed(whitened[:, :size]), whitened[:, size + above :])
         if above:
             leaning = product(outer, spread)
             inherited = product(leaning, transposed(outer))
@@ -145,7 +148,7 @@ def _evaluate(chunk: Reduced, covariances: Sequence[LevelCovariance]) -> Sums:
         if level:
             top = top if top is None else tree.to_children(top, level - 1)
         for block in levels[level].passed:
-            gram += (block if top is None else block * top) @ block.T
+            gram += cross_products(block, top)
         if weights is None:
             log_det += levels[level].log_det.sum()
             information = posterior.information.sum(axis=2)
@@ -166,7 +169,9 @@ def weighted_squares(tangents: Floats, scores: Floats) -> Floats:
     size, columns, groups = scores.shape
     if size * columns <= 200:
         flat = scores.reshape(size * columns, groups)
-        squares: Floats = np.einsum("kab,aibj->kij", tangents, (flat @ flat.T).reshape(size, columns, size, columns))
+        squares: Floats = np.einsum(
+            "kab,aibj->kij", tangents, cross_products(flat).reshape(size, columns, size, columns)
+        )
         return squares
     squares = np.zeros((len(tangents), columns, columns))
     for tangent, square in zip(tangents, squares, strict=True):

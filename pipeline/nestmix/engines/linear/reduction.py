@@ -13,6 +13,7 @@ from nestmix.engines.linear.kernels import absorb
 from nestmix.engines.rows import Model, Rows, Vary, chunks_of
 from nestmix.engines.segment_kernels import segment_gram
 from nestmix.model.random_part import consecutive
+from nestmix.row_kernels import cross_products
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ def _reduce_versions(versions: Sequence[Rows], model: Model) -> list[Reduced]:
         if len(members) > 2 and len(left) * tree.count(0) < 4 * left.shape[1]:
             grams = np.tensordot(tops, segment_gram(left, np.ones(left.shape[1]), tree.starts[0]), (1, 2))
         else:
-            grams = np.array([(left if (top == 1).all() else left * tree.to_rows(top, 0)) @ left.T for top in tops])
+            grams = np.array([cross_products(left, None if (top == 1).all() else tree.to_rows(top, 0)) for top in tops])
         for index, gram, own in zip(members, grams, tops @ totals.T, strict=True):
             # The rows' weights are spent, and holding them would cost more than all the rest.
             weights = versions[index].weights.replaced(tree.depth, None)

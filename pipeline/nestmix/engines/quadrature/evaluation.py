@@ -15,6 +15,7 @@ from nestmix.engines.quadrature.nodes import Quadrature
 from nestmix.engines.rows import Model, Vary, chunks_of
 from nestmix.engines.stacks import premultiply, product, transposed
 from nestmix.execution.parts import total
+from nestmix.row_kernels import cross_products
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Contribution:
 
 def chunk_rows(model: Model, rule: Rule) -> int:
     sizes = model.parameters.random.sizes
-    return max(2_000_000 // (rule.nodes(sizes) + 24 + sum(sizes) ** 2 // 4), 1)
+    return max(3_000_000 // (rule.nodes(sizes) + 24 + sum(sizes) ** 2 // 4), 1)
 
 
 def prepare_shard(shard: Shard, model: Model, vary: Vary, size: int) -> list[list[Chunk]]:
@@ -60,7 +61,7 @@ def _contribution(versions: list[Chunk], model: Model, request: Request) -> Cont
     values, scores, settled = evaluate_groups(chunk, model, request)
     weights = chunk.rows.weights.at(0, chunk.rows.tree)
     with np.errstate(all="ignore"):
-        return Contribution(float(values @ weights), scores @ weights, (scores * weights) @ scores.T, not settled)
+        return Contribution(float(values @ weights), scores @ weights, cross_products(scores, weights), not settled)
 
 
 @np.errstate(all="ignore")

@@ -39,7 +39,8 @@ class Integrand(Hierarchy):
         super().__init__(rows.tree, rows.weights, parameters.random.sizes, factor)
         self.rows, self.family = rows, parameters.family
         self.starts: Ints = rows.tree.starts[-1]
-        self.base: Floats = gamma @ rows.x + rows.offset + shift
+        self.base: Floats = gamma @ rows.x
+        self.base += rows.offset if isinstance(shift, float) and not shift else rows.offset + shift
         self.data = self.family.data(rows.y, rows.trials, self.auxiliary)
         self.row_weights = rows.weights.at(rows.tree.depth, rows.tree)
         self.address, self.buffer = sweep_address(self.family.sweep), new_buffer()

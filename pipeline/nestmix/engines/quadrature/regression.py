@@ -9,6 +9,7 @@ from nestmix.engines.quadrature.integrand import Chunk, Integrand
 from nestmix.engines.rows import Model
 from nestmix.engines.segment_kernels import segment_dot
 from nestmix.execution.parts import total
+from nestmix.row_kernels import cross_products
 
 
 def _at_zero(chunk: Chunk, model: Model, vector: Floats) -> tuple[Integrand, Floats]:
@@ -33,7 +34,7 @@ def _evaluate(chunk: Chunk, model: Model, vector: Floats) -> tuple[float, Floats
     whole = np.array([0, len(rows.y)])
     auxiliary = integrand.family.pull_back(terms[4::3] + by_local, rows.y, integrand.auxiliary, whole)[:, 0]
     value = terms[0].sum() + (values + chunk.constants) @ rows.weights.at(0, tree)
-    return float(value), np.concatenate([rows.x @ terms[1], auxiliary]), (rows.x * np.abs(terms[2])) @ rows.x.T
+    return float(value), np.concatenate([rows.x @ terms[1], auxiliary]), cross_products(rows.x, np.abs(terms[2]))
 
 
 @np.errstate(all="ignore")

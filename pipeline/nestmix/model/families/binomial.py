@@ -8,13 +8,26 @@ import numpy as np
 from nestmix.arrays import Floats, Mask
 from nestmix.compiled import inlined
 from nestmix.model.families.base import Family, log_factorial, not_counts
-from nestmix.model.families.buffer import Sweep, Terms, exp, fill, log_normal_cdf, log_normal_pdf, logistic
+from nestmix.model.families.buffer import (
+    BLOCK,
+    FIRST,
+    SECOND,
+    THIRD,
+    Sweep,
+    Terms,
+    exp,
+    fill,
+    log_normal_cdf,
+    log_normal_pdf,
+    logistic_from,
+    store,
+)
 from nestmix.model.families.links import inverse_link
 
 
 @inlined
-def _logit(eta: float, y: float, trials: float) -> Terms:
-    softplus, p, spread = logistic(eta)
+def _logit(eta: float, y: float, trials: float, small: float) -> Terms:
+    softplus, p, spread = logistic_from(eta, small)
     return y * eta - trials * softplus, y - trials * p, -trials * spread, -trials * spread * (1.0 - 2.0 * p)
 
 
@@ -49,7 +62,12 @@ def _cloglog(eta: float, y: float, trials: float) -> Terms:
 
 
 def _logit_sweep(count: int, full: int, buffer: Any) -> None:
-    fill(_logit, count, full, buffer)
+    # In one loop, the chain from the exponential through the logarithm is too long for the processor to overlap.
+    for i in range(count):
+        buffer[THIRD * BLOCK + i] = exp(-abs(buffer[i]))
+    for i in range(count):
+        terms = _logit(buffer[i], buffer[FIRST * BLOCK + i], buffer[SECOND * BLOCK + i], buffer[THIRD * BLOCK + i])
+        store(terms, i, True, buffer)
 
 
 def _probit_sweep(count: int, full: int, buffer: Any) -> None:

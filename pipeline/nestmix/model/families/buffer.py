@@ -12,7 +12,8 @@ import numpy as np
 
 from nestmix.compiled import address_of, inlined
 
-BLOCK = 512
+# Rows that lay a multiple of 4,096 bytes apart would compete for the same lines of the cache.
+BLOCK = 272
 ETA, FIRST, SECOND, VALUE, SLOPE, CURVE, THIRD, AUXILIARY, ROWS = 0, 1, 2, 3, 4, 5, 6, 7, 13
 Terms = tuple[float, ...]
 Sweep = Callable[[int, int, Any], None]
@@ -32,14 +33,14 @@ def fill(terms: Callable[[float, float, float], Terms], count: int, full: int, b
     """Apply a family's scalar function. Unless `full`, only log f and its first derivatives are stored."""
     if full:
         for i in range(count):
-            _store(terms(buffer[i], buffer[FIRST * BLOCK + i], buffer[SECOND * BLOCK + i]), i, True, buffer)
+            store(terms(buffer[i], buffer[FIRST * BLOCK + i], buffer[SECOND * BLOCK + i]), i, True, buffer)
     else:
         for i in range(count):
-            _store(terms(buffer[i], buffer[FIRST * BLOCK + i], buffer[SECOND * BLOCK + i]), i, False, buffer)
+            store(terms(buffer[i], buffer[FIRST * BLOCK + i], buffer[SECOND * BLOCK + i]), i, False, buffer)
 
 
 @inlined
-def _store(values: Terms, i: int, full: bool, buffer: Any) -> None:
+def store(values: Terms, i: int, full: bool, buffer: Any) -> None:
     for row in range(len(values)):
         if full or row < 2 or row == 4 or row == 7:
             buffer[(VALUE + row) * BLOCK + i] = values[row]
@@ -77,7 +78,12 @@ def log1p_unit(x: float) -> float:
 @inlined
 def logistic(x: float) -> tuple[float, float, float]:
     """log(1 + eˣ), the logistic function, and its derivative."""
-    small = exp(-abs(x))
+    return logistic_from(x, exp(-abs(x)))
+
+
+@inlined
+def logistic_from(x: float, small: float) -> tuple[float, float, float]:
+    """`logistic`, given e^−|x|."""
     share = 1.0 / (1.0 + small)
     return (x if x > 0.0 else 0.0) + log1p_unit(small), share if x > 0.0 else small * share, small * share * share
 

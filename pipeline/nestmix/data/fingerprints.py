@@ -1,0 +1,48 @@
+"""Numbers that change when the data do. Each is a sum, so the order of the rows or of the files does not matter."""
+
+import hashlib
+import zlib
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from nestmix.data.hashing import bits_of, mix
+from nestmix.data.reading import ROW
+from nestmix.data.sources.stored import StoredFile
+from nestmix.execution.executor import Executor
+from nestmix.execution.parts import spread
+from nestmix.row_kernels import fold_into_hashes
+
+_BYTES_IN_A_TASK, _BYTES_AT_ONCE = 2**26, 2**22
+
+
+def digest_rows(table: pa.Table) -> int:
+    """The sum of the rows' hashes."""
+    digest = 0
+    for strip in strips(table):
+        hashes = np.zeros(strip.num_rows, np.uint64)
+        for name in sorted(name for name in strip.schema.names if name != ROW):
+            fold_into_hashes(bits_of(strip[name], name), hashes)
+        digest += int(mix(hashes).sum())
+    return digest
+
+
+def strips(table: pa.Table) -> list[pa.Table]:
+    """Runs of rows that stay in the cache."""
+    return [table.slice(start, 2**15) for start in range(0, table.num_rows, 2**15)]
+
+
+def digest_files(executor: Executor, files: Sequence[StoredFile]) -> int:
+    """Of the files' bytes and partition values, wherever the files lie."""
+    spans = [(file, start) for file in files for start in range(0, file.size, _BYTES_IN_A_TASK)]
+    return executor.reduce(_digest_span, spread(spans))
+
+
+def _digest_span(span: tuple[StoredFile, int]) -> int:
+    file, start = span
+    with file.open() as stream, file.decoding("data"):
+        stream.seek(start)
+        blocks = range(start, min(start + _BYTES_IN_A_TASK, file.size), _BYTES_AT_ONCE)
+        checks = [zlib.crc32(stream.read(_BYTES_AT_ONCE)) for _ in blocks]
+    return int.from_bytes(hashlib.sha256(repr((file.partition, start, checks)).encode()).digest()[:8])
