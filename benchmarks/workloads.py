@@ -1,4 +1,4 @@
-"""Seeded benchmark data: python benchmarks/workloads.py NAME ROWS OUT.parquet
+"""Seeded benchmark data: python benchmarks/workloads.py NAME ROWS OUT.parquet [GROUP_SIZE [ITEMS]]
 
 Groups have 20 rows on average and unequal sizes, and rows come in random order. x7 is a group-level covariate.
 """
@@ -13,7 +13,7 @@ from scipy.linalg import hadamard
 
 _FIXED = "y ~ x1 + x2 + x3 + x4 + x5 + x6 + x7"
 _SLOPES = (0.5, -0.3, 0.2, 0.1, -0.1, 0.05, 0.0)
-REPLICATES = 80
+REPLICATES, PLAUSIBLE_VALUES = 80, 10
 
 # Each value is a spec without its data.
 WORKLOADS: dict[str, dict[str, Any]] = {
@@ -54,6 +54,7 @@ def simulate(name: str, rows: int, seed: int = 1, group_size: int = 20, items: i
             columns["y"] = rng.normal(eta)
     if "weights" in spec:
         columns |= _weights(rng, g, count)
+        columns |= {f"pv{index + 1}": rng.normal(columns["y"], 0.3) for index in range(PLAUSIBLE_VALUES)}
     return pa.table(columns)
 
 
@@ -66,4 +67,5 @@ def _weights(rng: np.random.Generator, g: np.ndarray, count: int) -> dict[str, n
 
 
 if __name__ == "__main__":
-    pq.write_table(simulate(sys.argv[1], int(float(sys.argv[2]))), sys.argv[3], row_group_size=500_000)
+    name, rows, out, *shape = sys.argv[1:]
+    pq.write_table(simulate(name, int(float(rows)), 1, *map(int, shape)), out, row_group_size=500_000)

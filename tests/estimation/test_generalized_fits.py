@@ -184,3 +184,10 @@ def test_large_problems_take_the_cheaper_route_to_the_same_answer(monkeypatch):
     exact = nestmix.fit(spec, frame)
     monkeypatch.setattr("nestmix.estimation.generalized._CHEAP_WORK", 0)
     assert_same_fit(exact, nestmix.fit(spec, frame))
+
+
+def test_a_log_link_with_no_residual_variance_is_not_called_converged():
+    frame = nested_frame(3, (20, 3), 4, slope=0.7)
+    result = nestmix.fit({"formula": "positive ~ x + (1 | id)", "link": "log"}, frame.assign(id=frame.index))
+    assert not result.converged
+    assert any("var(Residual) runs to zero" in note for note in result.notes)

@@ -133,3 +133,13 @@ def test_a_generalized_sandwich_matches_brute_force():
 def test_weights_and_clusters_that_make_no_sense_are_refused(change, reason):
     with pytest.raises(nestmix.NestmixError, match=reason):
         nestmix.fit(SPEC | change, FRAME)
+
+
+@pytest.mark.parametrize(("heavy", "noted"), [(2.0, False), (100.0, True)])
+def test_a_few_dominant_clusters_are_noted(heavy, noted):
+    frame = nested_frame(1, (40,))
+    frame["w"] = np.where(frame.a < 3, heavy, 1.0)
+    totals = frame.groupby("a").w.sum()
+    notes = nestmix.fit({"formula": "y ~ x + (1 | a)", "weights": {"columns": {"a": "w"}}}, frame).notes
+    expected = f"the 40 clusters count as about {totals.sum() ** 2 / (totals**2).sum():.0f},"
+    assert any(expected in note for note in notes) == noted

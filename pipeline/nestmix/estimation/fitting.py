@@ -104,7 +104,7 @@ def fit_prepared(executor: Executor, prepared: Prepared, start: Start) -> Fitted
 
 
 def judged(likelihood: Likelihood, optimum: Optimum) -> Optimum:
-    """A generalized model's optimum does not count if its modes are unsettled or its coefficients run off."""
+    """A generalized model's optimum does not count if its modes are unsettled or a parameter runs off."""
     if optimum.failure or not isinstance(likelihood, GeneralizedLikelihood):
         return optimum
     if optimum.point.detail:
@@ -115,6 +115,10 @@ def judged(likelihood: Likelihood, optimum: Optimum) -> Optimum:
     if (names := unbounded_coefficients(likelihood, optimum)) and not likelihood.model.spec.asis:
         reason = f"the likelihood has no maximum in {', '.join(names)}, which together predict some responses perfectly"
         return replace(optimum, failure=reason)
+    # The residual variance is searched as a logarithm, whose information vanishes on the way to zero.
+    residual = likelihood.parameters.family.auxiliary_kind == "residual"
+    if residual and abs(optimum.information[-1, -1]) < _UNBOUNDED * likelihood.problem.mean_weight:
+        return replace(optimum, failure="var(Residual) runs to zero, so the random effects alone fit the response")
     return optimum
 
 

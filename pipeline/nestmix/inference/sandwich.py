@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from nestmix.arrays import Floats, Hashes, to_floats, to_numpy
+from nestmix.arrays import Floats, Hashes, sum_by, to_floats, to_numpy
 from nestmix.data.clusters import hash_of_groups
 from nestmix.data.dealing import bucket_count, deal
 from nestmix.data.grouping import encode, first_rows
@@ -19,6 +19,7 @@ from nestmix.execution.executor import Executor
 from nestmix.execution.parts import lazy
 
 _KEYS = ("stratum", "cluster")
+_ENOUGH_CLUSTERS = 30
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class _Clusters:
     strata: Hashes
     scores: Floats
     copies: Floats
+    weights: Floats
 
 
 def meat_of(executor: Executor, problem: Problem, scores: Callable[[Shard], Floats]) -> Meat:
@@ -69,7 +71,23 @@ def meat_of(executor: Executor, problem: Problem, scores: Callable[[Shard], Floa
             means[single] = totals[:, 1:].sum(axis=0) / counts.sum()
         elif vce.single_cluster == "average":
             factors *= len(single) / (~single).sum()
+    if problem.model.spec.weight_kind == "sampling":
+        notes += _dominance_notes(*executor.reduce(_weight_moments, clusters), counts.sum())
     return Meat(executor.reduce(_spread, clusters, strata, means, factors), round(counts.sum()), len(strata), notes)
+
+
+def _weight_moments(clusters: _Clusters) -> Floats:
+    return np.array([clusters.weights.sum(), clusters.weights @ clusters.weights])
+
+
+def _dominance_notes(total: float, squares: float, clusters: float) -> list[str]:
+    """By Kish's effective number. The sandwich is too small when a few clusters carry most of the weight."""
+    if (effective := total**2 / squares) >= min(_ENOUGH_CLUSTERS, clusters / 2):
+        return []
+    return [
+        f"The weights are so unequal that the {clusters:,.0f} clusters count as about {effective:.0f}, so the robust "
+        "errors are likely too small. A jackknife ('replicates') is more cautious."
+    ]
 
 
 def _group_totals(shard: Shard, model: Model, scores: Callable[[Shard], Floats]) -> pa.Table:
@@ -85,17 +103,19 @@ def _group_totals(shard: Shard, model: Model, scores: Callable[[Shard], Floats])
         "stratum": hash_of_groups(shard, top, spec.vce.strata, "stratum"),
         "cluster": hash_of_groups(shard, top, spec.vce.cluster, "cluster"),
         "copies": own if copied else np.ones(len(own)),
+        "weight": tree.row_sums(weights.total(tree), 0),
     }
     return pa.table(columns | {str(index): row for index, row in enumerate(values if copied else values * own)})
 
 
 def _cluster_totals(table: pa.Table, merge: bool) -> _Clusters:
-    strata, scores = to_numpy(table["stratum"]), np.array([to_floats(column) for column in table.columns[3:]])
+    strata, scores = to_numpy(table["stratum"]), np.array([to_floats(column) for column in table.columns[4:]])
+    weights = to_floats(table["weight"])
     if not merge:
-        return _Clusters(strata, scores, to_floats(table["copies"]))
+        return _Clusters(strata, scores, to_floats(table["copies"]), weights)
     codes, count = encode(table, _KEYS)
     merged = np.array([np.bincount(codes, row, count) for row in scores], np.float64)
-    return _Clusters(strata[first_rows(codes, count)], merged, np.ones(count))
+    return _Clusters(strata[first_rows(codes, count)], merged, np.ones(count), sum_by(codes, weights, count))
 
 
 def _stratum_totals(clusters: _Clusters) -> dict[int, Floats]:
