@@ -6,9 +6,10 @@ import pyarrow as pa
 import nestmix
 
 rng = np.random.default_rng(0)
-ROWS = 600
-group, item, x = rng.integers(30, size=ROWS), rng.integers(8, size=ROWS), rng.normal(size=ROWS)
-eta = 0.4 * x + rng.normal(0, 0.5, 30)[group] + rng.normal(0, 0.5, 8)[item]
+# Some kernels are used for long rows only.
+ROWS = 24_000
+group, item, x = rng.integers(600, size=ROWS), rng.integers(8, size=ROWS), rng.normal(size=ROWS)
+eta = 0.4 * x + rng.normal(0, 0.5, 600)[group] + rng.normal(0, 0.5, 8)[item]
 positive = rng.gamma(3, np.exp(eta))
 responses = {
     "positive": positive,
@@ -16,7 +17,7 @@ responses = {
     "binary": positive > 3,
     "rank": np.digitize(positive, [2, 4]),
 }
-table = pa.table({"group": group, "item": item, "x": x, **responses})
+table = pa.table({"group": group, "item": item, "x": x, "weight": 1.0 + group % 3, **responses})
 
 BY_LINK = ("logit", "probit", "cloglog")
 MODELS = [
@@ -29,5 +30,6 @@ MODELS = [
     *(("rank", {"family": "ordinal", "link": link}) for link in BY_LINK),
 ]
 for response, model in MODELS:
-    for random in ("(1 | group)", "(1 | group) + (1 | item)"):
-        nestmix.fit({"formula": f"{response} ~ x + {random}", **model}, table, shards=2)
+    nestmix.fit({"formula": f"{response} ~ x + (1 | group)", **model}, table, shards=2)
+nestmix.fit({"formula": "positive ~ x + (1 | group) + (1 | item)"}, table)
+nestmix.fit({"formula": "positive ~ x + (1 + x | group)", "weights": {"columns": {"group": "weight"}}}, table)

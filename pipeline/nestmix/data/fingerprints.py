@@ -30,7 +30,7 @@ def digest_rows(table: pa.Table) -> int:
 
 def strips(table: pa.Table) -> list[pa.Table]:
     """Runs of rows that stay in the cache."""
-    return [table.slice(start, 2**15) for start in range(0, table.num_rows, 2**15)]
+    return [table.slice(start, 2**17) for start in range(0, table.num_rows, 2**17)]
 
 
 def digest_files(executor: Executor, files: Sequence[StoredFile]) -> int:

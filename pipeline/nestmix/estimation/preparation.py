@@ -124,7 +124,7 @@ def _table(shard: Shard) -> pa.Table:
 def _scan(
     shard: Shard, spec: Spec, design: Design, family: Family, structure: Structure
 ) -> tuple[response.ResponseScan, Triangles]:
-    chunks = shard.chunks(max(250_000 // (len(design.fixed) + 1), 2 * len(design.fixed)))
+    chunks = shard.chunks(max(600_000 // (len(design.fixed) + 1), 2 * len(design.fixed)))
     return total(
         (response.scan_response(chunk, spec, design, family, structure), scan_columns(chunk, spec, design))
         for chunk in chunks

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from nestmix.errors import SpecError
 
-BASELINE = 300_000_000
-"""The interpreter, the libraries and the compiled kernels, before any data."""
+BASELINE = 350_000_000
+"""The interpreter, the libraries, the compiled kernels, and what the allocator keeps in hand."""
 LEAST_MEMORY = 400_000_000
 
 _SHARE_TAKEN = 0.8

@@ -19,7 +19,7 @@ class ThreadExecutor(Executor):
         usable = max(memory - BASELINE, memory // 4)
         self.threads, self.memory = max(min(cores, usable // _LEAST_FOR_A_THREAD), 1), memory
         self.task_memory = usable // (2 * self.threads)
-        self._store = Store(usable // 3, scratch)
+        self._store = Store(usable // 4, scratch)
         self._pool = ThreadPoolExecutor(self.threads, thread_name_prefix="nestmix")
 
     def close(self) -> None:
