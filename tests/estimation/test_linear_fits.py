@@ -173,3 +173,13 @@ def test_restricted_covariances_contain_the_named_ones(family, restricted, named
     assert statistics(first)["log_likelihood"] == pytest.approx(statistics(second)["log_likelihood"], abs=1e-6)
     count = len(estimates(second)) if named != "independent" else 4
     np.testing.assert_allclose(list(errors(first).values())[:count], list(errors(second).values())[:count], rtol=1e-4)
+
+
+@pytest.mark.parametrize(("slope", "used"), [(0.8, True), (0.0, False)])
+def test_a_start_from_one_shard_reaches_the_same_optimum(slope, used, monkeypatch):
+    frame, spec = nested_frame(2, (3_000,), 8, slope), {"formula": "y ~ x + z + (1 + x | a)"}
+    plain = nestmix.fit(spec, frame, shards=8)
+    monkeypatch.setattr("nestmix.estimation.starts._PILOT_GROUPS", 100)
+    piloted = nestmix.fit(spec, frame, shards=8)
+    assert_same_fit(plain, piloted)
+    assert (piloted.iterations != plain.iterations) == used

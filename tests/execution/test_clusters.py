@@ -158,3 +158,28 @@ def test_a_cluster_that_loses_its_workers_or_its_scheduler(tmp_path):
             own.scheduler.kill()
             with pytest.raises(ExecutionError, match="connection to the scheduler was lost"):
                 executor.reduce(abs, spread([-1, -2]))
+
+
+def test_a_worker_with_a_full_disk_says_so(cluster, data):
+    def fill():
+        import shutil
+        import types
+
+        import nestmix.execution.cluster as module
+
+        module.shutil = types.SimpleNamespace(disk_usage=lambda folder: shutil.disk_usage(folder)._replace(free=0))
+        module._CROWDED = 0.0
+
+    def empty():
+        import shutil
+
+        import nestmix.execution.cluster as module
+
+        module.shutil = shutil
+
+    cluster.client.run(fill)
+    try:
+        with pytest.raises(ExecutionError, match="the disk is full"):
+            nestmix.fit(LINEAR, data, cluster.client, shards=2)
+    finally:
+        cluster.client.run(empty)

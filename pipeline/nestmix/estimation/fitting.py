@@ -143,7 +143,7 @@ def unbounded_coefficients(likelihood: Likelihood, optimum: Optimum) -> list[str
 def _first_point(likelihood: Likelihood, prepared: Prepared, start: Start) -> tuple[Point, float | None]:
     spec, parameters, regression = likelihood.model.spec, likelihood.parameters, None
     if isinstance(likelihood, LinearLikelihood):
-        point = likelihood.run(starts.linear_start(likelihood))
+        point = starts.piloted_start(likelihood) or likelihood.run(starts.linear_start(likelihood))
         if not point.valid:
             raise DataError(_NO_RESIDUAL)
         vector = likelihood.complete(point)

@@ -1,5 +1,6 @@
 """The likelihood of a linear model, ML or REML, with β and σ profiled out."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -154,6 +155,12 @@ class NestedLinear(LinearLikelihood):
     def sums(self, requests: Sequence[tuple[int, Factors]]) -> list[Sums | None]:
         asked = [(version, self._levels(factors)) for version, factors in requests]
         return list(self.executor.reduce(evaluate_shard, self._reduced, asked))
+
+    def first_shard(self) -> "NestedLinear":
+        """The likelihood of one shard. Groups are dealt out by a hash, so it is a random sample of them."""
+        sample = copy.copy(self)
+        sample._reduced = self._reduced[:1]
+        return sample
 
     def scores(self, point: Point) -> Callable[[Shard], Floats]:
         solution: Solution = point.detail

@@ -11,7 +11,7 @@ from nestmix.engines.quadrature import regression
 from nestmix.errors import DataError, SpecError, suggest
 from nestmix.estimation.generalized import GeneralizedLikelihood
 from nestmix.estimation.likelihood import Likelihood
-from nestmix.estimation.linear import LinearLikelihood, Solution
+from nestmix.estimation.linear import LinearLikelihood, NestedLinear, Solution
 from nestmix.estimation.optimizer import Optimum, Point, Search, Trial, drive, evaluate_at, maximize
 from nestmix.model.families.base import Moments
 from nestmix.model.families.links import apply_link
@@ -20,6 +20,7 @@ from nestmix.model.random_part import consecutive, joined
 
 _DEFAULT_GRID = (0.1, 1.0, 10.0)
 _LARGEST_GRID = 5_000
+_PILOT_GROUPS = 5_000
 
 
 def linear_start(likelihood: LinearLikelihood) -> Search[Point]:
@@ -47,6 +48,27 @@ def linear_start(likelihood: LinearLikelihood) -> Search[Point]:
         if np.abs(np.log(ratios)).max() < 0.2 or gain < likelihood.problem.mean_weight:
             break
     return point
+
+
+def piloted_start(likelihood: LinearLikelihood) -> Point | None:
+    """For large data, the optimum of one shard with its information scaled up. That halves the rounds over all."""
+    problem, options = likelihood.problem, likelihood.model.spec.optimizer
+    top, shards = problem.census.sizes.get(likelihood.model.structure.levels[0].name), len(problem.shards)
+    plain = options.estimate and options.technique == "newton" and not options.em_iterations
+    if not (
+        plain and isinstance(likelihood, NestedLinear) and shards >= 8 and top and top.count >= _PILOT_GROUPS * shards
+    ):
+        return None
+    sample = likelihood.first_shard()
+    if not (point := sample.run(linear_start(sample))).valid:
+        return None
+    optimum = sample.run(maximize(point, replace(sample.settings(), iterations=15, tolerance=1e-2)))
+    # A scale that the sample cannot tell from zero is a poor start, since zero is stationary.
+    scales = np.flatnonzero(np.arange(len(point.x)) == sample.settings().anchors)
+    clear = optimum.point.x[scales] ** 2 * np.diag(optimum.information)[scales] > 100 * problem.mean_weight
+    if optimum.failure or not clear.all() or not (point := likelihood.run(evaluate_at(optimum.point.x))).valid:
+        return None
+    return replace(point, guess=optimum.information * point.detail.freedom / optimum.point.detail.freedom)
 
 
 def fit_regression(

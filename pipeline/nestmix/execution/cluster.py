@@ -1,17 +1,19 @@
 """The executor for `distributed`. Parts are futures of tasks that read storage, so a lost worker's are rebuilt."""
 
 import math
+import shutil
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
 
 import distributed
+import psutil
 from dask.sizeof import sizeof
 from dask.task_spec import Task, TaskRef
 from threadpoolctl import threadpool_limits
 
-from nestmix.errors import SpecError
+from nestmix.errors import ExecutionError, SpecError
 from nestmix.execution.executor import Executor, Piece, T
 from nestmix.execution.graphs import Graph, Key, Runner, add_tree, map_graph, unique_name
 from nestmix.execution.parts import Call, Part, Parts, identity, size_of
@@ -20,6 +22,8 @@ from nestmix.execution.resources import BASELINE, available_memory
 from nestmix.execution.supervision import Supervisor, check_release
 
 _FAN_OUT = 32
+# Beyond this share of its memory, a worker needs its disk.
+_CROWDED = 0.6
 
 
 @dataclass(frozen=True)
@@ -138,12 +142,24 @@ def _run(expected: str | None, call: Call, recipe: Callable[..., Any], *inputs: 
 
 
 def _run_and_keep(*task: Any) -> _Sized:
-    return _Sized(_run(*task))
+    return _with_room(_Sized(_run(*task)))
 
 
 def _split(*task: Any) -> _Sized:
     """A bundle: for each destination, the list of its pieces."""
-    return _Sized({destination: [piece] for destination, piece in enumerate(_run(*task))})
+    return _with_room(_Sized({destination: [piece] for destination, piece in enumerate(_run(*task))}))
+
+
+def _with_room(kept: _Sized) -> _Sized:
+    """A worker that cannot spill only logs it, and goes on until it is killed."""
+    worker = distributed.get_worker()
+    crowded = psutil.Process().memory_info().rss > _CROWDED * (worker.memory_manager.memory_limit or math.inf)
+    if crowded and shutil.disk_usage(worker.local_directory).free < size_of(kept):
+        raise ExecutionError(
+            f"The worker {worker.address} is short of memory and cannot spill to {worker.local_directory}: the disk "
+            "is full. Give the workers another scratch folder, or more memory."
+        )
+    return kept
 
 
 def _pick(bundle: _Sized, share: range) -> _Sized:

@@ -43,7 +43,8 @@ def launch(profile: Profile, memory: int, stack: contextlib.ExitStack) -> distri
 def _local(profile: Profile, memory: int, stack: contextlib.ExitStack) -> Any:
     _check_options(profile, ())
     scratch = stack.enter_context(contextlib.closing(Scratch(profile.scratch)))
-    stack.enter_context(dask.config.set(_SETTINGS | {"temporary-directory": str(scratch.folder())}))
+    own = {"temporary-directory": str(scratch.folder()), "logging": {"distributed": "critical"}}
+    stack.enter_context(dask.config.set(_SETTINGS | own))
     cluster = distributed.LocalCluster(
         n_workers=profile.workers,
         threads_per_worker=profile.threads,
