@@ -30,7 +30,8 @@ class Run:
     def cells(self) -> list[str]:
         if self.answer is None:
             return [f"over {self.seconds:.0f} s", "", ""]
-        return [f"{self.seconds:.1f} s", f"{self.peak / 1e9:.2f} GB", f"{self.answer['log_likelihood']:.3f}"]
+        value = self.answer["log_likelihood"]
+        return [f"{self.seconds:.1f} s", f"{self.peak / 1e9:.2f} GB", "" if value is None else f"{value:.3f}"]
 
 
 def measure(line: Sequence[Any], limit: float = 3600, environment: dict[str, str] | None = None) -> Run:

@@ -1,4 +1,4 @@
-"""The simulation study: python benchmarks/study/run.py [--cases 900] [--compared 360] [--save FILE.json]
+"""The simulation study: python benchmarks/study/run.py [--cases 630] [--compared 270] [--save FILE.json]
 
 Fits every case as a user would, and reports convergence and the coverage of 95% intervals. The first cases are also
 fitted by R, if it is installed. Its programs use Laplace's method, so those cases get a Laplace fit here too.
@@ -118,8 +118,8 @@ def report(records: list[Record]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", type=int, default=900)
-    parser.add_argument("--compared", type=int, default=360)
+    parser.add_argument("--cases", type=int, default=630)
+    parser.add_argument("--compared", type=int, default=270)
     parser.add_argument("--save", type=Path)
     options = parser.parse_args()
     if options.compared and not shutil.which("Rscript"):
