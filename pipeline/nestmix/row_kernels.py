@@ -1,7 +1,5 @@
 """Passes over long rows of numbers. BLAS is slow on a few long rows, and NumPy goes over them once for each result."""
 
-from typing import Any
-
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
@@ -19,7 +17,8 @@ def cross_products(rows: Floats, weights: Floats | None = None) -> Floats:
     if len(rows) > _FEW or rows.size < _MANY:
         return (rows if weights is None else rows * weights) @ rows.T
     out, weights = np.zeros((len(rows),) * 2), np.zeros(0) if weights is None else np.ascontiguousarray(weights)
-    _cross_products(*flattened(rows), rows.shape[1], weights, np.empty(_TILE), out)
+    flat, (down,) = flattened(rows)
+    _cross_products(flat, down, rows.shape[1], weights, np.empty(_TILE), out)
     return out
 
 
@@ -32,15 +31,15 @@ def combinations(matrix: Floats, rows: Floats) -> Floats:
     return out
 
 
-def flattened(array: Floats) -> tuple[Any, ...]:
+def flattened(array: Floats) -> tuple[Floats, list[int]]:
     """For a kernel to read a view in place: the memory that it spans, and the step of each axis but the last."""
     if array.strides[-1] != 8 or min(array.strides) < 0:
         array = np.ascontiguousarray(array)
     steps = [stride // 8 for stride in array.strides[:-1]]
     if array.flags.c_contiguous:
-        return array.reshape(-1), *steps
+        return array.reshape(-1), steps
     span = sum((size - 1) * step for size, step in zip(array.shape, steps, strict=False)) + array.shape[-1]
-    return as_strided(array, (span,), (8,)), *steps
+    return as_strided(array, (span,), (8,)), steps
 
 
 def run_extremes(values: Floats, starts: Ints) -> Floats:

@@ -19,11 +19,12 @@ def product(a: Floats, b: Floats) -> Floats:
     if min(a.shape[:2]) >= _LARGE:
         stacked = np.ascontiguousarray(a.transpose(2, 0, 1)) @ np.ascontiguousarray(b.transpose(2, 0, 1))
         return np.ascontiguousarray(stacked.transpose(1, 2, 0))
-    if a.size * b.shape[1] < _SMALL or not b.size:
+    if a.size * b.shape[1] < _SMALL or a.shape[1:] != (len(b), b.shape[2]):
         small: Floats = np.einsum("ikg,kjg->ijg", a, b, order="C")
         return small
     out = np.empty((len(a), *b.shape[1:]))
-    multiply(*flattened(a), *flattened(b), len(b), out)
+    (left, left_steps), (right, right_steps) = flattened(a), flattened(b)
+    multiply(left, left_steps[0], left_steps[1], right, right_steps[0], right_steps[1], len(b), out)
     return out
 
 

@@ -72,7 +72,7 @@ def meat_of(executor: Executor, problem: Problem, scores: Callable[[Shard], Floa
         elif vce.single_cluster == "average":
             factors *= len(single) / (~single).sum()
     if problem.model.spec.weight_kind == "sampling":
-        notes += _dominance_notes(*executor.reduce(_weight_moments, clusters), counts.sum())
+        notes += _dominance_notes(executor.reduce(_weight_moments, clusters), counts.sum())
     return Meat(executor.reduce(_spread, clusters, strata, means, factors), round(counts.sum()), len(strata), notes)
 
 
@@ -80,9 +80,9 @@ def _weight_moments(clusters: _Clusters) -> Floats:
     return np.array([clusters.weights.sum(), clusters.weights @ clusters.weights])
 
 
-def _dominance_notes(total: float, squares: float, clusters: float) -> list[str]:
+def _dominance_notes(moments: Floats, clusters: float) -> list[str]:
     """By Kish's effective number. The sandwich is too small when a few clusters carry most of the weight."""
-    if (effective := total**2 / squares) >= min(_ENOUGH_CLUSTERS, clusters / 2):
+    if (effective := moments[0] ** 2 / moments[1]) >= min(_ENOUGH_CLUSTERS, clusters / 2):
         return []
     return [
         f"The weights are so unequal that the {clusters:,.0f} clusters count as about {effective:.0f}, so the robust "
