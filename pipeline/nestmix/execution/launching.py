@@ -55,6 +55,8 @@ def _local(profile: Profile, memory: int, stack: contextlib.ExitStack) -> Any:
         scheduler_kwargs={"dashboard": False},
         security=security_of(profile.tls),
         silence_logs=logging.CRITICAL,
+        # Ctrl-C reaches the workers too, and it is for the command to stop them.
+        preload=["import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"],
     )
     return stack.enter_context(cluster)
 
