@@ -1,11 +1,16 @@
 """Replicate weights, generated replicates and plausible values."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from scipy import stats
 
 import nestmix
+from nestmix.batch.supplied import _routes
+from nestmix.data.reading import ROW
 from support import assert_same_fit, dataset, errors, estimates, nested_frame, statistics
 
 _I = np.arange(24)
@@ -276,3 +281,9 @@ def test_replicate_weights_in_other_units_give_the_same_errors_and_a_note(model,
     )
     assert_same_fit(plain, small)
     assert ["times the full-sample weight" in statistics(own)["notes"] for own in (plain, small)] == [False, True]
+
+
+def test_routing_replicate_weights_needs_no_memory_for_other_shards_rows():
+    shard = SimpleNamespace(table=pa.table({ROW: [10**14 + 5, 3, 10**14]}))
+    routes = _routes(shard, np.array([0, 10**14, 2 * 10**14]))
+    assert [(rows.tolist(), places.tolist()) for rows, places in routes] == [([3], [1]), ([0, 5], [2, 0])]

@@ -13,7 +13,7 @@ from nestmix.arrays import Floats, Ints, is_numeric, offsets_of, to_floats, to_n
 from nestmix.batch.schemes import Extra, Scheme, column_of, formula_for
 from nestmix.data.reading import ROW
 from nestmix.data.shards import Shard
-from nestmix.data.sorting_kernels import placed, stable_order
+from nestmix.data.sorting_kernels import placed
 from nestmix.data.sources.base import Piece, Source
 from nestmix.data.weights import LevelWeights, group_values, level_of, ratio, read_weights, scaled
 from nestmix.engines.rows import Model, Rows, Vary
@@ -85,7 +85,8 @@ class Supplied(Scheme):
 
 def _routes(shard: Shard, starts: Ints) -> list[Route]:
     rows = to_numpy(shard.table[ROW])
-    order = stable_order(rows, int(starts[-1]))
+    # A counting sort would need a counter for every row of the whole data.
+    order = np.argsort(rows)
     bounds = np.searchsorted(rows[order], starts)
     return [(rows[own] - start, own.copy()) for own, start in zip(np.split(order, bounds[1:-1]), starts, strict=False)]
 
