@@ -45,9 +45,7 @@ def fit(
     from nestmix.results.stored import folder_at
     from nestmix.spec.loading import load_spec, with_data
 
-    display, slice_ = options.display_of(metric, level, eform, odds_ratios, irr), _parse_part(part)
-    if as_json and display != type(display)():
-        raise SpecError("--json prints the estimates as they are stored, so it takes no display options.")
+    display, slice_ = options.display_of(metric, level, eform, odds_ratios, irr, as_json), _parse_part(part)
     if len({path.stem for path in specs}) < len(specs):
         raise SpecError("The specs' results go to folders named after their files, so the names must differ.")
     folders = [folder_at(out) if out and len(specs) == 1 else folder_at(out or "results") / path.stem for path in specs]

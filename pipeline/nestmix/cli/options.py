@@ -40,13 +40,16 @@ OddsRatios = Annotated[bool, typer.Option("--or", help="Show odds ratios.", rich
 RateRatios = Annotated[bool, typer.Option("--irr", help="Show incidence-rate ratios.", rich_help_panel=_SHOW)]
 
 
-def display_of(metric: MetricName, level: float | None, eform: bool, odds: bool, irr: bool) -> "Display":
+def display_of(metric: MetricName, level: float | None, eform: bool, odds: bool, irr: bool, as_json: bool) -> "Display":
     from nestmix.results.display import Display
 
     chosen = [name for name, flag in (("eform", eform), ("or", odds), ("irr", irr)) if flag]
     if len(chosen) > 1:
         raise SpecError("Choose one of --eform, --or and --irr.")
-    return Display(metric.value, level, chosen[0] if chosen else None)
+    display = Display(metric.value, level, chosen[0] if chosen else None)
+    if as_json and display != Display():
+        raise SpecError("--json gives the estimates as they are saved, so it takes no display options.")
+    return display
 
 
 def _where(description: str, **limits: Any) -> Any:

@@ -27,7 +27,8 @@ def show(
     from nestmix.results.display import Display
     from nestmix.results.stored import Stored
 
-    stored, display = Stored.open(folder), options.display_of(metric, level, eform, odds_ratios, irr)
+    stored = Stored.open(folder)
+    display = options.display_of(metric, level, eform, odds_ratios, irr, as_json and table is None)
     if table is not None:
         from nestmix.postestimation.summaries import summary_table
 
@@ -39,7 +40,5 @@ def show(
         raise SpecError("--group, --out and --overwrite go with --table. The estimates are in estimates.parquet.")
     elif not as_json:
         output.print_result(stored, display)
-    elif display != Display():
-        raise SpecError("--json gives the estimates as they are saved, so it takes no display options.")
     else:
         output.print_json(output.summary_of(stored))
