@@ -1,0 +1,118 @@
+"""The rows of every fit of a batch, within one chunk.
+
+The fits differ in their rows or in what is done to them. Either each has a *sample* of its own, and the samples lie one
+after another; or all share one sample, and each has its own *version* of the weights or of the response.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from nestmix.arrays import Array, Floats, Ints, offsets_of
+from nestmix.design.working_columns import FixedRows
+from nestmix.engines.fit_runs import FitRuns
+from nestmix.engines.model_rows import Rows
+from nestmix.kernels.sparse_rows import SparseRows
+from nestmix.shards.tree import Tree, ranges
+from nestmix.shards.weights import LevelWeights
+
+
+@dataclass(frozen=True)
+class Variation:
+    """`count` versions of one sample. Each array has the versions first; None stands for the sample's own values.
+
+    `y` is (count, rows). `weights` has the conditional weights (count, groups) by level, where the rows come last.
+    """
+
+    count: int
+    y: Floats | None
+    weights: dict[int, Floats]
+
+
+class Selection:
+    """Some samples, in any order and perhaps repeated, laid one after another."""
+
+    def __init__(self, tree: Tree, runs: FitRuns, samples: Ints) -> None:
+        self.samples = samples
+        self._source = runs
+        self._places: dict[int, Ints] = {}
+        self.whole = np.array_equal(samples, np.arange(runs.count))
+        self.starts = offsets_of(np.diff(runs.starts(int(tree.starts[0][-1])))[samples])
+        self.tree = tree if self.whole else Tree(tuple(offsets_of(self.of(np.diff(level))) for level in tree.starts))
+        self.runs = runs if self.whole else FitRuns.of(self.tree, self.starts)
+
+    def places(self, length: int) -> Ints:
+        """Where the chosen rows, or groups of a level, lie among all `length` of them."""
+        if length not in self._places:
+            starts = self._source.starts(length)
+            self._places[length] = ranges(starts[self.samples], np.diff(starts)[self.samples])
+        return self._places[length]
+
+    def of(self, values: Array) -> Array:
+        """Their part of an array whose last axis runs over the rows, or over the groups of a level."""
+        if self.whole:
+            return values
+        if self._source.count == 1:
+            return np.tile(values, len(self.samples))
+        return values.take(self.places(values.shape[-1]), axis=-1)
+
+
+@dataclass(frozen=True)
+class FitRows:
+    """Sample s has the rows from `starts[s]` to `starts[s + 1]`. With a `variation` there is one sample."""
+
+    rows: Rows
+    starts: Ints
+    variation: Variation | None = None
+
+    def __len__(self) -> int:
+        return self.variation.count if self.variation else len(self.starts) - 1
+
+    @cached_property
+    def runs(self) -> FitRuns:
+        return FitRuns.of(self.rows.tree, self.starts)
+
+    def selection(self, fits: Ints) -> Selection:
+        return Selection(self.rows.tree, self.runs, np.zeros_like(fits) if self.variation else fits)
+
+    def weights_of(self, fits: Ints, chosen: Selection, rows: bool = True) -> LevelWeights:
+        """The fits' weights, one fit after another. Unless `rows`, those of the rows are left out."""
+        varied = self.variation.weights if self.variation else {}
+        weights: list[Floats | None] = []
+        for level, shared in enumerate(self.rows.weights.conditional):
+            if level == self.rows.tree.depth and not rows:
+                weights.append(None)
+            elif level in varied:
+                weights.append(_end_to_end(varied[level], fits))
+            else:
+                weights.append(None if shared is None else chosen.of(shared))
+        return LevelWeights(tuple(weights))
+
+    def stacked(self, fits: Ints, chosen: Selection) -> Rows:
+        """The fits' rows, one fit after another. One version of a sample copies nothing."""
+        rows = self.rows
+
+        def sparse(columns: SparseRows) -> SparseRows:
+            return replace(columns, index=chosen.of(columns.index), values=chosen.of(columns.values))
+
+        responses = self.variation.y if self.variation else None
+        return Rows(
+            tree=chosen.tree,
+            x=FixedRows(chosen.of(rows.x.dense), sparse(rows.x.coded)),
+            z=chosen.of(rows.z),
+            crossed=sparse(rows.crossed),
+            y=chosen.of(rows.y) if responses is None else _end_to_end(responses, fits),
+            offset=chosen.of(rows.offset),
+            trials=chosen.of(rows.trials),
+            weights=self.weights_of(fits, chosen),
+            inflation=chosen.of(rows.inflation),
+        )
+
+    def __getitem__(self, fit: int) -> Rows:
+        fits = np.array([fit])
+        return self.stacked(fits, self.selection(fits))
+
+
+def _end_to_end(by_version: Floats, fits: Ints) -> Floats:
+    return by_version[fits[0]] if len(fits) == 1 else by_version[fits].ravel()
