@@ -16,6 +16,10 @@ class DataError(NestmixError):
     """The data cannot be read, or cannot support the model."""
 
 
+class StorageError(DataError):
+    """A file could not be reached or decoded. That says nothing about any fit, so it is never saved as a result."""
+
+
 class ResultError(NestmixError):
     """A result folder cannot be read or written."""
 

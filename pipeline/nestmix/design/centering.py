@@ -32,20 +32,28 @@ class GroupMeans:
     tables: Parts[pa.Table]
 
 
-def center(executor: Executor, sharded: Sharded, spec: Spec) -> tuple[Sharded, dict[str, float], list[GroupMeans]]:
+def center(
+    executor: Executor, sharded: Sharded, spec: Spec, grand_means: dict[str, float] | None = None
+) -> tuple[Sharded, dict[str, float], list[GroupMeans]]:
     """The centred shards, the grand means and the group means. Means are weighted by the unscaled total weights.
 
-    The shards carry every plausible value. These share one grand mean, and each has its own means within groups.
+    Plausible values share one grand mean, and each has its own means within groups. The shards carry every value,
+    unless the `grand_means` are known from the first value's fit.
     """
     _check_centred(spec)
     structure, derivation = sharded.structure, sharded.sample.derivation
-    shards = raw = lazy(_with_every_value, sharded.shards, derivation) if derivation.plausible else sharded.shards
+    every_value = derivation.plausible and grand_means is None
+    shards = raw = lazy(_with_every_value, sharded.shards, derivation) if every_value else sharded.shards
     grand: dict[str, float] = {}
     by_group = []
     for group, names in [("", spec.center.grand), *spec.center.group.items()]:
         if not names:
             continue
-        values = value_columns(derivation, names)
+        if not group and grand_means is not None:
+            grand = grand_means
+            shards = lazy(_subtract, shards, pa.table({name: [grand[name]] for name in names}), (), names)
+            continue
+        values = value_columns(derivation, names) if every_value else {}
         names = (*names, *(column for columns in values.values() for column in columns))
         level, keys = _grouping(group, structure)
         sums = lazy(_sums, raw, keys, names, structure, spec.weights)

@@ -27,7 +27,7 @@ from nestmix.model.parameters import Parameters
 from nestmix.model.random_part import RandomPart
 from nestmix.model.structure import Structure
 from nestmix.progress import stage
-from nestmix.shards.census import Census, complete_census, shard_census
+from nestmix.shards.census import Census, Spread, complete_census, shard_census
 from nestmix.shards.derived_columns import Derivation
 from nestmix.shards.sample import Dropped
 from nestmix.shards.sharding import Shard, Sharded, settle
@@ -41,6 +41,15 @@ _WIDEST_LOCAL = 128
 
 
 @dataclass(frozen=True)
+class SharedByValues:
+    """What the first fit learns from all the plausible values together, so that no later fit reads them all."""
+
+    design: Design
+    coding_notes: list[str]
+    columns: dict[str, Spread]
+
+
+@dataclass(frozen=True)
 class Prepared:
     """`raw` are the shards before centring. `predicted` has, for each perfect predictor, the value whose rows stay."""
 
@@ -51,24 +60,31 @@ class Prepared:
     dropped: Dropped
     group_means: list[GroupMeans]
     notes: list[str]
+    shared: SharedByValues | None = None
 
 
-def prepare(executor: Executor, sharded: Sharded, spec: Spec, orders: Orders, plausible_value: int = 0) -> Prepared:
+def prepare(
+    executor: Executor, sharded: Sharded, spec: Spec, orders: Orders, shared: SharedByValues | None = None
+) -> Prepared:
     stage(f"Scanning {sharded.rows:,} rows in {len(sharded.shards):,} shard(s)")
     derivation, notes = sharded.sample.derivation, sharded.dropped.notes()
-    if plausible_value:
-        sharded = replace(sharded, shards=lazy(_choose, sharded.shards, derivation, plausible_value))
     predicted = []
     while True:
-        centred, grand_means, group_means = center(executor, sharded, spec)
+        centred, grand_means, group_means = center(
+            executor, sharded, spec, shared.design.grand_means if shared else None
+        )
         tables = lazy(_table, centred.shards)
         specimen = None if spec.plausible_values else sharded.specimen
-        design, coding_notes = freeze_design(executor, tables, spec, derivation.labels, orders, grand_means, specimen)
+        design, coding_notes = (
+            (shared.design, shared.coding_notes)
+            if shared
+            else freeze_design(executor, tables, spec, derivation.labels, orders, grand_means, specimen)
+        )
         family = family_of(spec, len(design.variables[design.response].levels or ()))
         suspects = Suspects.of(design, spec)
         about = spec, design, family, sharded.structure, suspects
         (scan, triangles), counted = executor.reduce(
-            _scan_and_count, centred.shards, shard_census(centred, spec.weights), *about
+            _scan_and_count, centred.shards, shard_census(centred, spec.weights, summaries=not shared), *about
         )
         response_checks.check_response(scan, design, spec, family)
         if not (perfect := suspects.perfect(scan.ranges, design)):
@@ -92,6 +108,8 @@ def prepare(executor: Executor, sharded: Sharded, spec: Spec, orders: Orders, pl
         dropped = replace(sharded.dropped, predicted=sharded.dropped.predicted + sharded.rows - kept.rows)
         sharded = replace(kept, dropped=dropped)
     centred, census = _measured(executor, centred, spec, counted)
+    shared = shared or SharedByValues(design, coding_notes, census.columns)
+    census = replace(census, columns=shared.columns)
     terms = [len(columns) for columns in design.random]
     structure = with_solver(spec, centred.structure, census, terms, executor)
     check_structure(spec, structure, executor, terms, len(design.fixed))
@@ -107,7 +125,9 @@ def prepare(executor: Executor, sharded: Sharded, spec: Spec, orders: Orders, pl
     check_distinguishable(executor, model, centred.shards)
     model = with_residuals(executor, model, centred.shards, derivation.labels, orders)
     problem = Problem(model, centred.shards, census, centred.rows, spec.optimizer.first_probes)
-    return Prepared(problem, sharded.shards, predicted, scan, sharded.dropped, group_means, notes + internal.notes)
+    return Prepared(
+        problem, sharded.shards, predicted, scan, sharded.dropped, group_means, notes + internal.notes, shared
+    )
 
 
 def for_each_plausible_value(
@@ -117,7 +137,8 @@ def for_each_plausible_value(
     model = first.problem.model
     yield first
     for value in range(1, len(next(iter(model.spec.plausible_values.values()), "."))):
-        prepared = prepare(executor, sharded, model.spec, orders, value)
+        chosen = replace(sharded, shards=lazy(_choose, sharded.shards, sharded.sample.derivation, value))
+        prepared = prepare(executor, chosen, model.spec, orders, first.shared)
         if prepared.problem.model.parameters.names != model.parameters.names or prepared.predicted or first.predicted:
             raise DataError(
                 f"Plausible value {value + 1} does not give the same parameters and rows as the first, so they cannot "

@@ -10,7 +10,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from nestmix.errors import DataError
+from nestmix.errors import DataError, StorageError
 from nestmix.extras import import_extra
 from nestmix.storage import locate, redact
 
@@ -55,15 +55,15 @@ class StoredFile:
         """The file's bytes, provided that it has not changed. If `exact`, none are fetched ahead of those asked for."""
         try:
             stream = self._open_unchanged(exact)
-        except DataError:
-            raise
+        except DataError as error:
+            raise StorageError(str(error)) from None
         except FileNotFoundError:
-            raise DataError(
+            raise StorageError(
                 f"Cannot find {self.name}, which was there when the data were opened. If it was not removed, a worker "
                 "cannot see it: put the data where every worker reaches it by the same path or URL."
             ) from None
         except Exception as error:  # each file system has its own classes of error
-            raise DataError(f"Cannot open {self.name}: {redact(str(error))}") from None
+            raise StorageError(f"Cannot open {self.name}: {redact(str(error))}") from None
         with stream:
             yield stream
 
@@ -81,7 +81,7 @@ class StoredFile:
         except MemoryError:
             raise
         except (pa.ArrowException, OSError, EOFError, *errors) as error:
-            raise DataError(
+            raise StorageError(
                 f"Cannot read {self.name} as {kind}: it is truncated, damaged or in another format "
                 f"({redact(str(error)).strip()[:300]}). Write the file again, or name its format in `read.format`."
             ) from None

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import pyarrow as pa
 
-from nestmix.errors import DataError
+from nestmix.errors import DataError, StorageError
 from nestmix.readers.data_file import StoredFile
 from nestmix.readers.headers import Request
 from nestmix.readers.partitions import constant_column, partition_type
@@ -57,7 +57,7 @@ class _Placed:
         inner = pa.schema([column for column in schema if column.name not in self.partition])
         table = conform(self.part.load(self.file, inner), inner, self.file.name) if len(inner) else None
         if table is not None and table.num_rows != self.part.rows:
-            raise DataError(
+            raise StorageError(
                 f"{self.file.name} gave {table.num_rows} rows where {self.part.rows} were expected, "
                 "so it is truncated or damaged. Write the file again."
             )

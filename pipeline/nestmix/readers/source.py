@@ -1,6 +1,6 @@
 """What every reader gives: a schema, and pieces that workers can read on their own."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -75,6 +75,13 @@ class Source:
             if name not in self.schema.names:
                 raise no_column(name, self.schema.names)
         return pa.schema([self.schema.field(name) for name in (*names, *self.carried)])
+
+
+def columns_in_turn(piece: Piece, schema: pa.Schema, at_once: int) -> Iterator[pa.ChunkedArray]:
+    """The schema's columns, of which `at_once` are read together: CSV, Stata and SPSS parse whole rows for any one."""
+    fields = list(schema)
+    for first in range(0, len(fields), at_once):
+        yield from piece.read(pa.schema(fields[first : first + at_once])).columns
 
 
 def working_type(kind: pa.DataType) -> pa.DataType:

@@ -9,17 +9,17 @@ import pyarrow as pa
 from nestmix.arrays import Floats, Ints, to_floats
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Parts
-from nestmix.readers.source import Piece
+from nestmix.readers.source import Piece, columns_in_turn
 
 MOST_COLUMNS = 1_000
 _NEGLIGIBLE = 1e-5
 
 
-def design_freedom(executor: Executor, pieces: Parts[tuple[Piece, Ints]], schema: pa.Schema) -> float:
+def design_freedom(executor: Executor, pieces: Parts[tuple[Piece, Ints]], schema: pa.Schema, at_once: int) -> float:
     """`pieces` come with their rows that are in the sample. Infinite if it is not worked out."""
     if len(schema) > MOST_COLUMNS:
         return np.inf
-    gram = executor.reduce(_sketched_gram, pieces, schema)
+    gram = executor.reduce(_sketched_gram, pieces, schema, at_once)
     lengths = np.sqrt(np.diag(gram))
     if not np.isfinite(gram).all() or not (used := lengths > 0).any():
         return np.inf
@@ -28,15 +28,15 @@ def design_freedom(executor: Executor, pieces: Parts[tuple[Piece, Ints]], schema
 
 
 @np.errstate(all="ignore")
-def _sketched_gram(own: tuple[Piece, Ints], schema: pa.Schema) -> Floats:
-    """Of random sums of the rows, which have the rows' rank. So only one whole column is ever held."""
+def _sketched_gram(own: tuple[Piece, Ints], schema: pa.Schema, at_once: int) -> Floats:
+    """Of random sums of the rows, which have the rows' rank. So only `at_once` whole columns are ever held."""
     piece, rows = own
     # Each row enters three sums. Their numbers have no common factor, so that no two rows share all three.
     counts = [len(schema), len(schema) + 1, 2 * len(schema) + 1]
     random = np.random.default_rng(0)
     factors = [random.standard_normal((-(-len(rows) // count), count)) for count in counts]
     column, sketch = np.zeros(len(rows) + counts[-1]), np.zeros((len(schema), sum(counts)))
-    for field, sums in zip(schema, sketch, strict=True) if len(rows) else ():
-        column[: len(rows)] = to_floats(piece.read(pa.schema([field])).column(0))[rows]
+    for weights, sums in zip(columns_in_turn(piece, schema, at_once), sketch, strict=True) if len(rows) else ():
+        column[: len(rows)] = to_floats(weights)[rows]
         sums[:] = np.concatenate([np.einsum("ij,ij->j", one, column[: one.size].reshape(one.shape)) for one in factors])
     return sketch @ sketch.T / len(counts)

@@ -15,7 +15,7 @@ from nestmix.errors import DataError, suggest
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Parts, lazy, spread, zipped
 from nestmix.kernels.sorting import placed
-from nestmix.readers.source import Piece, Source
+from nestmix.readers.source import Piece, Source, columns_in_turn
 from nestmix.replicates.design_rank import design_freedom
 from nestmix.replicates.replaced_weight import Replaced, replaced_weight
 from nestmix.replicates.schemes import Extra, Scheme, column_of, formula_for
@@ -23,6 +23,9 @@ from nestmix.shards.derived_columns import ROW
 from nestmix.shards.sharding import Shard
 from nestmix.shards.weights import column_weights, group_values, passed_down, read_weights, scaled
 from nestmix.spec.schema import Replicates
+
+READS_PER_PIECE = 4
+"""A piece is cut so that one part in this many of its replicate weights can be held at once."""
 
 Route = tuple[Ints, Ints]
 """Rows of a piece, and their positions in a shard."""
@@ -53,19 +56,22 @@ class Supplied(Scheme):
         if others := [field.name for field in self._schema if not is_numeric(field.type)]:
             raise DataError(f"The replicate weight '{others[0]}' is not numeric.")
         self.formula = formula_for(spec, len(self._schema))
+        self._at_once = -(-len(self._schema) // READS_PER_PIECE)
         starts = offsets_of(np.array([piece.rows for piece in source.pieces]))
         self._pieces = zipped(spread(source.pieces), executor.shuffle(_routes, shards, len(source.pieces), starts))
         self._replaced = replaced_weight(executor, shards, model, self.columns, self.count)
         df = self.formula.df
         if np.isinf(df):
-            df = design_freedom(executor, lazy(_sampled, self._pieces), self._schema)
+            df = design_freedom(executor, lazy(_sampled, self._pieces), self._schema, self._at_once)
         if np.isinf(df) and model.spec.df == "design":
             raise DataError("The replicate weights' degrees of freedom cannot be worked out. Give 'replicates.df'.")
         self.formula = replace(self.formula, df=df, notes=self._replaced.notes, replaced=self._replaced.level)
 
     def columns(self, replicates: Sequence[int]) -> Parts[Extra]:
         schema = pa.schema([self._schema.field(replicate - 1) for replicate in replicates])
-        return lazy(_assemble, self._executor.shuffle(_send, self._pieces, self._count, schema), replicates)
+        return lazy(
+            _assemble, self._executor.shuffle(_send, self._pieces, self._count, schema, self._at_once), replicates
+        )
 
     def vary(self, replicates: Sequence[int], estimates: Floats) -> Vary:
         names = {replicate: self._schema.names[replicate - 1] for replicate in replicates}
@@ -84,17 +90,17 @@ def _sampled(pair: tuple[Piece, list[Route]]) -> tuple[Piece, Ints]:
     return pair[0], np.concatenate([rows for rows, _ in pair[1]])
 
 
-def _send(pair: tuple[Piece, list[Route]], schema: pa.Schema) -> list[tuple[Ints, Floats]]:
+def _send(pair: tuple[Piece, list[Route]], schema: pa.Schema, at_once: int) -> list[tuple[Ints, Floats]]:
     piece, routes = pair
     sent = [(positions, np.empty((len(schema), len(rows)))) for rows, positions in routes]
-    for index, field in enumerate(schema):
-        column = to_floats(piece.read(pa.schema([field])).column(0))
+    for index, weights in enumerate(columns_in_turn(piece, schema, at_once)):
+        column = to_floats(weights)
         for (rows, _), (_, values) in zip(routes, sent, strict=True):
             own = column.take(rows, out=values[index], mode="clip")
             if len(own) and not (own.min() >= 0 and own.max() < np.inf):
                 bad = own[~((own >= 0) & (own < np.inf))][0]
                 raise DataError(
-                    f"The replicate weight '{field.name}' is missing, infinite or negative in some rows, "
+                    f"The replicate weight '{schema.field(index).name}' is missing, infinite or negative in some rows, "
                     f"such as {bad:g}."
                 )
     return sent

@@ -8,7 +8,7 @@ from functools import partial
 import pyarrow as pa
 
 from nestmix.arrays import Ints, offsets_of
-from nestmix.errors import DataError, SpecError
+from nestmix.errors import DataError, SpecError, StorageError
 from nestmix.execution.executor import Executor, InlineExecutor
 from nestmix.execution.parts import spread, zipped
 from nestmix.progress import Countdown, quiet
@@ -56,6 +56,8 @@ def _saved(job: Job, subsets: list[Subset]) -> dict[str, Outcome]:
 def _attempt(fit: Fit, executor: Executor, source: Source, job: Job, subset: Subset) -> Outcome:
     try:
         return fit(executor, source, job, subset)
+    except StorageError:
+        raise
     except (DataError, SpecError) as error:
         if not subset.label.num_columns:
             raise

@@ -12,7 +12,7 @@ from nestmix.execution.parts import Parts, lazy
 from nestmix.readers import open_source
 from nestmix.readers.listing import natural_key
 from nestmix.readers.source import Source
-from nestmix.replicates.supplied_weights import weight_columns
+from nestmix.replicates.supplied_weights import READS_PER_PIECE, weight_columns
 from nestmix.run.subsets import not_filtered
 from nestmix.shards.derived_columns import Derivation, read_tables
 from nestmix.shards.sample import Sample
@@ -33,9 +33,9 @@ def wanted_columns(spec: Spec) -> list[str]:
 def open_data(executor: Executor, spec: Spec, data: Any, every_column: bool = False) -> Source:
     if data is None and not spec.data:
         raise SpecError("The spec has no 'data'. Add the key, pass --data, or in Python pass a frame.")
-    # Replicate weights count as wanted, but only a few are ever read together.
+    # Replicate weights count as wanted, but only some are ever read together.
     supplied = spec.replicates and spec.replicates.columns and not every_column
-    piece_bytes = min(2**27, executor.task_memory // 6) * (4 if supplied else 1)
+    piece_bytes = min(2**27, executor.task_memory // 6) * (READS_PER_PIECE if supplied else 1)
     return open_source(spec.data if data is None else data, spec.read, wanted_columns(spec), piece_bytes, every_column)
 
 

@@ -77,10 +77,11 @@ class Census:
         return f"{self.digest % 2**64:016x}"
 
 
-def shard_census(sharded: Sharded, weights: Weights | None) -> Callable[[Shard], Census]:
+def shard_census(sharded: Sharded, weights: Weights | None, summaries: bool = True) -> Callable[[Shard], Census]:
     """What each shard adds, so that another pass over the rows can take it along."""
     values = value_columns(sharded.sample.derivation, sharded.sample.derivation.varying)
-    return Call(_count, (sharded.structure, weights, [column for columns in values.values() for column in columns]))
+    beside = frozenset(column for columns in values.values() for column in columns)
+    return Call(_count, (sharded.structure, weights, beside, summaries))
 
 
 def complete_census(executor: Executor, sharded: Sharded, census: Census) -> Census:
@@ -103,7 +104,7 @@ def complete_census(executor: Executor, sharded: Sharded, census: Census) -> Cen
     return replace(census, sizes=outermost_first | census.sizes)
 
 
-def _count(shard: Shard, structure: Structure, spec: Weights | None, beside: list[str]) -> Census:
+def _count(shard: Shard, structure: Structure, spec: Weights | None, beside: frozenset[str], summaries: bool) -> Census:
     table, tree = shard.table, shard.tree
     weights = final_weights(table, tree, structure, spec)
     counts = [*map(tree.count, range(tree.depth)), table.num_rows]
@@ -120,7 +121,8 @@ def _count(shard: Shard, structure: Structure, spec: Weights | None, beside: lis
             sizes[structure.units[placement.block].name] = Spread.of(np.bincount(codes))
             widths[placement.block] = Spread.of(np.bincount(group[first_rows(codes, count)]))
     digest = digest_rows(table.select([name for name in table.schema.names if name not in beside]))
-    return Census(sizes, sums, widths, total(summarize(strip, spec) for strip in strips(table)), digest)
+    columns = total(summarize(strip, spec) for strip in strips(table)) if summaries else {}
+    return Census(sizes, sums, widths, columns, digest)
 
 
 def summarize(table: pa.Table, weights: Weights | None = None) -> dict[str, Spread]:

@@ -25,11 +25,11 @@ def value_columns(derivation: Derivation, names: Iterable[str]) -> dict[str, lis
 
 def with_every_value(table: pa.Table, derivation: Derivation) -> pa.Table:
     varying = sorted(derivation.varying)
+    columns = dict(zip(table.column_names, table.columns, strict=True))
     for value in range(value_count(derivation)):
         chosen = derivation.choose(table, value)
-        for name in varying:
-            table = with_column(table, value_column(name, value), chosen[name])
-    return table
+        columns |= {value_column(name, value): chosen[name] for name in varying}
+    return pa.table(columns)
 
 
 def each_value(table: pa.Table, columns: dict[str, list[str]]) -> Iterator[pa.Table]:

@@ -66,13 +66,13 @@ class Sample:
         where = ast.BoolOp(ast.And(), conditions) if conditions[1:] else next(iter(conditions), None)
         structural = structural_columns(spec)
         fixed = [*structural, *(expressions.columns_of(where) if where else ())]
-        if clash := derivation.varying.intersection(fixed):
+        varying = derivation.varying
+        if clash := varying.intersection(fixed):
             raise SpecError(f"'{min(clash)}' has plausible values, so it cannot filter, group or weight the rows.")
+        defined_at = {name: position for position, (name, _) in enumerate(derivation.derive)}
         for position, (name, text) in enumerate(derivation.derive):
-            redefined = {later for later, _ in derivation.derive[position:]} & {
-                *expressions.columns_of(expressions.parse(text))
-            }
-            if name in derivation.varying and redefined:
+            inputs = expressions.columns_of(expressions.parse(text)) if name in varying else ()
+            if redefined := [column for column in inputs if defined_at.get(column, -1) >= position]:
                 raise SpecError(
                     f"'{name}' is derived from plausible values, so its input '{min(redefined)}' must not be redefined."
                 )
