@@ -19,8 +19,8 @@ import numpy as np
 import psutil
 from measuring import print_header, print_row, workload
 
-from nestmix.cli import startup
 from nestmix.engines.quadrature.shard_likelihood import evaluate_shard
+from nestmix.execution import startup
 from nestmix.execution.executor import Executor
 from nestmix.execution.place import Place, open_executor
 from nestmix.results.contents import folder_at

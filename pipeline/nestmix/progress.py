@@ -4,10 +4,12 @@ import contextlib
 import logging
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 
 _LONG_PASS = 5.0
 _thread = threading.local()
+_listener = ContextVar[Callable[[int, int], None] | None]("listener", default=None)
 _log = logging.getLogger("nestmix")
 _log.addFilter(lambda record: not getattr(_thread, "quiet", False))
 
@@ -15,11 +17,27 @@ _log.addFilter(lambda record: not getattr(_thread, "quiet", False))
 @contextlib.contextmanager
 def quiet() -> Iterator[None]:
     """Silence this thread, whose lines would interleave with those of the fits beside it."""
-    _thread.quiet = True
+    before, _thread.quiet = getattr(_thread, "quiet", False), True
     try:
         yield
     finally:
-        _thread.quiet = False
+        _thread.quiet = before
+
+
+@contextlib.contextmanager
+def listening(listener: Callable[[int, int], None]) -> Iterator[None]:
+    """The listener hears what tasks `report`, on whichever thread or side process they run."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+def report(task: int, done: int) -> None:
+    """How many fits a task has made so far."""
+    if listener := _listener.get():
+        listener(task, done)
 
 
 class Countdown:

@@ -70,6 +70,23 @@ def test_a_shuffle_keeps_every_piece_in_order(cluster):
         assert executor.map(list, dealt) == [[(source, to) for source in range(3)] for to in range(37)]
 
 
+def test_a_slow_task_holds_up_no_others(cluster):
+    def task(number):
+        if number == 0:
+            assert distributed.Event("most are done").wait(60)
+        return number**2
+
+    found = {}
+    with open_executor(Place(client=cluster.client)) as executor:
+        for index, square in executor.as_completed(task, spread(range(40))):
+            found[index] = square
+            if len(found) == 30:
+                distributed.Event("most are done", cluster.client).set()
+        with pytest.raises(ZeroDivisionError):
+            list(executor.as_completed(lambda number: 1 / number, spread(range(3))))
+    assert found == {number: number**2 for number in range(40)} and list(found).index(0) >= 30
+
+
 def test_parts_spread_evenly_and_are_used_where_they_lie(cluster):
     def made(_):
         return distributed.get_worker().name

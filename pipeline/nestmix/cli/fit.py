@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from nestmix.cli import options, startup, terminal
+from nestmix.cli import options, terminal
 from nestmix.errors import DataError, SpecError
+from nestmix.execution import startup
 
 if TYPE_CHECKING:
     from nestmix.results.contents import Stored

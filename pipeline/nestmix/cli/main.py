@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 import nestmix
-from nestmix.cli import startup, terminal
+from nestmix.cli import terminal
 from nestmix.cli.check import check
 from nestmix.cli.convert import convert
 from nestmix.cli.fit import collect, fit
@@ -19,6 +19,7 @@ from nestmix.cli.shard import shard
 from nestmix.cli.show import show
 from nestmix.cli.table import table
 from nestmix.errors import NestmixError
+from nestmix.execution import startup
 from nestmix.storage import redact
 
 BAD_INPUT = 2

@@ -1,5 +1,6 @@
 """The executor for `distributed`. Parts are futures of tasks that read storage, so a lost worker's are rebuilt."""
 
+import itertools
 import time
 import uuid
 from collections import defaultdict
@@ -13,13 +14,14 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from nestmix.errors import SpecError
 from nestmix.execution import worker_tasks
-from nestmix.execution.executor import Executor, Merge, Split, T
+from nestmix.execution.executor import Executor, Finishing, Merge, Split, T
 from nestmix.execution.parts import FAN_IN, Call, OrderedSum, Part, Parts, identity, size_of
 from nestmix.execution.placement import batches, place
 from nestmix.execution.resources import available_memory, usable_memory
 from nestmix.execution.supervision import Obituary, Supervisor
 from nestmix.execution.versions import release
 from nestmix.execution.worker_shuffle import Collect, Directory, PiecesLost, Shuffle
+from nestmix.progress import quiet
 
 _KEPT = "nestmix-kept"
 # Arguments travel with each task, which saves a step, unless that makes more bytes than this.
@@ -143,6 +145,35 @@ class ClusterExecutor(Executor):
             )
 
         return self._keep(build, parts, count)
+
+    def as_completed(self, function: Callable[..., T], parts: Parts[Any], *arguments: Any) -> Finishing[T]:
+        order, waiting = self._order(function, arguments), iter(enumerate(parts))
+        running: dict[distributed.Future[Any], int] = {}
+        try:
+            while True:
+                # Two tasks for each thread, so that none waits for this process.
+                room = 2 * sum(self._supervisor.threads().values()) - len(running)
+                graph, chosen = _Graph(), dict(itertools.islice(waiting, max(room, 0)))
+                tasks = [
+                    graph.add(_name(function), None, worker_tasks.run, order, part.recipe, *_futures(part))
+                    for part in chosen.values()
+                ]
+                running.update(zip(self._submit(graph, tasks), chosen, strict=True))
+                if not running:
+                    return
+                with quiet(), self._supervisor.watching(list(running)):
+                    finished = distributed.wait(list(running), return_when="FIRST_COMPLETED").done
+                for future in finished:
+                    index = running.pop(future)
+                    try:
+                        with self._supervisor.watching([future]):
+                            result = future.result()
+                    except PiecesLost:
+                        (result,) = self.map(function, parts[index : index + 1], *arguments)
+                    yield index, result
+        finally:
+            for future in running:
+                future.release()
 
     def on_other_processes(self, function: Callable[..., T], *arguments: Any) -> dict[str, T]:
         workers = list(self._supervisor.threads())

@@ -1,13 +1,14 @@
 """What every executor offers, and the simplest one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from typing import Any, TypeVar
 
 from nestmix.execution.parts import Part, Parts, identity, spread, total
 
 T = TypeVar("T")
 Split = Callable[..., Sequence[Any]]
+Finishing = Generator[tuple[int, T], None, None]
 Merge = Callable[[list[Any]], Any]
 
 
@@ -42,6 +43,16 @@ class Executor(ABC):
         With `merge`, what it makes of each list is kept in place of the pieces, which are never held beside it.
         """
 
+    @abstractmethod
+    def as_completed(self, function: Callable[..., T], parts: Parts[Any], *arguments: Any) -> Finishing[T]:
+        """Each part's position and result, as they finish. For independent tasks that spend their time in Python.
+
+        Whoever is free takes the next task, and few results wait to be read. Closing the iterator stops the tasks.
+        """
+
+    def expect(self, function: Callable[..., Any], seconds: float) -> None:  # noqa: B027
+        """A hint that `as_completed` will soon be given at least so many seconds of this function."""
+
     def on_other_processes(self, function: Callable[..., T], *arguments: Any) -> dict[str, T]:
         """`function(*arguments)` from each worker process that is there now, by its address."""
         return {}
@@ -70,6 +81,10 @@ class InlineExecutor(Executor):
     ) -> Parts[Any]:
         pieces = self.map(split, parts, *arguments)
         return spread((merge or list)([cut[index] for cut in pieces]) for index in range(count))
+
+    def as_completed(self, function: Callable[..., T], parts: Parts[Any], *arguments: Any) -> Finishing[T]:
+        for index, part in enumerate(parts):
+            yield index, function(_value(part), *arguments)
 
 
 def _value(part: Part[T]) -> T:

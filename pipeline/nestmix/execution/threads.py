@@ -1,4 +1,4 @@
-"""The default executor: threads on this machine's cores, with no port opened."""
+"""The default executor: threads and side processes on this machine's cores, with no port opened."""
 
 import threading
 from collections.abc import Callable
@@ -6,24 +6,30 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
-from nestmix.execution.executor import Executor, Merge, Split, T
-from nestmix.execution.parts import OrderedSum, Part, Parts, identity, summary_of
+from nestmix.execution.executor import Executor, Finishing, Merge, Split, T
+from nestmix.execution.parts import Call, OrderedSum, Part, Parts, identity, summary_of
 from nestmix.execution.resources import usable_memory
 from nestmix.execution.spilling import Exchange, Scratch, Store
+from nestmix.execution.task_pool import TaskPool
 from nestmix.progress import pass_over
 
 _LEAST_FOR_A_THREAD = 200_000_000
+_FOR_A_SIDE_PROCESS = 150_000_000
 
 
 class ThreadExecutor(Executor):
+    """Tasks get half of the memory for data, kept parts a quarter, and side processes' own libraries the rest."""
+
     def __init__(self, cores: int, memory: int, scratch: Scratch) -> None:
         usable = usable_memory(memory)
         self.threads, self.memory = max(min(cores, usable // _LEAST_FOR_A_THREAD), 1), memory
         self.task_memory = usable // (2 * self.threads)
         self._store = Store(usable // 4, scratch)
         self._pool = ThreadPoolExecutor(self.threads, thread_name_prefix="nestmix")
+        self._tasks = TaskPool(self.threads - 1, usable // 4 // _FOR_A_SIDE_PROCESS)
 
     def close(self) -> None:
+        self._tasks.close()
         self._pool.shutdown(cancel_futures=True)
 
     def map(self, function: Callable[..., T], parts: Parts[Any], *arguments: Any) -> list[T]:
@@ -52,6 +58,12 @@ class ThreadExecutor(Executor):
         if merge is None:
             return tuple(Part(identity, (_Dealt(exchange, at),)) for at in range(count))
         return tuple(self._each(lambda at: self._kept(merge(_in_order(exchange.take(at)))), count))
+
+    def as_completed(self, function: Callable[..., T], parts: Parts[Any], *arguments: Any) -> Finishing[T]:
+        return self._tasks.as_completed(Call(function, arguments), lambda at: _value(parts[at]), len(parts))
+
+    def expect(self, function: Callable[..., Any], seconds: float) -> None:
+        self._tasks.start(function.__module__, seconds)
 
     def _kept(self, value: T) -> Part[T]:
         return Part(identity, (self._store.put(value),), summary_of(value))

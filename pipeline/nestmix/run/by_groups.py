@@ -1,5 +1,6 @@
 """Runs the subsets: tiny ones stacked, small ones whole and side by side, large ones in turn on all the workers."""
 
+import contextlib
 import logging
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,6 +12,7 @@ from nestmix.arrays import Ints, offsets_of
 from nestmix.errors import DataError, SpecError, StorageError
 from nestmix.execution.executor import Executor, InlineExecutor
 from nestmix.execution.parts import spread, zipped
+from nestmix.execution.side_process import Unfit, in_side_process
 from nestmix.progress import Countdown, quiet
 from nestmix.readers.source import Source
 from nestmix.run.journal import Outcome, SubsetFit
@@ -18,6 +20,7 @@ from nestmix.run.plan import Job, Plan
 from nestmix.run.replicate_waves import finished
 from nestmix.run.subset_rows import SubsetRows, source_over
 from nestmix.run.subsets import Subset
+from nestmix.run.workspaces import BATCH
 from nestmix.shards.derived_columns import Derivation
 from nestmix.stacked.scope import MOST_ROWS, stackable
 
@@ -28,6 +31,7 @@ _ROWS_PER_STACK = (20_000, 200_000)
 
 Fit = Callable[[Executor, Source, Job, Subset], Outcome]
 _Pack = Callable[[list[Subset]], object]
+_Task = Callable[..., dict[str, Outcome]]
 
 
 def for_each_subset(executor: Executor, plan: Plan, fit: Fit) -> list[Outcome]:
@@ -78,26 +82,31 @@ def _side_by_side(executor: Executor, plan: Plan, fit: Fit, subsets: list[Subset
     rows, (about, inner) = SubsetRows.deal(executor, plan.tables, subsets, target), _once_derived(plan.source, job)
     outcomes: dict[str, Outcome] = {}
 
-    def run(
-        task: Callable[..., dict[str, Outcome]], pack: _Pack, runs: list[list[int]], wave: int, countdown: Countdown
-    ) -> None:
-        for first in range(0, len(runs), wave):
-            own = runs[first : first + wave]
-            parts = zipped(tuple(map(rows.of, own)), spread(pack([subsets[at] for at in run]) for run in own))
-            done = executor.map(task, parts, about, inner, executor.task_memory)
-            outcomes.update(pair for found in done for pair in found.items())
-            countdown.advance(sum(map(len, done)))
+    def run(task: _Task, pack: _Pack, runs: list[list[int]], countdown: Countdown) -> None:
+        parts = zipped(tuple(map(rows.of, runs)), spread(pack([subsets[at] for at in run]) for run in runs))
+        finishing = executor.as_completed(_in_reach, parts, task, about, inner, executor.task_memory)
+        with contextlib.closing(finishing):
+            for _, done in finishing:
+                outcomes.update(done)
+                countdown.advance(len(done))
 
     if stackable(job.spec) and (tiny := [at for at, size in enumerate(sizes) if size <= MOST_ROWS]):
         from nestmix.run.stacked_subsets import fit_stacked
 
         runs = rows.runs(tiny, sizes, target, _SUBSETS_PER_STACK)
-        run(fit_stacked, _names_and_labels, runs, 2 * executor.threads, Countdown("Fits", len(subsets)))
+        run(fit_stacked, _names_and_labels, runs, Countdown("Fits", len(subsets)))
     left = [at for at, subset in enumerate(subsets) if subset.name not in outcomes]
     runs = rows.runs(left, sizes, target, 1 if job.spec.replicates else _SUBSETS_PER_TASK)
     countdown = Countdown("Remaining fits" if outcomes else "Fits", len(left))
-    run(partial(_run_here, fit), _detached, runs, 8 * executor.threads, countdown)
+    run(partial(_run_here, fit), _detached, runs, countdown)
     return outcomes
+
+
+def _in_reach(part: object, task: _Task, about: Source, job: Job, memory: int) -> dict[str, Outcome]:
+    """A folder in a program's own memory, say, is out of another process's reach."""
+    if job.journal.work and in_side_process() and not job.journal.work.exists(f"{BATCH}.json"):
+        raise Unfit(f"A side process cannot see {job.journal.work}.")
+    return task(part, about, job, memory)
 
 
 def _once_derived(source: Source, job: Job) -> tuple[Source, Job]:
