@@ -83,9 +83,9 @@ def test_short_work_and_little_memory_start_no_process(monkeypatch):
 def test_few_results_wait_to_be_read():
     begun = []
     with contextlib.closing(ThreadExecutor(2, 8 * 10**8, Scratch(None))) as executor:
-        with contextlib.closing(executor.as_completed(begun.append, spread(range(1000)))) as finishing:
-            next(finishing)
-            time.sleep(0.2)
+        next(finishing := executor.as_completed(begun.append, spread(range(1000))))
+        time.sleep(0.2)
+        finishing.close()
     assert 1 < len(begun) <= 8
 
 

@@ -161,7 +161,7 @@ class ClusterExecutor(Executor):
                 running.update(zip(self._submit(graph, tasks), chosen, strict=True))
                 if not running:
                     return
-                with quiet(), self._supervisor.watching(list(running)):
+                with quiet(), self._client.as_current(), self._supervisor.watching(list(running)):
                     finished = distributed.wait(list(running), return_when="FIRST_COMPLETED").done
                 for future in finished:
                     index = running.pop(future)
