@@ -14,6 +14,7 @@ from nestmix.estimation.infinite_estimates import brought_back, infinite_directi
 from nestmix.estimation.likelihood import Likelihood, Problem
 from nestmix.estimation.newton import Figure
 from nestmix.estimation.optimizer import Optimum, Point, Search, Settings, Trial, in_step, maximize
+from nestmix.estimation.residuals.other_starts import residual_starts
 from nestmix.model.random_part import RandomPart
 
 # θ²·information is about twice the number of groups that determine a variance. Above this, one peak is sharp.
@@ -70,6 +71,8 @@ def _further_starts(
         starts += [
             point for point in (yield [Trial(brought_back(likelihood.parameters, x, directions))]) if point.valid
         ]
+    if widely:
+        starts += yield from residual_starts(likelihood, best.point, _WITHIN_REACH * settings.scale)
     weak = [
         (scale, members)
         for scale, members in scales_of(

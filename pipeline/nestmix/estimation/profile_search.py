@@ -25,12 +25,14 @@ class Landscape:
     """The maximum `x` with its log likelihood and inverse information. `sizes` bounds a step in each parameter.
 
     A scale at zero is stationary whatever the data, so searches start from a point that is `lifted` off such limits.
+    An end is checked by climbing to it again from the `other_starts` of its point.
     """
 
     x: Floats
     value: float
     inverse: Floats
     lifted: Callable[[Floats], Floats]
+    other_starts: Callable[[Floats], list[Floats]]
     sizes: Callable[[Floats], Floats]
     evaluate: Callable[[Floats], Search[Point]]
 
@@ -110,7 +112,7 @@ def interval_end(landscape: Landscape, quantity: Quantity, side: int, depth: flo
             start, outside, leap, target = inner, target, abs(target - inner.value), (inner.value + target) / 2
             continue
         if not checked and abs(search.gap(held)) < _NEAR:
-            checked, other = True, (yield from search.from_off_zero(held))
+            checked, other = True, (yield from search.from_elsewhere(held))
             if other and other.summit > held.summit + 10 * _FLAT:
                 held, outside, checked = other, side * np.inf, False
         gap, exact = search.gap(held), held.decrement < 100 * _FLAT
@@ -144,12 +146,17 @@ class _Climber:
         """How far z still is from its goal."""
         return self._depth - float(np.sqrt(2 * max(self._landscape.value - held.summit, 0.0)))
 
-    def from_off_zero(self, held: _Held) -> Search[_Held | None]:
-        x = self._landscape.lifted(held.point.x)
-        if np.array_equal(x, held.point.x):
-            return None
-        start = _Held(Point.invalid(x), held.value, held.normal, self._landscape.inverse)
-        return (yield from self.climbed(start, held.value, enough=False))
+    def from_elsewhere(self, held: _Held) -> Search[_Held | None]:
+        """The highest point with the same value of the quantity that another start leads to."""
+        lifted, best = self._landscape.lifted(held.point.x), None
+        for x in [lifted, *self._landscape.other_starts(lifted)]:
+            if np.array_equal(x, held.point.x):
+                continue
+            start = _Held(Point.invalid(x), held.value, held.normal, self._landscape.inverse)
+            reached = yield from self.climbed(start, held.value, enough=False)
+            if reached and (best is None or reached.summit > best.summit):
+                best = reached
+        return best
 
     def climbed(self, start: _Held, target: float, enough: bool) -> Search[_Held | None]:
         """With `enough`, any point inside the interval will do."""

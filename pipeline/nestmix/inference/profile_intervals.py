@@ -14,7 +14,8 @@ from nestmix.estimation.newton import Axes
 from nestmix.estimation.optimizer import Point, Search, Trial, in_step
 from nestmix.estimation.profile_search import Landscape, Quantity, interval_end
 from nestmix.inference.distributions import critical_value
-from nestmix.model.parameters import Parameters
+from nestmix.model.parameters import Parameter, Parameters
+from nestmix.model.residuals.autoregressions import Autoregressive, Exponential
 from nestmix.model.residuals.part import is_variance
 
 # Searches that share a round. Each holds a matrix of the parameters squared.
@@ -34,7 +35,7 @@ def profile_intervals(fitted: Fitted) -> tuple[dict[str, list[float]], list[str]
     firsts = [parameters.basis.count * (spec.linear and parameters.reported[at].kind != "fixed") for at in chosen]
     landscapes = {first: _landscape(fitted, information, first) for first in set(firsts)}
     vector, depth = likelihood.complete(optimum.point), float(critical_value(spec.level, np.inf))
-    estimates = [_Estimate(parameters, vector[:first], at) for at, first in zip(chosen, firsts, strict=True)]
+    estimates = [_estimate(parameters, vector[:first], at) for at, first in zip(chosen, firsts, strict=True)]
     searches = [
         interval_end(landscapes[len(own.leading)], own.quantity(vector), side, depth)
         for own in estimates
@@ -107,6 +108,38 @@ class _Estimate:
         return float(np.sqrt(value)), slopes / (2 * np.sqrt(value) or 1.0)
 
 
+@dataclass(frozen=True)
+class _Rho:
+    """The correlation at one unit of time, followed on a scale that does not depend on that unit.
+
+    Its parameter lies at `place` among those after `leading`.
+    """
+
+    process: Autoregressive | Exponential
+    leading: Floats
+    place: int
+
+    def quantity(self, vector: Floats) -> Quantity:
+        return Quantity(self._unit_free, not self.process.signed)
+
+    def reported(self, low: float, high: float) -> list[float]:
+        return [self.process.rho_of(low), self.process.rho_of(high)]
+
+    def _unit_free(self, x: Floats) -> tuple[float, Floats]:
+        value, slope = self.process.unit_free(float(x[self.place]))
+        return value, slope * (np.arange(len(x)) == self.place)
+
+
+def _estimate(parameters: Parameters, leading: Floats, index: int) -> _Estimate | _Rho:
+    if residual := parameters.random.residual:
+        first = parameters.spans[1].start + parameters.random.residual_span.start - len(leading)
+        for value, (process, suffix) in enumerate(zip(residual.processes, residual.suffixes, strict=True)):
+            is_rho = parameters.reported[index] == Parameter(f"rho{suffix}", "residual")
+            if is_rho and isinstance(process, Autoregressive | Exponential):
+                return _Rho(process, leading, first + int(residual.places(value)[1][-1]))
+    return _Estimate(parameters, leading, index)
+
+
 def _landscape(fitted: Fitted, information: Floats, first: int) -> Landscape:
     """Over the parameters from `first` on, with the others at their best."""
     likelihood, point = fitted.likelihood, fitted.optimum.point
@@ -132,7 +165,10 @@ def _landscape(fitted: Fitted, information: Floats, first: int) -> Landscape:
     def lifted(x: Floats) -> Floats:
         return brought_back(likelihood.parameters, np.where(np.abs(x) < lifts / 4, lifts, x), infinite)
 
-    return Landscape(vector[own], point.value, inverse, lifted, sizes, _evaluation(likelihood, first))
+    def other_starts(x: Floats) -> list[Floats]:
+        return likelihood.random.other_starts(x, likelihood.parameters.spans[1].start - first)
+
+    return Landscape(vector[own], point.value, inverse, lifted, other_starts, sizes, _evaluation(likelihood, first))
 
 
 def _evaluation(likelihood: Likelihood, first: int) -> Callable[[Floats], Search[Point]]:

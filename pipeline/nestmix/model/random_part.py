@@ -123,6 +123,12 @@ class RandomPart:
         """θ for V = I."""
         return joined([np.zeros(self.residual_span.start), self.residual.white() if self.residual else np.zeros(0)])
 
+    def other_starts(self, x: Floats, first: int) -> list[Floats]:
+        """`ResidualPart.other_starts`, for a vector in which θ starts at `first`."""
+        start, stop = first + self.residual_span.start, first + self.count
+        others = self.residual.other_starts(x[start:stop]) if self.residual else []
+        return [joined([x[:start], other, x[stop:]]) for other in others]
+
     def anchors(self, first: int) -> list[int]:
         """`Covariance.anchors`, for a vector in which θ starts at `first`."""
         blocks = zip(self.covariances, self.spans, strict=True)

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from nestmix.arrays import Floats
+from nestmix.model.residuals.autoregressions import Autoregressive, Exponential
 from nestmix.model.residuals.banded import Banded
 from nestmix.model.residuals.part import ResidualPart
-from nestmix.model.residuals.stationary import Autoregressive, Exchangeable, Exponential, MovingAverage, Toeplitz
+from nestmix.model.residuals.stationary import Exchangeable, MovingAverage, Toeplitz
 from nestmix.results.fit_view import FitView
 
 _LAGS_SHOWN = 5

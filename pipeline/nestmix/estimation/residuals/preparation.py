@@ -1,23 +1,24 @@
 """Fits a residual structure to the data's times, refuses what they cannot support, and finds a start."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 
-from nestmix.arrays import Floats, is_numeric
+from nestmix.arrays import is_numeric
 from nestmix.design.levels_and_states import Orders, levels_of_column
 from nestmix.engines.model_rows import Model
 from nestmix.engines.residuals.blocks import largest_block
 from nestmix.errors import DataError
+from nestmix.estimation.residuals.moments import started
 from nestmix.estimation.residuals.redundancy import check_not_redundant
 from nestmix.estimation.residuals.survey import Survey, survey_shard
 from nestmix.evaluator import Labels
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Parts, lazy
 from nestmix.model.residuals import stationary
+from nestmix.model.residuals.autoregressions import Autoregressive, Exponential
 from nestmix.model.residuals.banded import Banded
 from nestmix.model.residuals.part import Levels, ResidualPart
 from nestmix.model.residuals.process import Process
@@ -58,7 +59,7 @@ def with_residuals(executor: Executor, model: Model, shards: Parts[Shard], label
     _check_count(spec, part)
     _check_blocks(spec, part, survey)
     _check_pairs(spec, part, survey)
-    part = _started(part, survey, 0.5 if model.parameters.random.count else 1.0)
+    part = started(part, survey.sample, bool(model.parameters.random.count))
     model = replace(model, parameters=replace(model.parameters, random=replace(model.parameters.random, residual=part)))
     check_not_redundant(executor, model, shards)
     return model
@@ -97,8 +98,8 @@ def _draft(spec: Residuals, times: Levels | None) -> Process:
     drafts: dict[str, Process] = {
         "independent": stationary.Independent(),
         "exchangeable": stationary.Exchangeable(2),
-        "ar": stationary.Autoregressive(spec.order or 1, 1.0),
-        "exponential": stationary.Exponential(1.0),
+        "ar": Autoregressive(spec.order or 1, 1.0),
+        "exponential": Exponential(1.0),
         "ma": stationary.MovingAverage(spec.order or 1),
         "toeplitz": stationary.Toeplitz(spec.order or MAX_RESIDUAL_PARAMETERS - 1),
     }
@@ -114,8 +115,10 @@ def _adapted(spec: Residuals, draft: ResidualPart, survey: Survey, value: int) -
         )
     if isinstance(process, stationary.Exchangeable):
         return replace(process, longest=int(survey.block.values[value]))
-    if isinstance(process, stationary.Autoregressive | stationary.Exponential):
-        return replace(process, gap=math.exp(log_gaps / count))
+    if isinstance(process, Autoregressive | Exponential):
+        process = replace(process, gap=math.exp(log_gaps / count), least=float(survey.least_gap.values[value]))
+    if isinstance(process, Autoregressive):
+        return process.on_grid(int(survey.divisor.values[value]))
     if isinstance(process, stationary.Toeplitz):
         if (span := int(survey.span.values)) > process.order and spec.order is None:
             raise DataError(
@@ -167,34 +170,3 @@ def _check_pairs(spec: Residuals, part: ResidualPart, survey: Survey) -> None:
                 "covariance cannot be estimated" + f", nor can {len(absent) - 1} more" * (len(absent) > 1) + ". "
                 "Use 'structure: banded' with an order that leaves it out, or a structure such as ar."
             )
-
-
-def _started(part: ResidualPart, survey: Survey, share: float) -> ResidualPart:
-    """From the moments of the least-squares residuals, of whose correlation the structure gets this `share`.
-
-    σ is tied to the greatest variance, which is the least likely to vanish.
-    """
-    moments = np.divide(survey.products, survey.sampled, np.zeros(survey.products.shape), where=survey.sampled > 0)
-    psis = [_start(process, own, share) for process, own in zip(part.processes, moments, strict=True)]
-    scales: Sequence[Floats] = [
-        np.where(np.isin(np.arange(len(psi)), process.scales), psi, -np.inf)
-        for process, psi in zip(part.processes, psis, strict=True)
-    ]
-    part = replace(part, pinned=int(np.concatenate(scales).argmax()))
-    return replace(part, start=tuple(part.relative(psis)[0].tolist()))
-
-
-def _start(process: Process, moments: Floats, share: float) -> Floats:
-    if isinstance(process, stationary.Stationary):
-        variance = moments[0] if moments[0] > 1e-12 else 1.0
-        correlation = share * moments[1] / variance
-        # A correlation of zero would be stationary where no two times are adjacent.
-        shape = process.start(math.copysign(np.clip(abs(correlation), 0.1, 0.9), correlation))
-        return np.concatenate([[np.log(variance) / 2], shape])
-    assert isinstance(process, Banded)
-    values, variances = moments[process.keys(*process.cells)], np.equal(*process.cells)
-    values = np.where(variances & (values <= 1e-12), 1.0, values)
-    # Moments of different groups, or cut off at a band, need not make a covariance matrix.
-    while not np.isfinite(process.internal(np.where(variances, values, 1.05 * share * values))).all():
-        share *= 0.9
-    return process.internal(np.where(variances, values, share * values))

@@ -1,6 +1,6 @@
 """Parameters of the residuals that no response could tell from the others, found from the design and the times alone.
 
-They are the null directions of the expected information ½ tr(V⁻¹·∂V·V⁻¹·∂V), taken at the start.
+They are the null directions of the expected information ½ tr(V⁻¹·∂V·V⁻¹·∂V), taken at a generic point.
 """
 
 from itertools import islice
@@ -24,10 +24,15 @@ _CHUNK_ROWS, _MOST_NAMED = 3_000, 6
 
 def check_not_redundant(executor: Executor, model: Model, shards: Parts[Shard]) -> None:
     parameters, random = model.parameters, model.parameters.random
+    part = residual_part(model)
+    if not random.covariances and part.structure not in ("ar", "ma", "exponential"):
+        # Each parameter has pairs of rows to itself, and those were found to occur.
+        return
     space, theta = CovarianceSpace(random), random.diagonal(0.5)
+    theta[random.residual_span] = part.generic()
     factors = random.factors(theta)
     shared = np.zeros((model.working.size + 1,) * 2)
-    request = Request(0, space.levels(factors), residual_part(model), factors.residual, shared)
+    request = Request(0, space.levels(factors), part, factors.residual, shared)
     # From (θ, log σ) to the directions of `space` and that of V itself.
     chain = np.zeros((space.count + 1, random.count + 1))
     chain[:-1, : random.count + random.absolute] = space.jacobian(

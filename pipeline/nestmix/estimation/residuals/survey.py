@@ -1,16 +1,17 @@
-"""One pass over the series: it checks their times, and finds the pairs of times that occur and how residuals covary."""
+"""One pass over the series: it checks their times, finds the pairs of times that occur, and samples the residuals."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from nestmix.arrays import Array, Floats, Ints, sum_by
+from nestmix.arrays import Array, Floats, Ints, Mask, sum_by
 from nestmix.engines.linear.reduction import chunk_rows, scaled_response
 from nestmix.engines.model_rows import Model, rows_of
 from nestmix.engines.residuals.blocks import cut
 from nestmix.engines.residuals.occasions import Occasions
 from nestmix.execution.parts import total
+from nestmix.model.residuals.autoregressions import Autoregressive
 from nestmix.model.residuals.banded import Banded
 from nestmix.model.residuals.part import ResidualPart
 from nestmix.model.residuals.process import Process
@@ -21,29 +22,48 @@ _CHUNK_ROWS = 60_000
 
 
 @dataclass(frozen=True)
-class Greatest:
-    values: Array
+class Merged:
+    """Figures that two parts of the data `merge` otherwise than by adding."""
 
-    def __add__(self, other: "Greatest") -> "Greatest":
-        return Greatest(np.maximum(self.values, other.values))
+    values: Array
+    merge: np.ufunc
+
+    def __add__(self, other: "Merged") -> "Merged":
+        return Merged(self.merge(self.values, other.values), self.merge)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Least-squares residuals, by series and in the order of time. `opening` marks the first of each series."""
+
+    residuals: Floats
+    times: Floats
+    by: Ints
+    opening: Mask
+
+    def __add__(self, other: "Sample") -> "Sample":
+        if len(self.times) >= _CHUNK_ROWS:
+            return self
+        return Sample(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
+
+    def __getitem__(self, rows: Mask | slice) -> "Sample":
+        return Sample(self.residuals[rows], self.times[rows], self.by[rows], self.opening[rows])
 
 
 @dataclass(frozen=True)
 class Survey:
-    """All by the value of `by`. `block` is the size of the largest, and `gaps` has their number and Σ log.
-    `span` is the greatest lag of all.
-
-    Pairs of rows fall into classes: the cells of a banded matrix, or else lags, where any neighbours count as 1
-    unless the structure is Toeplitz. `pairs` counts them. `sampled` and `products` are the count and the sum of the
-    products of the least-squares residuals in a part of each shard.
+    """By the value of `by`: `block` is the size of the largest, and `gaps` has their number and Σ log. `divisor`
+    divides every gap of an autoregression, and `pairs` counts the pairs of rows at each cell of a banded matrix or each
+    lag of a Toeplitz one. `span` is the greatest lag of all.
     """
 
-    block: Greatest
-    span: Greatest
+    block: Merged
+    span: Merged
     gaps: Floats
+    least_gap: Merged
+    divisor: Merged
     pairs: Floats
-    sampled: Floats
-    products: Floats
+    sample: Sample
 
 
 def survey_shard(shard: Shard, model: Model, draft: ResidualPart) -> Survey:
@@ -57,40 +77,56 @@ def _survey(chunk: Shard, model: Model, draft: ResidualPart, sampled: bool) -> S
     assert spec
     occasions = Occasions.of(chunk.table, chunk.tree.starts[-1], spec, draft.times, draft.by)
     occasions.check(chunk.table, spec, model.structure.path_keys)
-    process, count, by = draft.processes[0], len(draft.processes), occasions.by
+    process, count = draft.processes[0], len(draft.processes)
     firsts, sizes, _ = cut(occasions, process)
-    np.maximum.at(block := np.zeros(count, np.int64), by[firsts], sizes)
-    later = ~occasions.opening
-    gaps = np.array([np.bincount(by[later], minlength=count), sum_by(by[later], np.log(occasions.gaps[later]), count)])
-    classes = len(process.labels) ** 2 if isinstance(process, Banded) else int(getattr(process, "order", 1)) + 1
-    left = scaled_response(rows_of(chunk, model), model)[occasions.order] if sampled else None
-    pairs, products = np.zeros((2, count * classes))
-    for first, second, kinds in _pairs(occasions, process):
-        codes = by[first] * classes + kinds
-        pairs += np.bincount(codes, minlength=len(pairs))
-        if left is not None:
-            products += sum_by(codes, left[first] * left[second], len(pairs))
+    block, least_gap = np.zeros(count, np.int64), np.full(count, np.inf)
+    np.maximum.at(block, occasions.by[firsts], sizes)
+    by, gaps = occasions.by[~occasions.opening], occasions.gaps[~occasions.opening]
+    np.minimum.at(least_gap, by, gaps)
+    divisor = (least_gap == 1).astype(np.int64)
+    if isinstance(process, Autoregressive) and not divisor.all():
+        np.gcd.at(divisor, by, gaps.astype(np.int64))
     span = (occasions.times[occasions.starts[1:] - 1] - occasions.times[occasions.starts[:-1]]).max()
     return Survey(
-        Greatest(block),
-        Greatest(span),
-        gaps,
-        *(own.reshape(count, classes) for own in (pairs, pairs * sampled, products)),
+        Merged(block, np.maximum),
+        Merged(span, np.maximum),
+        np.array([np.bincount(by, minlength=count), sum_by(by, np.log(gaps), count)]),
+        Merged(least_gap, np.minimum),
+        Merged(divisor, np.gcd),
+        _count_pairs(occasions, process, count),
+        _sample(chunk, model, occasions) if sampled else _NO_SAMPLE,
     )
 
 
-def _pairs(occasions: Occasions, process: Process) -> Iterator[tuple[Ints, Ints, Ints | int]]:
-    """Each row with itself, then with the next of its series, and so on: the two rows, and their class."""
-    times, first = occasions.times, np.arange(len(occasions.times))
+_NO_SAMPLE = Sample(np.zeros(0), np.zeros(0), np.zeros(0, np.int64), np.zeros(0, bool))
+
+
+def _sample(chunk: Shard, model: Model, occasions: Occasions) -> Sample:
+    rows = rows_of(chunk, model)
+    residuals = scaled_response(rows, model)
+    if model.spec.weight_kind == "precision":
+        residuals = residuals * np.sqrt(rows.weights.at(rows.tree.depth, rows.tree))
+    return Sample(residuals[occasions.order], occasions.times, occasions.by, occasions.opening)[:_CHUNK_ROWS]
+
+
+def _count_pairs(occasions: Occasions, process: Process, count: int) -> Floats:
     if not isinstance(process, Banded | Toeplitz):
-        yield first, first, 0
-        later = np.flatnonzero(~occasions.opening)
-        yield later - 1, later, 1
-        return
-    ended, second = np.append(occasions.opening, True), first
+        return np.zeros((count, 0))
+    size = len(process.labels) ** 2 if isinstance(process, Banded) else process.order + 1
+    times, pairs = occasions.times, np.zeros(count * size)
+    for first, second in pairs_within(times, occasions.opening, process.reach):
+        keys = process.keys(times[first], times[second]).astype(np.int64)
+        pairs += np.bincount(occasions.by[first] * size + keys, minlength=len(pairs))
+    return pairs.reshape(count, size)
+
+
+def pairs_within(times: Floats, opening: Mask, reach: float) -> Iterator[tuple[Ints, Ints]]:
+    """Each row with itself, then with the next of its series, and so on, as far as `reach` in time."""
+    ended = np.append(opening, True)
+    first = second = np.arange(len(times))
     while len(first):
-        yield first, second, process.keys(times[first], times[second]).astype(np.int64)
+        yield first, second
         going = ~ended[second + 1]
         first, second = first[going], second[going] + 1
-        near = times[second] - times[first] <= process.reach
+        near = times[second] - times[first] <= reach
         first, second = first[near], second[near]

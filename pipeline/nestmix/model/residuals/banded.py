@@ -87,9 +87,13 @@ class Banded(Process):
         lower = np.zeros((size, size))
         lower[self.cells] = reported
         try:
-            psi = np.linalg.cholesky(lower)[self.cells]
+            return self.from_factor(np.linalg.cholesky(lower))
         except np.linalg.LinAlgError:
             return np.full(self.count, np.nan)
+
+    def from_factor(self, factor: Array) -> Floats:
+        """ψ for this Cholesky factor of R."""
+        psi, size = factor[self.cells], len(self.labels)
         return np.concatenate([np.log(psi[:size]), psi[size:]])
 
     def white(self) -> Floats:

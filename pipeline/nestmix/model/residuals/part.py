@@ -9,6 +9,7 @@ import numpy as np
 
 from nestmix.arrays import Array, Floats, Ints, offsets_of
 from nestmix.model.residuals import stationary
+from nestmix.model.residuals.autoregressions import Autoregressive, Exponential
 from nestmix.model.residuals.banded import Banded
 from nestmix.model.residuals.process import Process
 
@@ -17,13 +18,15 @@ Level = bool | int | float | str
 _KINDS: dict[str, type[Any]] = {
     "independent": stationary.Independent,
     "exchangeable": stationary.Exchangeable,
-    "ar": stationary.Autoregressive,
-    "exponential": stationary.Exponential,
+    "ar": Autoregressive,
+    "exponential": Exponential,
     "ma": stationary.MovingAverage,
     "toeplitz": stationary.Toeplitz,
     "banded": Banded,
     "unstructured": Banded,
 }
+# These serve the search alone. A saved structure takes any times, not only those of the fit.
+_UNSAVED = ("pinned", "start", "step", "least", "signed")
 # A variance of this share of the greatest one is said to be zero.
 _VANISHED = 1e-7
 _UNDERFLOW = (
@@ -90,6 +93,18 @@ class ResidualPart:
     def white(self) -> Floats:
         return self.relative([process.white() for process in self.processes])[0]
 
+    def generic(self) -> Floats:
+        return self.relative([process.generic() for process in self.processes])[0]
+
+    def other_starts(self, free: Floats) -> list[Floats]:
+        """The free parameters, with one process at a time moved to one of its `other_starts`."""
+        psis = self.split(free)
+        return [
+            self.relative([*psis[:value], other, *psis[value + 1 :]])[0]
+            for value, process in enumerate(self.processes)
+            for other in process.other_starts(psis[value])
+        ]
+
     def report(self, free: Array, log_sigma: complex | float) -> Array:
         pairs = zip(self.processes, self.split(free), strict=True)
         return np.concatenate([process.report(process.rescaled(psi, log_sigma)) for process, psi in pairs])
@@ -115,13 +130,13 @@ class ResidualPart:
     def remarks(self, psis: Sequence[Floats]) -> list[str]:
         """Notes on estimates that cannot be shown in the user's units."""
         lost = any(
-            isinstance(process, stationary.Exponential) and process.underflows(psi)
+            isinstance(process, Exponential) and process.underflows(psi)
             for process, psi in zip(self.processes, psis, strict=True)
         )
         return [_UNDERFLOW] * lost
 
     def to_json(self) -> dict[str, Any]:
-        return {key: value for key, value in asdict(self).items() if key not in ("pinned", "start")}
+        return asdict(self, dict_factory=lambda fields: {key: value for key, value in fields if key not in _UNSAVED})
 
     @classmethod
     def from_json(cls, content: Mapping[str, Any]) -> "ResidualPart":

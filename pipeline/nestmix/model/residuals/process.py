@@ -63,6 +63,14 @@ class Process(ABC):
     def white(self) -> Floats:
         """ψ for R = I."""
 
+    def generic(self) -> Floats:
+        """A well-conditioned ψ at which each parameter moves R, if it does anywhere."""
+        return self.white()
+
+    def other_starts(self, psi: Floats) -> list[Floats]:
+        """Where to search again, if the likelihood is flat around ψ or may have a peak that ψ does not lead to."""
+        return []
+
     @abstractmethod
     def limits(self, psi: Floats) -> list[str]:
         """The ways in which R has all but reached the edge of what the structure allows."""
@@ -70,3 +78,8 @@ class Process(ABC):
     def matrix(self, psi: Floats, times: Floats) -> Floats:
         """R of one series."""
         return self.values(psi, self.keys(times[:, None], times).ravel()).reshape(len(times), len(times))
+
+
+def shrinkage(least: float, wanted: float) -> float:
+    """The factor on the correlations that raises their matrix's `least` eigenvalue to the `wanted` one."""
+    return 1.0 if least >= wanted else (1 - wanted) / (1 - least)

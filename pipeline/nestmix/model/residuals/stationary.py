@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from nestmix.arrays import Array, Floats
-from nestmix.model.residuals.process import Process
+from nestmix.model.residuals.levinson import from_partial, to_partial
+from nestmix.model.residuals.process import Process, shrinkage
 
 _COMPLEX_STEP, _REAL_STEP = 1e-30, 1e-5
 # A correlation this near to the end of its range is said to be there.
-_NEAR = 1e-4
+NEAR = 1e-4
 _MOST_TIMES_CHECKED = 500
 
 
@@ -31,8 +32,8 @@ class Stationary(Process):
     def shape_of(self, shown: Floats) -> Floats: ...
 
     @abstractmethod
-    def start(self, correlation: float) -> Floats:
-        """A shape under which neighbouring rows have about this correlation."""
+    def start(self, correlations: Floats) -> Floats:
+        """A valid shape with about these autocorrelations, one for each parameter. The first is that of neighbours."""
 
     @property
     def names(self) -> list[str]:
@@ -79,6 +80,12 @@ class Stationary(Process):
     def white(self) -> Floats:
         return np.zeros(self.count)
 
+    def generic(self) -> Floats:
+        return np.concatenate([[0.0], self.start(np.cumprod(np.full(self.count - 1, 0.3)))])
+
+    def other_starts(self, psi: Floats) -> list[Floats]:
+        return [self.generic() + psi * (np.arange(self.count) == 0)] if self.limits(psi) else []
+
     def limits(self, psi: Floats) -> list[str]:
         return []
 
@@ -102,7 +109,7 @@ class Independent(Stationary):
     def shape_of(self, shown: Floats) -> Floats:
         return shown
 
-    def start(self, correlation: float) -> Floats:
+    def start(self, correlations: Floats) -> Floats:
         return np.zeros(0)
 
 
@@ -129,8 +136,8 @@ class Exchangeable(Stationary):
     def shape_of(self, shown: Floats) -> Floats:
         return np.log1p(self.longest * shown / (1 - shown))
 
-    def start(self, correlation: float) -> Floats:
-        return self.shape_of(np.array([max(correlation, -0.5 / self.longest)]))
+    def start(self, correlations: Floats) -> Floats:
+        return self.shape_of(correlations.clip(-0.9 / (self.longest - 1), 0.99))
 
     def report(self, psi: Array) -> Array:
         return np.asarray(np.exp(2 * psi[0]) * np.concatenate([[1.0], self.shown(psi[1:])]))
@@ -140,97 +147,7 @@ class Exchangeable(Stationary):
 
     def limits(self, psi: Floats) -> list[str]:
         least = f"the residuals' correlation is at its least, −1/{self.longest - 1}"
-        return [least] * bool(np.exp(psi[1]) < _NEAR) + _perfect(self.shown(psi[1:]).clip(0))
-
-
-@dataclass(frozen=True)
-class Autoregressive(Stationary):
-    """The shape has the inverse tanh of the partial autocorrelations. Neighbours are typically `gap` apart."""
-
-    order: int
-    gap: float
-
-    @property
-    def memory(self) -> int:
-        return self.order
-
-    @property
-    def reach(self) -> float:
-        return np.inf
-
-    @property
-    def shape_names(self) -> list[str]:
-        return ["rho"] if self.order == 1 else _numbered("phi", self.order)
-
-    def correlations(self, shapes: Array, lags: Floats) -> Array:
-        """ρ(k) = Σ φ(j)·ρ(k − j), taken to any lag by squaring the recursion's matrix."""
-        coefficients, first = _from_partial(np.tanh(shapes))
-        step = np.zeros((len(shapes), self.order, self.order), shapes.dtype) + np.eye(self.order, k=-1)
-        step[:, :, -1] = coefficients[:, ::-1]
-        states, left = np.repeat(first[:, None, :-1], len(lags), axis=1), lags.astype(np.int64)
-        while left.any():
-            odd = left % 2 == 1
-            states[:, odd] = states[:, odd] @ step
-            step, left = step @ step, left // 2
-        return states[:, :, 0]
-
-    def shown(self, shape: Array) -> Array:
-        return np.asarray(_from_partial(np.tanh(shape[None]))[0][0])
-
-    def shape_of(self, shown: Floats) -> Floats:
-        return np.arctanh(_to_partial(shown))
-
-    def start(self, correlation: float) -> Floats:
-        sign = -1 if correlation < 0 and self.gap < 1.5 else 1
-        return np.pad([sign * np.arctanh(abs(correlation) ** (1 / self.gap))], (0, self.order - 1))
-
-    def limits(self, psi: Floats) -> list[str]:
-        edge = (1 - np.abs(np.tanh(psi[1:])) ** self.gap < _NEAR).any()
-        return ["the autoregression has a unit root, as a random walk does"] * bool(edge)
-
-
-@dataclass(frozen=True)
-class Exponential(Stationary):
-    """The shape is the logarithm of the time, in typical `gap`s, over which the correlation falls to 1/e."""
-
-    gap: float
-
-    @property
-    def memory(self) -> int:
-        return 1
-
-    @property
-    def reach(self) -> float:
-        return np.inf
-
-    @property
-    def shape_names(self) -> list[str]:
-        return ["rho"]
-
-    def correlations(self, shapes: Array, lags: Floats) -> Array:
-        return np.asarray(np.exp(-np.exp(-shapes) * (lags / self.gap)))
-
-    def shown(self, shape: Array) -> Array:
-        return self.correlations(shape, np.ones(1))
-
-    def shape_of(self, shown: Floats) -> Floats:
-        return -np.log(-self.gap * np.log(np.where(shown == 0, np.finfo(float).tiny, shown)))
-
-    def start(self, correlation: float) -> Floats:
-        return -np.log(-np.log([max(correlation, 0.1)]))
-
-    def white(self) -> Floats:
-        return np.array([0.0, -100.0])
-
-    def underflows(self, psi: Floats) -> bool:
-        """Whether rho, or its variance, is lost although neighbouring rows are correlated."""
-        at_unit, typical = self.correlations(psi[1:], np.array([1.0, self.gap]))
-        return bool(at_unit < 1e-150 and typical >= _NEAR)
-
-    def limits(self, psi: Floats) -> list[str]:
-        typical = self.correlations(psi[1:], np.array([self.gap]))
-        none = "rho is all but zero at the usual gap between times, and this structure allows no negative correlation"
-        return [none] * bool(typical[0] < _NEAR) + _perfect(typical)
+        return [least] * bool(np.exp(psi[1]) < NEAR) + perfect(self.shown(psi[1:]).clip(0))
 
 
 @dataclass(frozen=True)
@@ -245,26 +162,30 @@ class MovingAverage(Stationary):
 
     @property
     def shape_names(self) -> list[str]:
-        return _numbered("theta", self.order)
+        return numbered("theta", self.order)
 
     def correlations(self, shapes: Array, lags: Floats) -> Array:
         """ρ(k) ∝ Σ θ(j)·θ(j + k), with θ(0) = 1."""
-        theta = np.hstack([np.ones((len(shapes), 1)), -_from_partial(np.tanh(shapes))[0]])
+        theta = np.hstack([np.ones((len(shapes), 1)), -from_partial(np.tanh(shapes))[0]])
         sums = np.array([(theta[:, k:] * theta[:, : self.order + 1 - k]).sum(axis=1) for k in range(self.order + 1)]).T
         return _at_lags(sums[:, 1:] / sums[:, :1], lags)
 
     def shown(self, shape: Array) -> Array:
-        return np.asarray(-_from_partial(np.tanh(shape[None]))[0][0])
+        return np.asarray(-from_partial(np.tanh(shape[None]))[0][0])
 
     def shape_of(self, shown: Floats) -> Floats:
-        return np.arctanh(_to_partial(-shown))
+        return np.arctanh(to_partial(-shown))
 
-    def start(self, correlation: float) -> Floats:
-        return np.pad([-np.clip(correlation, -0.5, 0.5)], (0, self.order - 1))
+    def start(self, correlations: Floats) -> Floats:
+        """The innovations algorithm: far down, a row of R's Cholesky factor is the moving average."""
+        correlations = correlations * shrinkage(_least_spectrum(correlations), 0.1)
+        row = np.linalg.cholesky(_toeplitz(correlations, 20 + 4 * self.order))[-1, ::-1]
+        partial = to_partial(-row[1 : self.order + 1] / row[0])
+        return np.asarray(np.arctanh(np.nan_to_num(partial).clip(-0.9, 0.9)))
 
     def limits(self, psi: Floats) -> list[str]:
         # The likelihood is symmetric about this edge, and so flat there that a search ends further from it.
-        edge = (1 - np.abs(np.tanh(psi[1:])) < 10 * _NEAR).any()
+        edge = (1 - np.abs(np.tanh(psi[1:])) < 10 * NEAR).any()
         return ["the moving average has a unit root: the residuals are more correlated than its order allows"] * bool(
             edge
         )
@@ -286,7 +207,7 @@ class Toeplitz(Stationary):
 
     @property
     def shape_names(self) -> list[str]:
-        return _numbered("rho", self.order)
+        return numbered("rho", self.order)
 
     def correlations(self, shapes: Array, lags: Floats) -> Array:
         return _at_lags(shapes, lags)
@@ -300,23 +221,23 @@ class Toeplitz(Stationary):
     def shape_of(self, shown: Floats) -> Floats:
         return np.where(np.abs(shown) < 1, shown, np.nan)
 
-    def start(self, correlation: float) -> Floats:
-        """An AR(1), tapered by a triangle so that it stays a covariance when it is cut off."""
-        lags = np.arange(1, self.order + 1)
-        return np.asarray(correlation**lags * (1 - lags / (self.order + 1)))
+    def start(self, correlations: Floats) -> Floats:
+        if self.span > _MOST_TIMES_CHECKED:
+            return correlations * shrinkage(_least_spectrum(correlations), 0.1)
+        return correlations * shrinkage(np.linalg.eigvalsh(_toeplitz(correlations, self.span))[0], 0.02)
 
     def limits(self, psi: Floats) -> list[str]:
         times = np.arange(min(self.span, _MOST_TIMES_CHECKED), dtype=np.float64)
-        singular = np.linalg.eigvalsh(self.matrix(self.rescaled(psi, -psi[0]), times))[0] < _NEAR
+        singular = np.linalg.eigvalsh(self.matrix(self.rescaled(psi, -psi[0]), times))[0] < NEAR
         return ["the correlations give no positive definite matrix over a whole run of times"] * bool(singular)
 
 
-def _numbered(name: str, count: int) -> list[str]:
+def numbered(name: str, count: int) -> list[str]:
     return [f"{name}{number}" for number in range(1, count + 1)]
 
 
-def _perfect(correlations: Floats) -> list[str]:
-    return ["the residuals are all but perfectly correlated"] * bool((1 - np.abs(correlations) < _NEAR).any())
+def perfect(correlations: Floats) -> list[str]:
+    return ["the residuals are all but perfectly correlated"] * bool((1 - np.abs(correlations) < NEAR).any())
 
 
 def _at_lags(correlations: Array, lags: Floats) -> Array:
@@ -325,21 +246,11 @@ def _at_lags(correlations: Array, lags: Floats) -> Array:
     return table[:, np.minimum(lags, table.shape[1] - 1).astype(np.int64)]
 
 
-def _from_partial(partial: Array) -> tuple[Array, Array]:
-    """Durbin and Levinson's recursion, for (n, p) at once: the coefficients, and the correlations at lags 0 to p."""
-    coefficients, correlations = partial[:, :0], np.ones((len(partial), 1), partial.dtype)
-    unexplained = correlations
-    for own in partial.T[:, :, None]:
-        predicted = (coefficients * correlations[:, :0:-1]).sum(axis=1, keepdims=True)
-        correlations = np.hstack([correlations, predicted + own * unexplained])
-        coefficients = np.hstack([coefficients - own * coefficients[:, ::-1], own])
-        unexplained = unexplained * (1 - own**2)
-    return coefficients, correlations
+def _toeplitz(correlations: Floats, size: int) -> Floats:
+    times = np.arange(size, dtype=np.float64)
+    return np.asarray(_at_lags(correlations[None], np.abs(times[:, None] - times))[0])
 
 
-def _to_partial(coefficients: Floats) -> Floats:
-    partial = np.zeros(len(coefficients))
-    for lag in reversed(range(len(partial))):
-        partial[lag], coefficients = coefficients[-1], coefficients[:-1]
-        coefficients = (coefficients + partial[lag] * coefficients[::-1]) / (1 - partial[lag] ** 2)
-    return partial
+def _least_spectrum(correlations: Floats) -> float:
+    """The least eigenvalue that a series of any length can have."""
+    return float(1 + 2 * np.fft.rfft(np.append(0.0, correlations), 64 * len(correlations)).real.min())
