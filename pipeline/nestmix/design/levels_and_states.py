@@ -13,6 +13,8 @@ from nestmix.arrays import is_numeric
 from nestmix.design.columns import Design, FrozenVariable, Inflation, Value, factor_values
 from nestmix.design.contrasts import columns_of_terms
 from nestmix.design.level_notes import level_notes
+from nestmix.design.level_order import Orders as Orders
+from nestmix.design.level_order import level_key, listed_levels
 from nestmix.design.transforms import learn_states
 from nestmix.errors import DataError
 from nestmix.evaluator import Evaluator, Labels, States, column_named, is_dated
@@ -27,7 +29,6 @@ from nestmix.spec.random_effects import random_blocks
 from nestmix.spec.schema import Spec
 
 MAX_LEVELS, MAX_FIXED, MAX_RANDOM, MAX_CATEGORIES, MAX_INFLATION = 4_000, 4_000, 50, 100, 200
-Orders = Mapping[str, tuple[Any, ...]]
 
 
 @dataclass(frozen=True)
@@ -190,7 +191,7 @@ def _factor(variable: Variable, seen: frozenset[Value], labels: Labels, orders: 
             "If it is an id, make it a group: (1 | id). If it is a measurement, it must be stored as a number."
         )
     column = column_named(tree) or ""
-    order = expressions.options_of(tree).get("levels") if isinstance(tree, ast.Call) and declared else None
+    order = listed_levels(tree)
     if order is not None and (not isinstance(order, tuple) or seen - set(order)):
         raise DataError(f"'levels' in {name} must list every level in the data: {sorted(seen)[:12]}.")
     return FrozenVariable(
@@ -202,8 +203,7 @@ def _in_order(
     seen: frozenset[Value], order: tuple[Any, ...], codes: Mapping[Any, str]
 ) -> tuple[tuple[Value, ...], tuple[str, ...]]:
     """The levels and their names: their labels, if those tell them apart."""
-    position = {level: index for index, level in enumerate(order)}
-    levels = tuple(sorted(seen, key=lambda level: (position.get(level, len(position)), level)))
+    levels = tuple(sorted(seen, key=level_key(order)))
     shown = tuple(level if isinstance(level, str) else codes.get(level, str(level)) for level in levels)
     return levels, shown if len(set(shown)) == len(shown) else tuple(map(str, levels))
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import pyarrow as pa
 
 from nestmix.design.category_notes import category_notes
+from nestmix.design.level_order import declared_orders
 from nestmix.errors import DataError, NestmixError, ResultError, SpecError
 from nestmix.estimation.fitting import Start
 from nestmix.execution.executor import Executor
@@ -24,7 +25,7 @@ from nestmix.results.manifests import WORK
 from nestmix.run.journal import Journal, digest_of
 from nestmix.run.model_data import all_columns, wanted_columns, with_listed_values
 from nestmix.run.result_tables import resolved
-from nestmix.run.subsets import Subset, find_subsets
+from nestmix.run.subsets import Subset, find_subsets, in_level_order
 from nestmix.run.workspaces import BATCH, LABELS, batch_name, has_other_data, open_workspace
 from nestmix.shards.absent_values import absent_value_notes
 from nestmix.shards.derived_columns import read_columns
@@ -94,7 +95,8 @@ def planned(executor: Executor, source: Source, spec: Spec, options: Options) ->
         source, name = _identified(executor, source, spec, out)
     spec, read_as = detect_proportions(executor, source, spec)
     tables, columns = all_columns(executor, source, spec) if batch else ((), 0)
-    subsets, notes = find_subsets(executor, tables, spec)
+    by_value, notes = find_subsets(executor, tables, spec)
+    subsets = in_level_order(by_value, declared_orders(spec, source.orders))
     labels = pa.concat_tables([subset.label for subset in subsets]).combine_chunks()
     notes = [*source.notes, *listed, *absent, *category_notes(source, spec), *read_as, *notes]
     if out is None:
@@ -109,7 +111,9 @@ def planned(executor: Executor, source: Source, spec: Spec, options: Options) ->
         journal = Journal(work)
         spec = _register(journal, spec, name, subsets, notes, options)
         publishing.check_shared(executor, work, f"{BATCH}.json")
-        job, own = _share_of(Job(spec, journal, start, options.shards, saved=batch), subsets, options.part)
+        # Parts are dealt out by value, so that every release gives a part the same fits.
+        dealt = by_value if options.part else subsets
+        job, own = _share_of(Job(spec, journal, start, options.shards, saved=batch), dealt, options.part)
         yield Plan(job, source, own, labels, notes, tables, columns)
     except NestmixError:
         with contextlib.suppress(NestmixError):

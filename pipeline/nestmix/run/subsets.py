@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from nestmix.arrays import Ints, offsets_of, to_numpy
+from nestmix.design.level_order import Orders, row_key
 from nestmix.errors import DataError
 from nestmix.evaluator import Evaluator, Labels
 from nestmix.execution.executor import Executor
@@ -90,6 +91,15 @@ def find_subsets(executor: Executor, tables: Parts[pa.Table], spec: Spec) -> tup
     ]
     names = " or ".join([*spec.by, *filter(None, [time])])
     return subsets, [f"{sum(unplaced):,} row(s) with a missing {names} belong to no fit."] * bool(sum(unplaced))
+
+
+def in_level_order(subsets: list[Subset], orders: Orders) -> list[Subset]:
+    """With the by-columns' values in their declared order. Windows keep theirs."""
+    by = subsets[0].by
+    if not orders.keys() & set(by):
+        return subsets
+    key = row_key(by, orders)
+    return sorted(subsets, key=lambda subset: key([subset.label[name][0].as_py() for name in by]))
 
 
 def _sizes(cells: pa.Table, codes: Ints, time: str | None, groups: Ints, ends: Ints) -> list[int]:

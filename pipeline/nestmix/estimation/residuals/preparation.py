@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from nestmix.arrays import is_numeric
+from nestmix.design.level_order import declared_orders
 from nestmix.design.levels_and_states import Orders, levels_of_column
 from nestmix.engines.model_rows import Model
 from nestmix.engines.residuals.blocks import largest_block
@@ -39,6 +40,7 @@ def with_residuals(executor: Executor, model: Model, shards: Parts[Shard], label
         return model
     check_uncrossed(model.structure, model.spec)
     tables = lazy(_table, shards)
+    orders = declared_orders(model.spec, orders)
     by = _levels(executor, tables, spec.by, labels, orders)
     times = _levels(
         executor, tables, spec.time if spec.structure in ("banded", "unstructured") else None, labels, orders
@@ -46,7 +48,7 @@ def with_residuals(executor: Executor, model: Model, shards: Parts[Shard], label
     if times and spec.order and spec.time not in orders and executor.map(_is_text, tables[:1], spec.time)[0]:
         raise DataError(
             f"'{spec.time}' is text with no order, so its bands are unknown. "
-            "Store it as a number or an ordered category."
+            "Store it as a number or an ordered category, or list its levels in the formula's C()."
         )
     draft = ResidualPart(spec.structure, (_draft(spec, times),) * len(by.values if by else "."), by, times)
     _check_count(
