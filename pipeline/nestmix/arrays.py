@@ -55,6 +55,21 @@ def upper_factor(matrix: Floats) -> Floats:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
+def symmetric_root(gram: Floats) -> Floats:
+    """The symmetric R with R·R = `gram`. Unlike eigenvectors, it leaves LAPACK no sign or rotation to choose."""
+    values, vectors = np.linalg.eigh(gram)
+    rounding = 1e-15 * values.max(axis=-1, keepdims=True, initial=0.0)
+    roots = np.sqrt(np.where(values > rounding, values, 0.0))
+    return np.asarray(vectors * roots[..., None, :] @ vectors.mT)
+
+
+def covariance_root(covariance: Floats) -> Floats:
+    """Rows R with R′R = `covariance`, as unique as `symmetric_root`, and accurate whatever the variables' units."""
+    errors = np.sqrt(np.abs(np.diagonal(covariance, axis1=-2, axis2=-1)))[..., None, :]
+    scales = np.where(errors > 0, errors, 1.0)
+    return np.asarray(symmetric_root(covariance / scales / scales.mT) * errors)
+
+
 def offsets_of(sizes: Array) -> Ints:
     """Where each segment starts, followed by the total."""
     offsets = np.zeros(len(sizes) + 1, np.int64)

@@ -11,7 +11,7 @@ so X′V⁻¹A[X e] needs only p × p matrices at a few values of t, and no matr
 import numpy as np
 import pyarrow as pa
 
-from nestmix.arrays import Floats
+from nestmix.arrays import Floats, symmetric_root
 from nestmix.engines.linear.shifted import ClusteredRows, Shifted
 from nestmix.engines.model_rows import Model
 from nestmix.errors import DataError
@@ -49,7 +49,7 @@ def cr2(likelihood: LinearLikelihood, point: Point, clusters: int) -> tuple[Floa
         shards = lazy(_by_cluster, deal(executor, lazy(_table, shards), (cluster,), len(shards)), model)
     if summed:
         meat, mean, *grams = executor.reduce(_shard_sums, shards, working, summed)
-        stacks = [_root_rows(gram) for gram in grams]
+        stacks = [symmetric_root(gram) for gram in grams]
     else:
         found = executor.map(_shard_sums, shards, working, summed)
         meat, mean = total(own[:2] for own in found)
@@ -66,13 +66,6 @@ def _by_cluster(table: pa.Table, model: Model) -> Shard:
     """With the clusters as one more level, above the others."""
     keys = [(str(model.spec.vce.cluster),), *(level.keys for level in model.structure.levels)]
     return Shard(*sort_into_tree(table, keys), Dropped())
-
-
-def _root_rows(gram: Floats) -> Floats:
-    """Rows that have this cross product."""
-    values, vectors = np.linalg.eigh(gram)
-    kept = values > 1e-15 * values.max(initial=0.0)
-    return np.asarray((vectors[:, kept] * np.sqrt(values[kept])).T)
 
 
 def _shard_sums(shard: Shard, working: Working, summed: bool) -> list[Floats]:

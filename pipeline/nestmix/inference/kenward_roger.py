@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nestmix.arrays import Floats, upper_factor
+from nestmix.arrays import Floats, covariance_root, upper_factor
 from nestmix.estimation.linear_likelihood import LinearLikelihood, Solution
 from nestmix.estimation.optimizer import Point
 from nestmix.inference.whole_clusters import Working
@@ -60,7 +60,10 @@ def kenward_roger(likelihood: LinearLikelihood, point: Point) -> tuple[Floats, F
         directions = upper_factor(steps[:, residual])
         excess += likelihood.executor.reduce(summed_q, shards, Working.at(likelihood, point), directions)
     back, identity = solution.sigma * solution.root, np.eye(count)
-    return back @ (identity + 2 * excess) @ back.T, back @ (axes[:, -1, None, None] * identity - slopes) @ back.T
+    # The slopes are stored, so they go along directions that do not depend on how `axes` was factored.
+    stored = covariance_root(axes.T @ axes)
+    slopes = stored[:, -1, None, None] * identity - np.tensordot(stored[:, :-1], first, 1)
+    return back @ (identity + 2 * excess) @ back.T, back @ slopes @ back.T
 
 
 def _free_directions(likelihood: LinearLikelihood, factors: Factors) -> Floats:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nestmix.arrays import Floats
+from nestmix.arrays import Floats, covariance_root
 from nestmix.estimation.fitting import Fitted
 from nestmix.estimation.linear_likelihood import LinearLikelihood
 from nestmix.inference.cr2_freedom import ClusterMoments
@@ -26,8 +26,7 @@ def corrected(fitted: Fitted, reported: Floats, model_based: Floats, clusters: i
     count, freedom = likelihood.parameters.basis.count, None
     own, adjusted = slice(0, count), reported.copy()
     if spec.df == "satterthwaite":
-        values, vectors = np.linalg.eigh(model_based[count:, count:])
-        slopes = np.tensordot((vectors * np.sqrt(np.maximum(values, 0))).T, likelihood.covariance_slopes(point), 1)
+        slopes = np.tensordot(covariance_root(model_based[count:, count:]), likelihood.covariance_slopes(point), 1)
         return reported, ModelFreedom(model_based[own, own], slopes)
     if count and spec.df == "kenward-roger":
         from nestmix.inference.kenward_roger import kenward_roger

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nestmix.arrays import Floats, Mask
+from nestmix.arrays import Floats, Mask, covariance_root
 from nestmix.inference import standard_errors
 from nestmix.inference.intervals import satterthwaite_df
 from nestmix.inference.model_tests import wald_combinations
@@ -60,8 +60,7 @@ def estimates_of(likelihoods: Likelihoods, units: Units, points: Points, searche
         df[:] = np.maximum(meats.clusters - meats.strata, 1)[:, None]
     if spec.df == "satterthwaite":
         assert isinstance(likelihoods, LinearLikelihoods)
-        spectrum, axes = np.linalg.eigh(model_based[:, ~location][..., ~location])
-        roots = axes * np.sqrt(np.maximum(spectrum, 0))[:, None]
+        roots = covariance_root(model_based[:, ~location][..., ~location]).mT
         internal = np.einsum("tlk,tlab->tkab", roots, likelihoods.covariance_slopes(points))
         directions, count = (units.unit[:, None, None] * units.directions)[:, None], units.origin.shape[1]
         slopes = directions @ internal @ directions.mT
