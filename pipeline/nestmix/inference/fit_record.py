@@ -168,18 +168,29 @@ def boundary_notes(parameters: Parameters, vector: Floats) -> list[str]:
         values = zip(covariance.entries, covariance.values(own), strict=True)
         zero = [entry.name for entry, value in values if entry.is_variance and entry.free and value == 0]
         notes += [f"Boundary: {name} is zero." for name in zero]
-        factor = covariance.factor(own)
-        lengths = np.linalg.norm(factor, axis=1)
-        spectrum = np.linalg.svd(factor[lengths > 0] / lengths[lengths > 0, None], compute_uv=False)
-        if covariance.count and spectrum.min(initial=1.0) < 1e-6:
-            names = ", ".join(entry.name for entry in covariance.entries if not entry.is_variance)
-            notes.append(f"Boundary: the effects of '{group}' are perfectly correlated, so {names} can go no further.")
+        if covariance.count:
+            notes += _singular_notes(group, covariance.factor(own))
     if residual := parameters.random.residual:
         notes += [f"Boundary: {limit}." for limit in residual.limits(theta[parameters.random.residual_span])]
     if (family := parameters.family).vanishing and auxiliary[-1] == 0:
         value = f"infinite (shown as {family.report(auxiliary)[-1]:g})" if family.reciprocal else "zero"
         notes.append(f"Boundary: {family.auxiliary[-1]} is {value}, so the model is at the {family.limit} limit.")
     return notes
+
+
+def _singular_notes(group: str, factor: Floats) -> list[str]:
+    """On a covariance matrix factor·factor′ whose effects depend on each other, apart from those with no variance."""
+    lengths = np.linalg.norm(factor, axis=1)
+    varying = factor[lengths > 0] / lengths[lengths > 0, None]
+    rank = np.count_nonzero(np.linalg.svd(varying, compute_uv=False) >= 1e-6)
+    if rank == len(varying):
+        return []
+    singular = f"Boundary: the covariance matrix of '{group}' is singular, of rank {rank} of {len(factor)}"
+    if rank == 1:
+        return [f"{singular}: its effects are perfectly correlated."]
+    if rank == len(varying) - 1:
+        return [f"{singular}: one effect is a combination of the others."]
+    return [f"{singular}: {len(varying) - rank} effects are combinations of the others."]
 
 
 def group_rows(prepared: Prepared) -> list[Row]:

@@ -79,8 +79,8 @@ def dominance_notes(moments: Floats, clusters: float) -> list[str]:
     if (effective := moments[0] ** 2 / moments[1]) >= min(_ENOUGH_CLUSTERS, clusters / 2):
         return []
     return [
-        f"The weights are so unequal that the {clusters:,.0f} clusters count as about {effective:.0f}, so the robust "
-        "errors are likely too small. A jackknife ('replicates') is more cautious."
+        f"The clusters differ so much in size or total weight that the {clusters:,.0f} clusters count as about "
+        f"{effective:.0f}, so the robust errors are likely too small. A jackknife ('replicates') is more cautious."
     ]
 
 

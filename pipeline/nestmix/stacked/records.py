@@ -107,7 +107,7 @@ def _boundary_notes(units: Units, vectors: Floats) -> list[list[str]]:
     for factor in (own for own in units.factors(theta) if own.shape[1] > 1):
         lengths = np.linalg.norm(factor, axis=2, keepdims=True)
         spectrum = np.linalg.svd(factor / np.where(lengths > 0, lengths, 1.0), compute_uv=False)
-        signs.append(np.count_nonzero(spectrum >= 1e-6, axis=1) < np.count_nonzero(lengths, axis=(1, 2)))
+        signs.append(np.count_nonzero(spectrum >= 1e-6, axis=1))
     notes: list[list[str]] = [[]] * len(vectors)
     for same in alike(*signs):
         blocks = [copy.copy(own) for own in parameters.random.covariances]
