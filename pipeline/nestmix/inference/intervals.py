@@ -47,8 +47,12 @@ def satterthwaite_df(contrasts: Floats, covariance: Floats, slopes: Floats) -> F
     return df
 
 
+@np.errstate(invalid="ignore")
 def bootstrap_intervals(values: Floats, draws: Floats, level: float, corrected: bool) -> Floats:
-    """Percentile intervals from draws (replicates, parameters), with Efron's bias correction if asked."""
+    """Percentile intervals from draws (replicates, parameters), with Efron's bias correction if asked.
+
+    An end that falls among infinite draws is NaN.
+    """
     from scipy import special
 
     if len(draws) < 2:
@@ -56,4 +60,5 @@ def bootstrap_intervals(values: Floats, draws: Floats, level: float, corrected: 
     below = ((draws < values).sum(axis=0) + (draws == values).sum(axis=0) / 2) / len(draws)
     bias = special.ndtri(below) if corrected else np.zeros(len(values))
     shares = special.ndtr(2 * bias + np.array([[-1.0], [1.0]]) * critical_value(level, np.inf))
-    return np.array([np.quantile(own, ends) for own, ends in zip(draws.T, shares.T, strict=True)]).T
+    ends = np.array([np.quantile(column, pair) for column, pair in zip(draws.T, shares.T, strict=True)]).T
+    return np.where(np.isfinite(ends), ends, np.nan)

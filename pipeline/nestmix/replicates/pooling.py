@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nestmix.arrays import Floats
+from nestmix.arrays import Floats, Mask
 from nestmix.inference.fit_record import FitRecord
 from nestmix.replicates.refits import Refit
 from nestmix.replicates.schemes import Formula
@@ -67,6 +67,16 @@ def with_replicates(record: FitRecord, refits: Sequence[Refit], formula: Formula
     )
 
 
+def bootstrap_draws(refits: Sequence[Refit], count: int) -> Floats:
+    """(converged replicates, parameters), with infinities for their stand-ins, lest an interval end on one."""
+    converged = [refit for refit in refits if refit.reason is None]
+    draws = np.array([refit.values for refit in converged], float).reshape(-1, count)
+    for draw, refit in zip(draws, converged, strict=True):
+        infinite = list(refit.infinite)
+        draw[infinite] = np.copysign(np.inf, draw[infinite])
+    return draws
+
+
 @np.errstate(all="ignore")
 def rubin(records: Sequence[FitRecord]) -> Pooled:
     if len(records) == 1:
@@ -93,10 +103,12 @@ def rubin(records: Sequence[FitRecord]) -> Pooled:
         for note in record.notes
         if note not in notes
     ]
+    means, unpooled = _mean_estimates(records)
+    notes += unpooled
     notes.append(f"The estimates pool {count} fits, so there is no one likelihood, and no LR test, AIC or BIC.")
     record = replace(
         records[0],
-        values=values.mean(axis=0).tolist(),
+        values=means.tolist(),
         covariance=(within + between).tolist(),
         model_covariance=(np.mean([record.model_covariance for record in records], axis=0) + between).tolist(),
         wald_covariance=(np.mean([record.wald_covariance for record in records], axis=0) + tested).tolist(),
@@ -112,6 +124,29 @@ def rubin(records: Sequence[FitRecord]) -> Pooled:
         notes=notes,
     )
     return Pooled(record, share + (1 - share) * 2 / (df + 3))
+
+
+def _mean_estimates(records: Sequence[FitRecord]) -> tuple[Floats, list[str]]:
+    """NaN where the mean would take in a stand-in for infinity, unless all the values have gone the same way."""
+    values = np.array([record.values for record in records])
+    infinite = np.array([_stand_ins(record) for record in records])
+    alike = infinite.all(axis=0) & (np.sign(values) == np.sign(values[0])).all(axis=0)
+    unpooled = infinite.any(axis=0) & ~alike
+    if not unpooled.any():
+        return values.mean(axis=0), []
+    names = ", ".join(records[0].parameters[index]["name"] for index in np.flatnonzero(unpooled))
+    note = (
+        f"There is no pooled estimate of {names}, because some plausible values give no finite one. The table of "
+        "replicates has each value's estimates, and predictions and margins are averaged over those."
+    )
+    return np.where(unpooled, np.nan, values.mean(axis=0)), [note]
+
+
+def _stand_ins(record: FitRecord) -> Mask:
+    """A zero inflation or a precision that has gone to infinity is on a boundary, and has no standard error."""
+    may_be_infinite = [parameter["kind"] in ("inflation", "dispersion") for parameter in record.parameters]
+    on_boundary = record.statistics["boundary"] and record.statistics["converged"]
+    return np.asarray(np.isnan(np.diag(record.model_covariance)) & may_be_infinite & on_boundary)
 
 
 def _mean_parts(records: Sequence[FitRecord]) -> dict[str, dict[str, float]]:

@@ -25,11 +25,15 @@ TESTED_KINDS = ("fixed", "cutpoint", "inflation")
 
 @dataclass(frozen=True)
 class Tabled:
-    """A fit to be tabled. `draws` (replicates, parameters) are given for percentile and bias-corrected intervals."""
+    """A fit to be tabled. `draws` (replicates, parameters) are given for percentile and bias-corrected intervals.
+
+    `by_value` has the fits that `record` pools, one for each plausible value.
+    """
 
     record: FitRecord
     draws: Floats | None = None
     missing_information: Floats | None = None
+    by_value: Sequence[FitRecord] = ()
 
 
 def fit_tables(fits: Sequence[Tabled], spec: Spec) -> dict[str, tuple[pa.Table, list[int]]]:
@@ -63,7 +67,23 @@ def fit_tables(fits: Sequence[Tabled], spec: Spec) -> dict[str, tuple[pa.Table, 
         tables["cr2"] = _from_rows(
             "cr2", [[{"cr2_part": part, "cr2_values": own} for part, own in one] for one in parts]
         )
+    if any(fit.by_value for fit in fits):
+        tables["pooled"] = _from_rows("pooled", [_pooled_rows(fit.by_value) for fit in fits])
     return tables
+
+
+def _pooled_rows(records: Sequence[FitRecord]) -> list[dict[str, Any]]:
+    """What later tests need of each plausible value's fit, beside its estimates."""
+    rows = []
+    for value, record in enumerate(records, 1):
+        parts: dict[str, Any] = {"covariance": record.covariance, "df": record.df, **(record.moments or {})}
+        if record.slopes is not None:
+            parts |= {"model_based": record.model_covariance, "slopes": record.slopes}
+        rows += [
+            {"plausible_value": value, "pooled_part": name, "pooled_values": np.ravel(part)}
+            for name, part in parts.items()
+        ]
+    return rows
 
 
 def _flat(lists: Iterable[Iterable[Any]]) -> list[Any]:
@@ -141,7 +161,8 @@ def _overall_statistics(records: Sequence[FitRecord]) -> list[float]:
             np.array([getattr(records[place], name) for place in places])
             for name in ("wald", "values", "wald_covariance")
         )
-        chi2[places] = wald_statistics(times(wald, values), covariance)
+        # A pooled estimate that is null is never among those tested.
+        chi2[places] = wald_statistics(times(wald, np.nan_to_num(values)), covariance)
     return list(chi2.tolist())
 
 

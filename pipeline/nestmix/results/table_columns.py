@@ -32,6 +32,7 @@ SCHEMAS = {
     "replicates": _schema("replicate:i plausible_value:i name:s estimate:f converged:b boundary:b reason:s"),
     "satterthwaite": _schema("component:i row:s column:s slope:f"),
     "cr2": _schema("cr2_part:s cr2_values:l"),
+    "pooled": _schema("plausible_value:i pooled_part:s pooled_values:l"),
 }
 ALWAYS = ("fit", "estimates", "vcov", "groups", "iterations")
 

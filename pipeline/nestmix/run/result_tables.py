@@ -14,7 +14,7 @@ import pyarrow as pa
 import nestmix
 from nestmix.arrays import offsets_of
 from nestmix.errors import DataError
-from nestmix.replicates.pooling import rubin, with_replicates
+from nestmix.replicates.pooling import bootstrap_draws, rubin, with_replicates
 from nestmix.replicates.refits import Refit
 from nestmix.results.contents import Stored
 from nestmix.results.fit_tables import Tabled, fit_tables
@@ -107,9 +107,7 @@ def _pooled(spec: Spec, outcome: Outcome, notes: Sequence[str]) -> tuple[Tabled,
             with_replicates(record, own, formula, spec.replicates) for record, own in zip(records, refits, strict=True)
         ]
         if spec.replicates.interval != "normal":
-            draws = np.array([own.values for own in refits[0] if own.reason is None]).reshape(
-                -1, len(records[0].values)
-            )
+            draws = bootstrap_draws(refits[0], len(records[0].values))
     pooled = rubin(records)
     record = replace(pooled.record, notes=[*notes, *pooled.record.notes])
     if len(records) > 1:
@@ -117,7 +115,7 @@ def _pooled(spec: Spec, outcome: Outcome, notes: Sequence[str]) -> tuple[Tabled,
             reason = None if full.statistics["converged"] else "it did not converge"
             own.insert(0, Refit(0, full.values, full.statistics["boundary"], reason))
     table = _replicates_table([item["name"] for item in record.parameters], refits) if refits[0] else None
-    return Tabled(record, draws, pooled.missing_information), table
+    return Tabled(record, draws, pooled.missing_information, records if len(records) > 1 else ()), table
 
 
 def _replicates_table(names: list[str], refits: list[list[Refit]]) -> pa.Table:
