@@ -25,6 +25,8 @@ class Model:
     random: list[dict[str, Any]]
     weights: dict[str, Any] | None
     options: Options
+    main_equation: tuple[str, ...]
+    """The names that the response's equation goes by."""
 
     @property
     def crossed(self) -> bool:
@@ -67,7 +69,9 @@ def model_of(estimation: Estimation, session: Session, derive: dict[str, str]) -
     shared = Options(estimation.options)
     shared.left += [option for options in own for option in options.left]
     shared.asked += [name for options in own for name in options.asked]
-    return Model(formula, fixed, random, weights, shared)
+    typed = words(estimation.equations[0].variables)[0]
+    column = session.column(typed) if re.fullmatch(NAME, typed) else typed.replace(".", "_")
+    return Model(formula, fixed, random, weights, shared, (column, typed, "#1"))
 
 
 def _formula(variables: str, constant: bool, session: Session) -> tuple[str, Design]:

@@ -5,6 +5,7 @@ from typing import Any
 
 from nestmix.errors import SpecError
 from nestmix.spec.expressions import quote
+from nestmix.spec.stata.equations import Model
 from nestmix.spec.stata.session import Session
 from nestmix.spec.stata.syntax import NAME, Options, before_comma, is_number, number, numlist
 from nestmix.spec.stata.varlists import Design, Variable, parse_varlist
@@ -12,7 +13,12 @@ from nestmix.spec.stata.varlists import Design, Variable, parse_varlist
 _DEFAULT_GRID = [0.1, 1, 10]
 _COEFFICIENT = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?![\w.]))"
-    r"|(?:\[\w+\])?(?:_b\[(?:\w+:)?(?P<bracketed>[\w.#]+)\]|(?P<plain>[\w.#]+))|(?P<operator>[-+*/=()\s])|."
+    r"|(?:\[\s*[\w.#]+\s*\]\s*)?(?:_(?:b|coef)\[\s*(?:[\w.#]+\s*:\s*)?(?P<bracketed>[\w.#]+)\s*\]|(?P<plain>[\w.#]+))"
+    r"|(?P<operator>[-+*/=()\s])|."
+)
+# An equation is named as in [eq]x or _b[eq:x]. The parameters outside all equations are /name, var(…) and cov(…).
+_EQUATION = re.compile(
+    r"(?<![\w])\[([^\[\]]*)\]|_(?:b|coef)\[([^\[\]:]*):|(?:^|[-+*=(\[])\s*(/[^\s=\]]*)|\b((?:var|cov)\([^()]*\))"
 )
 
 
@@ -38,10 +44,19 @@ def _agrees(variable: Variable, levels: dict[str, float | None]) -> bool:
     return variable.level is None or variable.level == levels[variable.expression]
 
 
-def constraints_of(listed: str | None, design: Design, session: Session) -> list[str]:
+def _require_main_equation(equation: str, model: Model, line: str) -> None:
+    """Without its equation, `[lnalpha]_cons` would pass for the intercept."""
+    if equation.strip() not in model.main_equation:
+        raise SpecError(
+            f"'{line}' names '{equation.strip()}', but constraints and starting values are carried over only for the "
+            f"coefficients of the main equation, '{model.main_equation[0]}'."
+        )
+
+
+def constraints_of(listed: str | None, model: Model, session: Session) -> list[str]:
     def translate(match: re.Match[str]) -> str:
         if name := match["bracketed"] or match["plain"]:
-            return quote(coefficient(name, design, session))
+            return quote(coefficient(name, model.fixed, session))
         if not (match["number"] or match["operator"]):
             raise SpecError(f"The constraint {match.string!r} must be linear in the coefficients of the fixed part.")
         return match[0]
@@ -50,13 +65,15 @@ def constraints_of(listed: str | None, design: Design, session: Session) -> list
     for key in numlist(listed.replace("-", "/"), "constraints()") if listed else ():
         if key not in session.constraints:
             raise SpecError(f"constraints() names {key}, which is not defined. Put it first: constraint {key} x = z; …")
+        for named in _EQUATION.findall(session.constraints[key]):
+            _require_main_equation("".join(named), model, f"constraint {key:g} {session.constraints[key]}")
         text = _COEFFICIENT.sub(translate, session.constraints[key]).strip()
         constraints.append(text if "=" in text else f"{text} = 0")
     return constraints
 
 
-def start_values(options: Options, design: Design, session: Session) -> dict[str, float] | None:
-    if (text := options.value("from")) is None:
+def start_values(model: Model, session: Session) -> dict[str, float] | None:
+    if (text := model.options.value("from")) is None:
         return None
     pairs = [item.partition("=") for item in re.sub(r"\s*=\s*", "=", before_comma(text)[0]).split()]
     if not all(sign and not name.startswith("/") for name, sign, _ in pairs):
@@ -65,7 +82,13 @@ def start_values(options: Options, design: Design, session: Session) -> dict[str
             "Give starting values, or an earlier result's folder, in optimizer.start."
         )
         return None
-    return {coefficient(name.rpartition(":")[2], design, session): number(value, "from()") for name, _, value in pairs}
+    starts = {}
+    for name, _, value in pairs:
+        equation, colon, term = name.rpartition(":")
+        if colon:
+            _require_main_equation(equation, model, f"from({text})")
+        starts[coefficient(term, model.fixed, session)] = number(value, "from()")
+    return starts
 
 
 def start_grid(options: Options, session: Session) -> Any:

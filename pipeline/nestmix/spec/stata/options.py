@@ -44,7 +44,7 @@ def keys_of(command: Command, model: Model, session: Session, derive: dict[str, 
         keys["integration"] = _integration(command, model, session, exact=linear or not model.random)
         keys["asis"] = options.flag("asis")
     if command.kind == "meglm":
-        keys["constraints"] = constraints_of(options.value("CONSTraints"), model.fixed, session)
+        keys["constraints"] = constraints_of(options.value("CONSTraints"), model, session)
         keys["collinear"] = "keep" if options.flag("COLlinear") else None
     keys |= {"weights": weights, "vce": vce, "level": options.number("Level")}
     keys["optimizer"] = _optimizer(command, model, session, linear)
@@ -182,7 +182,7 @@ def _integration(command: Command, model: Model, session: Session, exact: bool) 
 
 def _optimizer(command: Command, model: Model, session: Session, linear: bool) -> Keys:
     options = model.options
-    keys: Keys = {"iterations": options.number("ITERate"), "start": start_values(options, model.fixed, session)}
+    keys: Keys = {"iterations": options.number("ITERate"), "start": start_values(model, session)}
     technique = options.value("TECHnique")
     if technique == "bfgs":
         keys["technique"] = technique

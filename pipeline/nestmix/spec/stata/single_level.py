@@ -1,23 +1,17 @@
 """The options of zip, zinb, tpoisson, tnbreg and betareg, whose models Stata's multilevel commands lack."""
 
-import re
 from typing import Any
 
 from nestmix.errors import SpecError
 from nestmix.spec.stata.commands import Command
 from nestmix.spec.stata.session import Session
-from nestmix.spec.stata.syntax import Options, abbreviates, before_comma
+from nestmix.spec.stata.syntax import Options, before_comma
 from nestmix.spec.stata.varlists import Design, parse_varlist
 
 
 def variant_keys(command: Command, options: Options, session: Session) -> dict[str, Any]:
     if command.variant is None:
         return {}
-    naming = [option.argument or "" for option in options.left if option.word == "from"]
-    if any(abbreviates(option.word, "CONSTraints") for option in options.left):
-        naming += session.constraints.values()
-    if any(re.search(r"\[(inflate|scale)\]|\b(inflate|scale):", text) for text in naming):
-        raise SpecError(f"Constraints and starts are carried over for the main equation of {command.name} only.")
     if command.variant == "inflated":
         return {"zero_inflation": _inflation(command, options, session)}
     if command.variant == "truncated":
