@@ -21,6 +21,8 @@ Writer = Callable[[Iterable[pa.Table], pa.Schema, BinaryIO], list[str]]
 _FORMULA, _NUMBER = r"^\s*[-=+@]|^[\t\r]", r"^[-+]?[0-9]*\.?[0-9]+([eE][-+]?[0-9]+)?$"
 APOSTROPHE_NOTE = "In the CSV file, text that a spreadsheet would run as a formula has an apostrophe in front."
 _SHEET_ROWS, _SHEET_COLUMNS, _CELL_CHARACTERS = 1_048_575, 16_384, 32_767
+# Older versions may write any text from <r> to </r> as raw XML.
+_OLDEST_XLSXWRITER = (3, 3, 6)
 
 
 def suffix_of(location: str | os.PathLike[str]) -> str:
@@ -37,8 +39,19 @@ def writer_for(name: str) -> Writer:
             "For .tex, .docx, .html or .md, see 'nestmix table'."
         )
     if suffix == "xlsx":
-        import_extra("xlsxwriter", "tables", "Writing a workbook")
+        workbook_library()
     return _WRITERS[suffix]
+
+
+def workbook_library() -> Any:
+    """An extra's lower bound does not bind a copy that was installed for another purpose."""
+    library = import_extra("xlsxwriter", "tables", "Writing a workbook")
+    if tuple(map(int, re.findall(r"\d+", library.__version__)[:3])) < _OLDEST_XLSXWRITER:
+        raise ResultError(
+            f"XlsxWriter {library.__version__} may write text from the data as a formula. "
+            f"Upgrade it: pip install 'xlsxwriter>={'.'.join(map(str, _OLDEST_XLSXWRITER))}'"
+        )
+    return library
 
 
 def write_parquet(tables: Iterable[pa.Table], schema: pa.Schema, stream: BinaryIO) -> list[str]:
@@ -102,7 +115,7 @@ def _write_xlsx(tables: Iterable[pa.Table], schema: pa.Schema, stream: BinaryIO)
             )
     whole, notes = _with_exact_keys(pa.concat_tables(held))
     options = {"constant_memory": True, "remove_timezone": True, "default_date_format": "yyyy-mm-dd"}
-    with import_extra("xlsxwriter", "tables", "Writing a workbook").Workbook(stream, options) as workbook:
+    with workbook_library().Workbook(stream, options) as workbook:
         sheet, moment = workbook.add_worksheet(), workbook.add_format({"num_format": "yyyy-mm-dd hh:mm:ss"})
         sheet.set_column(0, len(schema) - 1, 18)
         sheet.freeze_panes(1, 0)
@@ -163,7 +176,8 @@ def _stata_names(names: list[str]) -> list[str]:
     reserved, made = StataParser().RESERVED_WORDS, list[str]()
     for name in names:
         stem = re.sub(r"\W+", "_", name).rstrip("_") if not name.isidentifier() else name
-        stem = own = (stem if stem.isidentifier() and stem not in reserved else f"_{stem}")[:32]
+        allowed = stem.isidentifier() and stem not in reserved and not re.fullmatch(r"str(\d+|L)", stem)
+        stem = own = (stem if allowed else f"_{stem}")[:32]
         copy = 1
         while own in made or (own != name and own in names):
             own = f"{stem[:26]}_{(copy := copy + 1)}"

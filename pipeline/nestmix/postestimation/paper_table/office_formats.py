@@ -3,14 +3,17 @@
 import io
 import itertools
 import math
+import re
 from typing import Any
 
 from nestmix.extras import import_extra
 from nestmix.postestimation.paper_table.layout import MOST_DIGITS, Cell, Layout
 from nestmix.postestimation.paper_table.text_formats import lines_of, section_starts
+from nestmix.postestimation.table_files import workbook_library
 
 # In points: a character of the table's font, the padding of a cell, and a page's text upright and on its side.
 _CHARACTER, _PADDING, _UPRIGHT, _SIDEWAYS = 5.4, 14, 468, 648
+_NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def as_word(layout: Layout) -> bytes:
@@ -41,7 +44,7 @@ def as_word(layout: Layout) -> bytes:
             row._tr.get_or_add_trPr().append(docx.oxml.OxmlElement("w:tblHeader"))
         for position, (cell, text) in enumerate(zip(row.cells, line, strict=True)):
             paragraph = cell.paragraphs[0]
-            paragraph.add_run(text)
+            paragraph.add_run(_storable(text))
             paragraph.alignment = docx.enum.text.WD_ALIGN_PARAGRAPH.CENTER if position else None
             # An estimate stays on the page of its error.
             paragraph.paragraph_format.keep_with_next = number + 1 < len(lines) and not lines[number + 1][0]
@@ -49,9 +52,14 @@ def as_word(layout: Layout) -> bytes:
                 _rule(docx, cell, *rules[number])
     notes = document.add_paragraph()
     notes.paragraph_format.space_before = points(4)
-    notes.add_run(" ".join(layout.footnotes)).font.size = points(9)
+    notes.add_run(_storable(" ".join(layout.footnotes))).font.size = points(9)
     document.save(stream := io.BytesIO())
     return stream.getvalue()
+
+
+def _storable(text: str) -> str:
+    """With the replacement character for each one that XML forbids."""
+    return _NOT_IN_XML.sub("\ufffd", text)
 
 
 def _rule(docx: Any, cell: Any, side: str, eighths: int) -> None:
@@ -62,16 +70,19 @@ def _rule(docx: Any, cell: Any, side: str, eighths: int) -> None:
 
 def as_workbook(layout: Layout) -> bytes:
     """Estimates and errors are numbers with all their digits. Their formats supply the stars and the parentheses."""
-    library, stream = import_extra("xlsxwriter", "tables", "Writing a workbook"), io.BytesIO()
+    library, stream = workbook_library(), io.BytesIO()
     with library.Workbook(stream, {"in_memory": True}) as workbook:
         sheet, number = workbook.add_worksheet("Models"), 0
 
         def write(label: str, entries: list[tuple[str | float, str]], **rule: int) -> None:
             nonlocal number
-            sheet.write_string(number, 0, label, workbook.add_format(rule))
+            sheet.write_string(number, 0, _storable(label), workbook.add_format(rule))
             for column, (value, shown_as) in enumerate(entries, 1):
                 look = workbook.add_format({"align": "center", "num_format": shown_as, **rule})
-                (sheet.write_string if isinstance(value, str) else sheet.write_number)(number, column, value, look)
+                if isinstance(value, str):
+                    sheet.write_string(number, column, _storable(value), look)
+                else:
+                    sheet.write_number(number, column, value, look)
             number += 1
 
         write("", [(title, "@") for title in layout.titles], top=2)
