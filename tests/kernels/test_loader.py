@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pytest
+from llvmlite import binding
 
 from nestmix.engines.quadrature.kernels import new_buffer, row_terms
 from nestmix.kernels import cache, compiler, loader
@@ -81,3 +82,12 @@ def test_a_fit_runs_with_the_jit_disabled(tmp_path):
         [sys.executable, "-c", script], env=os.environ | settings, capture_output=True, text=True, check=True
     )
     assert float(done.stdout) == pytest.approx(np.log(3))
+
+
+@pytest.mark.skipif("+avx" not in cache._processor()[1], reason="needs a processor with AVX")
+@pytest.mark.parametrize(("setting", "instruction"), [("0", "\taddsd"), ("1", "\tvaddsd")])
+def test_avx_can_be_turned_off(setting, instruction, monkeypatch):
+    monkeypatch.setenv("NUMBA_ENABLE_AVX", setting)
+    monkeypatch.setattr(cache, "_processor", cache._processor.__wrapped__)
+    twice = binding.parse_assembly("define double @twice(double %x) { %y = fadd double %x, %x\n ret double %y }")
+    assert instruction in cache.target_machine().emit_assembly(twice)

@@ -26,10 +26,12 @@ def _processor() -> tuple[str, str]:
     binding.initialize_native_asmprinter()
     name = os.environ.get("NUMBA_CPU_NAME")
     features = os.environ.get("NUMBA_CPU_FEATURES", "" if name == "generic" else None)
-    return (
-        name or binding.get_host_cpu_name(),
-        binding.get_host_cpu_features().flatten() if features is None else features,
-    )
+    if features is None:
+        features = binding.get_host_cpu_features().flatten()
+        if os.environ.get("NUMBA_ENABLE_AVX", "").strip() == "0" and "+avx" in features:
+            # Coming last, this also turns off all that builds on AVX.
+            features += ",-avx"
+    return name or binding.get_host_cpu_name(), features
 
 
 def target_machine() -> Any:
