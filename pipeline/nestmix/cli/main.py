@@ -1,9 +1,8 @@
 """The `nestmix` command."""
 
 import atexit
-import signal
 import sys
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -62,22 +61,17 @@ def _about(
     """
 
 
-def _terminate(number: int, frame: Any) -> None:
-    # Leaving by an exception lets scratch folders and workers be cleaned up.
-    raise SystemExit(128 + number)
-
-
 def main() -> None:
     startup.before_imports()
     atexit.register(startup.before_exit)
-    for name in ("SIGTERM", "SIGHUP"):
-        # `nohup` asks for a hang-up to be ignored.
-        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
-            signal.signal(getattr(signal, name), _terminate)
+    startup.stop_on_signals()
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     try:
         app()
     except NestmixError as error:
         terminal.tell(f"Error: {redact(str(error))}")
+        sys.exit(BAD_INPUT)
+    except MemoryError:
+        terminal.tell("Error: The system has no more memory for this process. Set a lower --memory, or allow it more.")
         sys.exit(BAD_INPUT)

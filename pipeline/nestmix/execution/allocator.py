@@ -2,12 +2,8 @@
 
 import contextlib
 import ctypes
-import mmap
-import sys
 
-_TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -2, -3, -4, -8
-_DEFAULT_MMAP_MAX = 65_536
-_HUGE_HEAP = 2**30
+_TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -2, -3, -8
 
 
 def reuse_freed_memory() -> None:
@@ -17,18 +13,7 @@ def reuse_freed_memory() -> None:
             ctypes.CDLL(None).mallopt(setting, value)
 
 
-def use_huge_pages() -> None:
-    """One heap for all threads, whose first gigabyte is asked for in huge pages. Only what is used takes memory."""
-    if sys.platform != "linux":
-        return
-    with contextlib.suppress(OSError, AttributeError):
-        libc = ctypes.CDLL(None)
-        libc.malloc.restype = ctypes.c_void_p
-        if not (libc.mallopt(_ARENA_MAX, 1) and libc.mallopt(_TRIM_THRESHOLD, _HUGE_HEAP + 2**27)):
-            return
-        libc.mallopt(_MMAP_MAX, 0)
-        if block := libc.malloc(ctypes.c_size_t(_HUGE_HEAP)):
-            start = ctypes.c_void_p(block - block % mmap.PAGESIZE)
-            libc.madvise(start, ctypes.c_size_t(_HUGE_HEAP), mmap.MADV_HUGEPAGE)
-            libc.free(ctypes.c_void_p(block))
-        libc.mallopt(_MMAP_MAX, _DEFAULT_MMAP_MAX)
+def share_one_heap() -> None:
+    """With a heap of its own, each thread would keep freed memory that the others cannot use."""
+    with contextlib.suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).mallopt(_ARENA_MAX, 1)

@@ -85,6 +85,10 @@ class ClusterExecutor(Executor):
         self.memory = min(limits or [available_memory()])
         self.task_memory = usable_memory(self.memory) // (3 * max(own["nthreads"] for own in workers))
 
+    @property
+    def own_memory(self) -> int | None:
+        return self._bound
+
     def close(self) -> None:
         self._supervisor.close()
 

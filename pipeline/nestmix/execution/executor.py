@@ -57,6 +57,11 @@ class Executor(ABC):
         """`function(*arguments)` from each worker process that is there now, by its address."""
         return {}
 
+    @property
+    def own_memory(self) -> int | None:
+        """The bound for the process that gives the orders, if it has one."""
+        return self.memory
+
     def keep(self, parts: Parts[T]) -> Parts[T]:
         return self.persist(identity, parts)
 

@@ -38,7 +38,12 @@ def usable_memory(memory: int) -> int:
 def available_memory(root: Path = Path("/"), environment: Mapping[str, str] = os.environ) -> int:
     import psutil
 
-    room = [psutil.virtual_memory().available, *_room_in_groups(root), *_granted_by_slurm(environment)]
+    room = [
+        psutil.virtual_memory().available,
+        *_room_in_groups(root),
+        *_granted_by_slurm(environment),
+        *_address_space_left(),
+    ]
     return max(int(min(room) * _SHARE_TAKEN), LEAST_MEMORY)
 
 
@@ -69,6 +74,16 @@ def _room_in_groups(root: Path) -> Iterator[int]:
         for limit in _numbers(folder / "memory.max") or _numbers(folder / "memory.limit_in_bytes"):
             used = re.search(r"^(?:anon|total_rss) (\d+)", _text(folder / "memory.stat"), re.MULTILINE)
             yield limit - (int(used[1]) if used else 0)
+
+
+def _address_space_left() -> Iterator[int]:
+    """Some queues enforce their grants by `ulimit -v`."""
+    import psutil
+
+    if hasattr(psutil, "RLIMIT_AS"):
+        process = psutil.Process()
+        if (limit := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+            yield limit - process.memory_info().vms
 
 
 def _granted_by_slurm(environment: Mapping[str, str]) -> Iterator[int]:

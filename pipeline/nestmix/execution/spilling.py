@@ -20,6 +20,11 @@ from nestmix.errors import ExecutionError
 from nestmix.execution.parts import size_of
 
 _ALIGNMENT = 64
+_ADVICE = "Name another folder with --scratch, or raise --memory."
+_ADVICE_ON_WORKERS = (
+    "Give the workers another folder: with --local-directory if you started them, or else with --scratch. "
+    "Or raise --memory, and the --memory-limit of workers that you started."
+)
 
 
 class Held:
@@ -44,15 +49,19 @@ class Spilled:
 class Scratch:
     """A folder of this run's own, made when first needed."""
 
-    def __init__(self, parent: str | None) -> None:
+    def __init__(self, parent: str | None, on_worker: bool = False) -> None:
+        self._advice = _ADVICE_ON_WORKERS if on_worker else _ADVICE
+        self._closed = False
         self._parent = parent and os.path.abspath(os.path.expanduser(parent))
         self._folder: Path | None = None
         self._lock = threading.Lock()
-        if parent:
+        if parent and not on_worker:
             self.folder()
 
     def folder(self) -> Path:
         with self._lock, self.writing():
+            if self._closed:
+                raise ExecutionError("The scratch files were removed, since the run is over.")
             self._folder = self._folder or Path(tempfile.mkdtemp(prefix="nestmix-", dir=self._parent))
             return self._folder
 
@@ -63,18 +72,20 @@ class Scratch:
         except OSError as error:
             cause = "the disk is full" if error.errno in (errno.ENOSPC, errno.EDQUOT) else error.strerror
             raise ExecutionError(
-                f"Cannot write scratch files in {self._parent or 'the temporary folder'}: {cause}. "
-                "Name another folder with --scratch, or raise --memory."
+                f"Cannot write scratch files in {self._parent or 'the temporary folder'}: {cause}. {self._advice}"
             ) from None
 
     def close(self) -> None:
+        with self._lock:
+            self._closed = True
         if self._folder:
             shutil.rmtree(self._folder, ignore_errors=True)
 
 
 class Store:
     def __init__(self, budget: int, scratch: Scratch) -> None:
-        self._room, self.scratch = budget, scratch
+        self._budget, self.scratch = budget, scratch
+        self.reserved = 0
         self._numbers = itertools.count()
         self._lock = threading.RLock()
 
@@ -88,9 +99,9 @@ class Store:
     def reserve(self, size: int, owner: object) -> bool:
         """Whether there is room. If so, it is taken for as long as the owner lives."""
         with self._lock:
-            if size > self._room:
+            if self.reserved + size > self._budget:
                 return False
-            self._room -= size
+            self.reserved += size
         weakref.finalize(owner, self._release, size)
         return True
 
@@ -99,7 +110,7 @@ class Store:
 
     def _release(self, size: int) -> None:
         with self._lock:
-            self._room += size
+            self.reserved -= size
 
 
 class _Bin:
@@ -126,6 +137,12 @@ class _Bin:
             filed = {source: _value_in(content[start:stop]) for source, (start, stop) in self.filed.items()}
             return filed | {source: held.load() for source, held in self.held.items()}
 
+    def discard(self) -> None:
+        with self.lock:
+            if self.path:
+                _remove(self.path)
+            self.held, self.filed, self.path, self.size = {}, {}, None, 0
+
 
 class Exchange:
     """The pieces that one process has cut in a shuffle.
@@ -134,14 +151,14 @@ class Exchange:
     """
 
     def __init__(self, store: Store, count: int) -> None:
-        self._store, self._bins = store, [_Bin() for _ in range(count)]
+        self.store, self._bins = store, [_Bin() for _ in range(count)]
 
     def put(self, source: int, pieces: Sequence[Any]) -> None:
         for own, piece in zip(self._bins, pieces, strict=True):
-            if self._store.reserve(size_of(piece), held := Held(piece)):
+            if self.store.reserve(size_of(piece), held := Held(piece)):
                 own.held[source] = held
             else:
-                own.file(source, piece, self._store)
+                own.file(source, piece, self.store)
 
     def load(self, destination: int) -> dict[int, Any]:
         """The pieces by their source."""
@@ -150,6 +167,11 @@ class Exchange:
     def take(self, destination: int) -> dict[int, Any]:
         own, self._bins[destination] = self._bins[destination], _Bin()
         return own.load()
+
+    def discard(self) -> None:
+        """The traceback of a failed task can keep this object alive long after its pieces are of any use."""
+        for bin_ in self._bins:
+            bin_.discard()
 
 
 def _write(value: Any, stream: BinaryIO) -> int:
@@ -170,7 +192,7 @@ def _read(path: Path, size: int) -> Array:
     except OSError as error:
         raise ExecutionError(f"Cannot read the scratch file {path}: {error.strerror}.") from None
     if len(content) < size:
-        raise ExecutionError(f"The scratch file {path} was cut short. Name another folder with --scratch.")
+        raise ExecutionError(f"The scratch file {path} was cut short. Check its disk, or use another folder.")
     return content
 
 

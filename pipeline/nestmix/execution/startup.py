@@ -3,6 +3,7 @@
 import gc
 import logging
 import os
+import signal
 import sys
 
 from nestmix.execution import allocator
@@ -14,11 +15,25 @@ def before_imports() -> None:
     # Arrow's own allocator and NumPy's would each keep freed memory that the other cannot use.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     allocator.reuse_freed_memory()
-    allocator.use_huge_pages()
+    allocator.share_one_heap()
     # A lost scheduler is reported once and in plain words, without the client's tracebacks.
     logging.getLogger("distributed.client").disabled = True
     # Imports, and the records of a batch, make many objects and no garbage.
     gc.set_threshold(1_000_000, 20, 100)
+
+
+def stop_on_signals() -> None:
+    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+        # `nohup` asks for a hang-up to be ignored.
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
+            signal.signal(getattr(signal, name), _stop)
+
+
+def _stop(number: int, frame: object) -> None:
+    """Leaving by an exception lets scratch folders and workers be cleaned up."""
+    # Dask, Tornado and asyncio would each log the tasks that are cut off.
+    logging.disable(logging.CRITICAL)
+    raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
 
 
 class _NoPandas:

@@ -40,6 +40,7 @@ class Supervisor:
         self._awaited: list[distributed.Future[Any]] = []
         self._verdict: str | None = None
         self._countdown = pass_over(0)
+        self._demand: distributed.Future[Any] | None = None
         self._last_seen, self._closed = time.monotonic(), threading.Event()
 
     def start(self) -> list[Worker]:
@@ -55,6 +56,7 @@ class Supervisor:
 
     def close(self) -> None:
         self._closed.set()
+        self._demand = None
 
     def look(self) -> None:
         with self._translating():
@@ -119,9 +121,14 @@ class Supervisor:
     def _present(self) -> dict[str, Worker]:
         reminded = time.monotonic()
         while not (workers := self._workers):
+            if self._demand is None:
+                # An adaptive cluster starts a worker only for a task, and keeps the last one while it holds a result.
+                with self._translating():
+                    self._demand = self._client.submit(abs, 0, pure=False)
             time.sleep(0.1)
             self.look()
             if trouble := self._trouble():
+                self._demand = None
                 raise ExecutionError(trouble)
             if not self._workers and (now := time.monotonic()) >= reminded:
                 log.info("Waiting for a worker")

@@ -61,9 +61,15 @@ class _Parcel:
 class _Depot:
     """One worker's share of the shuffles that are under way."""
 
-    def __init__(self, folder: str, memory: int) -> None:
-        self.store = Store(usable_memory(memory) // 4, Scratch(folder))
+    def __init__(self) -> None:
         self.exchanges: dict[str, Exchange] = {}
+
+    def new_exchange(self, shuffle: Shuffle, worker: distributed.Worker) -> Exchange:
+        """Its budget follows its own run's bound, less what other shuffles hold here. Its folder is its own."""
+        memory = min(filter(None, (shuffle.memory, worker.memory_manager.memory_limit)), default=0)
+        taken = sum(other.store.reserved for other in list(self.exchanges.values()))
+        budget = max(usable_memory(memory or available_memory()) // 4 - taken, 0)
+        return Exchange(Store(budget, Scratch(worker.local_directory, on_worker=True)), shuffle.destinations)
 
     def take(self, barrier: str, destination: int) -> _Parcel:
         exchange = self.exchanges.get(barrier)
@@ -81,7 +87,9 @@ class _Depot:
         except OSError:
             pass
         finally:
-            del self.exchanges[barrier]
+            exchange = self.exchanges.pop(barrier)
+            exchange.store.scratch.close()
+            exchange.discard()
 
 
 _depots: weakref.WeakKeyDictionary[distributed.Worker, _Depot] = weakref.WeakKeyDictionary()
@@ -93,11 +101,10 @@ def deposit(shuffle: Shuffle, source: int, pieces: Sequence[Any]) -> str:
     worker = distributed.get_worker()
     with _lock:
         if (depot := _depots.get(worker)) is None:
-            memory = min(filter(None, (shuffle.memory, worker.memory_manager.memory_limit)), default=0)
-            depot = _depots[worker] = _Depot(worker.local_directory, memory or available_memory())
+            depot = _depots[worker] = _Depot()
             worker.handlers["nestmix_pieces"] = depot.serve
         if (exchange := depot.exchanges.get(shuffle.barrier)) is None:
-            exchange = depot.exchanges[shuffle.barrier] = Exchange(depot.store, shuffle.destinations)
+            exchange = depot.exchanges[shuffle.barrier] = depot.new_exchange(shuffle, worker)
             worker.loop.add_callback(depot.drop_when_over, shuffle.barrier, worker)
     exchange.put(source, pieces)
     return str(worker.address)
