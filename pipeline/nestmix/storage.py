@@ -19,6 +19,8 @@ def locate(location: str) -> tuple[Any, str]:
         filesystem, path = fsspec.core.url_to_fs(location)
     except (ImportError, ValueError) as error:
         raise DataError(f"Cannot open {redact(location)}: {redact(str(error))}") from None
+    if isinstance(filesystem, fsspec.get_filesystem_class("file")):
+        return locate(path)
     return filesystem, path
 
 

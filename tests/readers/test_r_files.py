@@ -1,10 +1,13 @@
 """Files from R. Those in r_files/ were written by R 4.2, with the script beside them."""
 
 import datetime
+import gzip
+import struct
 from pathlib import Path
 
 import pytest
 
+import nestmix
 from nestmix.errors import DataError
 from readers.reading import columns, opened
 
@@ -82,3 +85,29 @@ def test_other_lines_with_one_field_too_many_are_not_shifted(tmp_path):
         opened(tmp_path / "a.csv", ["id", "x"])
     (tmp_path / "b.csv").write_text('"id","x"\n"a",5,\n"b",6,\n')
     assert columns(opened(tmp_path / "b.csv", ["id", "x"])) == {"id": ["a", "b"], "x": [5, 6]}
+
+
+def test_compact_columns_are_expanded_as_r_prints_them():
+    assert columns(opened(FILES / "compact.rds")) == {
+        "whole": ["1", None, "100000", "-7", "0", "12"],
+        "real": ["1", None, "NaN", "-Inf", "0.3", "1e+05"],
+        "digits": ["0.333333333333333", "123456", "1e-04", "0.00012", "-1234567.891", "1.5e+10"],
+        "falling": [6, 5, 4, 3, 2, 1],
+    }
+
+
+@pytest.mark.parametrize("layers", [1, 2])
+def test_unpacking_stops_at_the_memory_bound(tmp_path, layers):
+    content = (
+        gzip.compress(b"X\n" + struct.pack(">5i", 2, 0x40300, 0x20300, 14, 2**29)) + gzip.compress(bytes(2**22)) * 1024
+    )
+    (tmp_path / "d.rds").write_bytes(content if layers == 1 else gzip.compress(content))
+    with pytest.raises(DataError, match=r"more than the 50 MB.*Raise --memory"):
+        nestmix.fit({"formula": "y ~ x", "read": {"format": "rds"}}, tmp_path / "d.rds", memory="400MB")
+
+
+def test_a_compact_sequence_counts_at_its_full_size(tmp_path):
+    content = gzip.decompress((FILES / "compact.rds").read_bytes())
+    (tmp_path / "d.rds").write_bytes(content.replace(struct.pack(">3d", 6, 6, -1), struct.pack(">3d", 2e9, 6, -1)))
+    with pytest.raises(DataError, match="Raise --memory"):
+        nestmix.fit("y ~ x + (1 | g)", tmp_path / "d.rds", memory="400MB")

@@ -78,7 +78,8 @@ def read_inputs(
     if data is not None and (frame is not None or _suffixes(spec) != _suffixes(fitted)):
         read = Read(missing=read.missing, types=read.types)
     read = read.model_copy(update={"types": {name: kind for name, kind in read.types.items() if name in wanted}})
-    source = open_source(spec.data if frame is None else frame, read, wanted, min(2**27, executor.task_memory // 8))
+    piece_bytes = min(2**27, executor.task_memory // 8)
+    source = open_source(spec.data if frame is None else frame, read, wanted, piece_bytes, memory=executor.own_memory)
     if not source.rows:
         raise DataError("The data have no rows.")
     derivation = Derivation.of(spec, {**source.labels, **Design.from_json(views[0].entry["design"]).labels})

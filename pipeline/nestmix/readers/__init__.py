@@ -23,15 +23,21 @@ _REQUESTS_AT_ONCE = 16
 
 
 def open_source(
-    data: Any, read: Read, wanted: Collection[str] | None = None, piece_bytes: int = 2**27, others_too: bool = False
+    data: Any,
+    read: Read,
+    wanted: Collection[str] | None = None,
+    piece_bytes: int = 2**27,
+    others_too: bool = False,
+    memory: int | None = None,
 ) -> Source:
     """Open paths or a frame.
 
     `wanted` names the columns that the caller may use (None: all), or gives patterns with * and ?; names that the
     data lack are left to the caller. Other columns are listed in the schema, but their types are not worked out and
     they must not be read, unless `others_too`. A piece's wanted columns take about `piece_bytes` at most.
+    A file that must be read whole is refused if it would not fit in `memory`, or else in what the machine has free.
     """
-    request = Request(None if wanted is None else frozenset(wanted), piece_bytes, others_too)
+    request = Request(None if wanted is None else frozenset(wanted), piece_bytes, others_too, memory)
     if isinstance(data, str | os.PathLike):
         data = [data]
     if not isinstance(data, list | tuple):

@@ -5,7 +5,7 @@ import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -21,6 +21,8 @@ _COMPRESSIONS = {
     b"\x28\xb5\x2f\xfd": "zstd",
     b"PK\3\4": "zip",
 }
+_MOST_LAYERS = 4
+_UNPACKING_ERRORS = (lzma.LZMAError, zlib.error, zipfile.BadZipFile, NotImplementedError)
 # What comes with the data in a download: codebooks, and programs that read them.
 _COMPANION = re.compile(
     r"(?i)\.(pdf|docx?|rtf|html?|md|do|sps|sas|r|png|jpe?g)$|(^|/)(\.|read_?me|licen[cs]e|codebook)[^/]*$"
@@ -29,14 +31,44 @@ _COMPANION = re.compile(
 
 def compression_of(file: StoredFile, kind: str) -> str | None:
     with file.open() as stream, file.decoding(kind):
-        start = re.sub(rb"^BZh\d", b"BZh9", stream.read(8))
+        return _compression_marked(stream.read(8))
+
+
+def _compression_marked(start: bytes) -> str | None:
+    start = re.sub(rb"^BZh\d", b"BZh9", start)
     return next((name for mark, name in _COMPRESSIONS.items() if start.startswith(mark)), None)
 
 
 @contextmanager
 def unpacked(file: StoredFile, compression: str | None, kind: str) -> Iterator[Any]:
     """The bytes of the data, to be read from the start."""
-    with file.open() as stream, file.decoding(kind, lzma.LZMAError, zlib.error, zipfile.BadZipFile):
+    with file.open() as stream, _unpacking(stream, file, compression, kind) as content:
+        yield content
+
+
+def whole_content(file: StoredFile, kind: str, check_size: Callable[[int], None]) -> bytearray:
+    """The bytes inside every layer of compression. `check_size` is told their number as it grows."""
+    with file.open() as stream, file.decoding(kind):
+        content = _held(stream, check_size)
+    for _ in range(_MOST_LAYERS):
+        if (compression := _compression_marked(bytes(content[:8]))) is None:
+            return content
+        with _unpacking(pa.BufferReader(content), file, compression, kind) as stream:
+            content = _held(stream, check_size)
+    raise DataError(f"{file.name} is compressed many times over. Unpack it first.")
+
+
+def _held(stream: Any, check_size: Callable[[int], None]) -> bytearray:
+    content = bytearray()
+    while chunk := stream.read(2**20):
+        check_size(len(content) + len(chunk))
+        content += chunk
+    return content
+
+
+@contextmanager
+def _unpacking(stream: pa.NativeFile, file: StoredFile, compression: str | None, kind: str) -> Iterator[Any]:
+    with file.decoding(kind, *_UNPACKING_ERRORS):
         if compression == "zip":
             yield _data_member(zipfile.ZipFile(stream), file)
         elif compression == "xz":
@@ -52,6 +84,14 @@ def is_workbook(file: StoredFile) -> bool:
     """For a file that starts as a zip archive does."""
     with file.open() as stream, file.decoding("a zip archive", zipfile.BadZipFile):
         return _holds_sheets(zipfile.ZipFile(stream))
+
+
+def largest_member(file: StoredFile) -> int:
+    """The unpacked size of the largest file in a zip archive. For any other file, its own size."""
+    if compression_of(file, "a workbook") != "zip":
+        return file.size
+    with file.open() as stream, file.decoding("a workbook", *_UNPACKING_ERRORS):
+        return max((member.file_size for member in zipfile.ZipFile(stream).infolist()), default=0)
 
 
 def _holds_sheets(archive: zipfile.ZipFile) -> bool:

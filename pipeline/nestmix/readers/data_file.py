@@ -2,6 +2,7 @@
 
 import datetime
 import functools
+import io
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -96,7 +97,7 @@ class StoredFile:
         if self.origin.startswith(("http://", "https://")) and not _sends_parts(self):
             return pa.BufferReader(_downloaded(self))
         ahead = {"cache_type": "none"} if exact else {"block_size": _READ_AHEAD}
-        return pa.PythonFile(filesystem.open(self.path, "rb", **ahead), mode="r")
+        return pa.PythonFile(_RemoteStream(filesystem, filesystem.open(self.path, "rb", **ahead), self.name), mode="r")
 
     def _require_same(self, now: "StoredFile") -> None:
         if now.size != self.size or (now.version and self.version and now.version != self.version):
@@ -104,6 +105,43 @@ class StoredFile:
                 f"{self.name} has changed since the data were opened, or a worker sees another copy of it. "
                 "Run again once nothing is writing to it."
             )
+
+
+class _RemoteStream(io.RawIOBase):
+    """Names the file when a transfer fails. It keeps the file system alive, since an archive's closes its files."""
+
+    def __init__(self, filesystem: Any, stream: Any, name: str) -> None:
+        self._filesystem, self._stream, self._name = filesystem, stream, name
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def read(self, size: int = -1) -> bytes:
+        with self._transferring():
+            return bytes(self._stream.read(size))
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        with self._transferring():
+            return int(self._stream.seek(offset, whence))
+
+    def tell(self) -> int:
+        return int(self._stream.tell())
+
+    def close(self) -> None:
+        self._stream.close()
+        super().close()
+
+    @contextmanager
+    def _transferring(self) -> Iterator[None]:
+        try:
+            yield
+        except MemoryError:
+            raise
+        except Exception as error:  # each file system has its own classes of error
+            raise StorageError(f"Cannot read {self._name}: {redact(str(error) or repr(error))}") from None
 
 
 @functools.lru_cache(1024)

@@ -10,6 +10,7 @@ from typing import Any
 import pyarrow as pa
 
 from nestmix.errors import DataError, suggest
+from nestmix.readers.archives import largest_member
 from nestmix.readers.data_file import StoredFile, import_reader
 from nestmix.readers.frames import TablePiece, slices_of
 from nestmix.readers.headers import Request, renaming_notes
@@ -82,6 +83,7 @@ def _scan(file: StoredFile, read: Read, request: Request, judge: Judge) -> _Shee
 
 def _chosen_sheet(file: StoredFile, read: Read, request: Request) -> tuple[str, Rows, list[str]]:
     library = import_reader("python_calamine", file)
+    request.check_fits_in_memory(file.name, largest_member(file))
     with file.open() as stream, file.decoding("a workbook", library.CalamineError):
         workbook = library.CalamineWorkbook.from_filelike(stream)
         titles = [sheet.name for sheet in workbook.sheets_metadata if sheet.typ == library.SheetTypeEnum.WorkSheet]

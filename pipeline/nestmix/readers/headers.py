@@ -5,18 +5,46 @@ import unicodedata
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from nestmix.errors import DataError, suggest
+from nestmix.execution.resources import available_memory, usable_memory
 from nestmix.spec.schema import Read
+
+_WILDCARDS = frozenset("*?[")
 
 
 @dataclass(frozen=True)
 class Request:
-    """What the caller will use: names or patterns with * and ? (None: every column), and the size of a piece."""
+    """What the caller will use: names or patterns with * and ? (None: every column), and the size of a piece.
+
+    `memory` is this process's bound, for the formats that are read whole. With None, it is what the machine has free.
+    """
 
     wanted: Collection[str] | None
     piece_bytes: int
     others_too: bool = False
+    memory: int | None = None
+
+    @cached_property
+    def _patterns(self) -> list[str]:
+        return [name for name in self.wanted or () if not _WILDCARDS.isdisjoint(name)]
+
+    @cached_property
+    def folded(self) -> frozenset[str]:
+        return frozenset(map(fold, self.wanted or ()))
+
+    @cached_property
+    def _room(self) -> int:
+        # The content is held beside what is made of it.
+        return usable_memory(self.memory or available_memory()) // 2
+
+    def check_fits_in_memory(self, place: str, size: int) -> None:
+        if size > self._room:
+            raise DataError(
+                f"{place} must be read whole, and unpacks to more than the {self._room / 1e6:,.0f} MB that there is "
+                "memory for. Raise --memory, or save the data as Parquet, which is read in pieces."
+            )
 
     def uses(self, name: str) -> bool:
         return self.wanted is None or self.others_too or self.names(name)
@@ -25,9 +53,7 @@ class Request:
         """Whether the column was asked for, rather than only being there."""
         if self.wanted is None:
             return False
-        return name in self.wanted or any(
-            fnmatch.fnmatchcase(name, pattern) for pattern in self.wanted if set(pattern) & set("*?[")
-        )
+        return name in self.wanted or any(fnmatch.fnmatchcase(name, pattern) for pattern in self._patterns)
 
     def expose(self, headers: Sequence[str], place: str) -> list[str]:
         """The name that each header goes by. A header that differs from a wanted name only in form takes that name."""
@@ -57,8 +83,12 @@ def fold(name: str) -> str:
 def stated_types(read: Read, names: Sequence[str], strict: bool = True) -> dict[str, str]:
     """`read.types`, keyed by the columns' exposed names. If `strict`, every key must be among the names."""
     stated: dict[str, str] = {}
+    by_folded: dict[str, list[str]] = {}
+    for name in dict.fromkeys(names) if read.types else ():
+        by_folded.setdefault(fold(name), []).append(name)
     for key, kind in read.types.items():
-        meant = [key] if key in names else [name for name in dict.fromkeys(names) if fold(name) == fold(key)]
+        alike = by_folded.get(fold(key), [])
+        meant = [key] if key in alike else alike
         if len(meant) == 1:
             stated[meant[0]] = kind
         elif strict:

@@ -1,8 +1,10 @@
 """R's .rds and .RData files, through rdata's parser, which runs nothing in them. A file is read whole."""
 
+import codecs
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,18 +12,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from nestmix.errors import DataError, suggest
-from nestmix.readers.archives import compression_of, unpacked
+from nestmix.readers.archives import whole_content
 from nestmix.readers.data_file import StoredFile, import_reader
 from nestmix.readers.excel import Cells
 from nestmix.readers.frames import slices_of
 from nestmix.readers.headers import Request, renaming_notes
 from nestmix.readers.many_files import Contents
+from nestmix.readers.r_altrep import constructors
+from nestmix.readers.text.encodings import codec_name
 from nestmix.readers.text.table_layout import wanted_in
 from nestmix.spec.schema import Read
 
 _KIND = "R data"
 _LATIN1, _UTF8 = 4, 8
-_PARSER_ERRORS = (ValueError, AssertionError, NotImplementedError, LookupError, TypeError, RecursionError)
+# The parser checks little, so damage shows as whatever goes wrong with an object of the wrong shape.
+_DAMAGE = (ValueError, AssertionError, RuntimeError, LookupError, TypeError, AttributeError, ArithmeticError, NameError)
 
 
 @dataclass(frozen=True)
@@ -70,22 +75,31 @@ class _Object:
 
 
 def inspect_r(file: StoredFile, read: Read, request: Request) -> Contents:
-    try:
-        frame, notes = _chosen_frame(file, _parsed(file, read), read, request)
-        return _contents(file, frame, request, notes)
-    except (UnicodeError, LookupError):
-        raise DataError(f"{file.name} has text in an encoding that it does not name. Set `read.encoding`.") from None
+    with file.decoding(_KIND, *_DAMAGE):
+        top = _parsed(file, read, request)
+        try:
+            frame, notes = _chosen_frame(file, top, read, request)
+            return _contents(file, frame, request, notes)
+        except UnicodeError:
+            raise DataError(
+                f"{file.name} has text in an encoding that it does not name. Set `read.encoding`."
+            ) from None
 
 
-def _parsed(file: StoredFile, read: Read) -> _Object:
-    library = import_reader("rdata", file)
-    with unpacked(file, compression_of(file, _KIND), _KIND) as stream:
-        content = stream.read()
-    with file.decoding(_KIND, *_PARSER_ERRORS), warnings.catch_warnings():
+def _parsed(file: StoredFile, read: Read, request: Request) -> _Object:
+    parser = import_reader("rdata", file).parser
+    check_size = partial(request.check_fits_in_memory, file.name)
+    content = whole_content(file, _KIND, check_size)
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        parsed = library.parser.parse_data(content)
+        parsed = parser.parse_data(content, altrep_constructor_dict=constructors(parser, check_size))
     native = parsed.extra.encoding if parsed.extra.encoding not in ("unknown", "ANSI_X3.4-1968", "US-ASCII") else None
-    return _Object(parsed.object, read.encoding or native or "utf-8")
+    if read.encoding:
+        return _Object(parsed.object, codec_name(read.encoding))
+    try:
+        return _Object(parsed.object, codecs.lookup(native or "utf-8").name)
+    except LookupError:
+        raise DataError(f"{file.name} names the unknown encoding {native!r}. Set `read.encoding`.") from None
 
 
 def _chosen_frame(file: StoredFile, top: _Object, read: Read, request: Request) -> tuple[_Object, list[str]]:
@@ -124,6 +138,7 @@ def _contents(file: StoredFile, frame: _Object, request: Request, notes: list[st
     names, row_names = request.expose(headers, file.name), frame.listed("row.names")
     # R stores the row names 1 to n as (NA, −n).
     count = abs(row_names[1]) if len(row_names) == 2 and row_names[0] is None else len(row_names)
+    request.check_fits_in_memory(file.name, 4 * count)
     columns, orders, labels, problems = {}, {}, {}, {}
     for name, column in zip(names, map(frame.inner, frame.parsed.value), strict=True):
         values = _column(column) if request.uses(name) else pa.nulls(count, pa.string())

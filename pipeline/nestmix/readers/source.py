@@ -71,8 +71,9 @@ class Source:
         return replace(self, schema=pa.schema(types))
 
     def select(self, names: Sequence[str]) -> pa.Schema:
+        known = set(self.schema.names)
         for name in names:
-            if name not in self.schema.names:
+            if name not in known:
                 raise no_column(name, self.schema.names)
         return pa.schema([self.schema.field(name) for name in (*names, *self.carried)])
 

@@ -1,24 +1,25 @@
 """Stata, SPSS and SAS files, through pyreadstat. It gives null for tagged and user-defined missing values."""
 
 import re
-import shutil
 import tempfile
 import threading
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import IO, Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nestmix.errors import DataError
+from nestmix.errors import DataError, ExecutionError
 from nestmix.readers.archives import compression_of, unpacked
 from nestmix.readers.data_file import StoredFile, import_reader
 from nestmix.readers.headers import Request, fold, renaming_notes
 from nestmix.readers.many_files import Contents
 from nestmix.readers.source import PIECE_ROWS
 from nestmix.readers.text.spellings import without
+from nestmix.readers.transport_rows import TransportRows, find_rows
 from nestmix.spec.schema import Read
 
 # pyreadstat returns Python objects, which take about this many bytes each.
@@ -58,7 +59,6 @@ _CLOCKS = {
     ),
 }
 _CLOCKS |= {"por": _CLOCKS["sav"], "xpt": _CLOCKS["sas7bdat"]}
-_MEMBER, _CARD = b"HEADER RECORD*******MEMB", 80
 # pyreadstat keeps the file that it is reading in a global.
 _lock = threading.Lock()
 # The last compressed file that was read, in a scratch file that has no name and ends with the process.
@@ -86,26 +86,45 @@ class Records:
     start: int
     rows: int
     size: int
+    transport: TransportRows | None
 
     def load(self, file: StoredFile, schema: pa.Schema) -> pa.Table:
         columns = {name: self.columns[name] for name in schema.names}
         headers = [column.header for column in columns.values()]
-        values, _ = _read(file, self.kind, self.encoding, usecols=headers, row_offset=self.start, row_limit=self.rows)
-        with file.decoding(self.kind):
-            return pa.table({name: column.convert(values[column.header]) for name, column in columns.items()})
+        if self.transport:
+            excerpt = partial(self.transport.excerpt, first=self.start, count=self.rows)
+            values, _ = _read(file, self.kind, self.encoding, excerpt, usecols=headers)
+        else:
+            span = {"row_offset": self.start, "row_limit": self.rows}
+            values, _ = _read(file, self.kind, self.encoding, None, usecols=headers, **span)
+        with file.decoding(self.kind, KeyError):
+            table = pa.table({name: column.convert(values[column.header]) for name, column in columns.items()})
+        if self.transport and (blank := self.rows - table.num_rows) > 0:
+            # The library takes blank rows at the end of the excerpt for filling.
+            return pa.concat_tables(
+                [table, pa.table({field.name: pa.nulls(blank, field.type) for field in table.schema})]
+            )
+        return table
 
 
 def inspect_statistical(file: StoredFile, kind: str, read: Read, request: Request) -> Contents:
-    notes = []
-    if kind == "xpt":
-        _check_transport(file)
-        if read.encoding is None and not _is_utf8(file, request):
-            read = read.model_copy(update={"encoding": "windows-1252"})
-            notes.append(
-                f"{file.name} is not UTF-8 and was read as Windows-1252. If that is wrong, set `read.encoding`."
-            )
+    if kind == "xpt" and read.encoding is None:
+        return _inspect_transport(file, read, request)
+    return _inspect(file, kind, read, request)
+
+
+def _inspect(file: StoredFile, kind: str, read: Read, request: Request) -> Contents:
     _, meta = _read(file, kind, read.encoding, metadataonly=True)
-    names = request.expose(meta.column_names, file.name)
+    if not meta.column_names:
+        raise DataError(f"{file.name} has no variables.")
+    # The library gives None for a blank name, and cannot be asked for such a variable.
+    headers = [header or "" for header in meta.column_names]
+    names = request.expose(headers, file.name)
+    problems = {
+        name: f"The variable {name.strip()} of {file.name} has no name, so it cannot be read."
+        for name, header in zip(names, headers, strict=True)
+        if not header
+    }
     as_numbers = {fold(name) for name, stated in read.types.items() if stated == "number"}
     columns, labels = {}, {}
     for name, header in zip(names, meta.column_names, strict=True):
@@ -119,48 +138,46 @@ def inspect_statistical(file: StoredFile, kind: str, read: Read, request: Reques
             labels[name] = {code if isinstance(code, str) else float(code): str(label) for code, label in own.items()}
     row_bytes = _CELL_BYTES * max(sum(map(request.uses, names)), 1)
     step = max(min(request.piece_bytes // row_bytes, PIECE_ROWS), 1)
-    total = meta.number_rows
+    transport = _transport_rows(file, meta.variable_storage_width) if kind == "xpt" else None
+    if transport:
+        # An excerpt holds every variable's bytes, and is copied once.
+        step = max(min(step, request.piece_bytes // (2 * transport.width)), 1)
+    total = transport.count if transport else meta.number_rows
     if total is None or total < 0:
         total = _count_rows(file, kind, read.encoding, meta.column_names[0])
     parts = [
-        Records(kind, read.encoding, columns, start, rows := min(step, total - start), rows * row_bytes)
+        Records(kind, read.encoding, columns, start, rows := min(step, total - start), rows * row_bytes, transport)
         for start in range(0, total, step)
     ]
     schema = pa.schema(
         [(name, column.clock.type if column.clock else column.stored) for name, column in columns.items()]
     )
-    return Contents(file, schema, parts, labels=labels, notes=notes + renaming_notes(meta.column_names, names))
+    return Contents(file, schema, parts, labels=labels, notes=renaming_notes(headers, names), problems=problems)
 
 
 def _count_rows(file: StoredFile, kind: str, encoding: str | None, header: str) -> int:
-    """Portable and transport files do not give the number of rows, nor do the SPSS files of some programs."""
+    """Portable files do not give the number of rows, nor do the SPSS files of some programs."""
     return len(_read(file, kind, encoding, usecols=[header])[0][header])
 
 
-def _check_transport(file: StoredFile) -> None:
-    """The library would take the headers of a second data set for rows, and a cut file for a shorter one."""
-    members = size = 0
-    with _lock, _seekable(file, "xpt", by_path=False) as stream:
-        while cards := stream.read(_CARD * 2**14):
-            members, size = members + cards.count(_MEMBER), size + len(cards)
-    if members > 1:
-        raise DataError(f"{file.name} holds {members} data sets. Export the one that you need on its own.")
-    if size % _CARD:
-        raise DataError(f"{file.name} is truncated, or no SAS transport file. Download or write it again.")
+def _transport_rows(file: StoredFile, widths: Mapping[str, int]) -> TransportRows:
+    with _lock, _seekable(file, "xpt", by_path=False) as stream, file.decoding("xpt"):
+        return find_rows(stream, sum(widths.values()), file.name)
 
 
-def _is_utf8(file: StoredFile, request: Request) -> bool:
-    """A transport file does not name its encoding."""
+def _inspect_transport(file: StoredFile, read: Read, request: Request) -> Contents:
+    """A transport file does not name its encoding, so the text in use is tried as UTF-8."""
     try:
-        meta = _read(file, "xpt", None, metadataonly=True)[1]
-        exposed = zip(meta.column_names, request.expose(meta.column_names, file.name), strict=True)
-        if texts := [
-            own for own, name in exposed if request.uses(name) and meta.readstat_variable_types[own] == "string"
-        ]:
-            _read(file, "xpt", None, usecols=texts)
+        contents = _inspect(file, "xpt", read, request)
+        texts = [column for column in contents.schema if column.type == pa.string() and request.uses(column.name)]
+        texts = [column for column in texts if column.name not in contents.problems]
+        for part in contents.parts if texts else ():
+            part.load(file, pa.schema(texts))
+        return contents
     except DataError:
-        return False
-    return True
+        contents = _inspect(file, "xpt", read.model_copy(update={"encoding": "windows-1252"}), request)
+    note = f"{file.name} is not UTF-8 and was read as Windows-1252. If that is wrong, set `read.encoding`."
+    return replace(contents, notes=[note, *contents.notes])
 
 
 @contextmanager
@@ -173,20 +190,51 @@ def _seekable(file: StoredFile, kind: str, by_path: bool = True) -> Iterator[Any
     if file not in _unpacked:
         while _unpacked:
             _unpacked.popitem()[1].close()
-        copy = tempfile.TemporaryFile()  # noqa: SIM115
-        with unpacked(file, compression, kind) as stream:
-            shutil.copyfileobj(stream, copy)
-        _unpacked[file] = copy
+        _unpacked[file] = _unpacked_copy(file, compression, kind)
     _unpacked[file].seek(0)
     yield _unpacked[file]
 
 
-def _read(file: StoredFile, kind: str, encoding: str | None, **options: Any) -> tuple[Any, Any]:
+def _unpacked_copy(file: StoredFile, compression: str, kind: str) -> IO[bytes]:
+    with _writing_copy_of(file):
+        copy = tempfile.TemporaryFile()  # noqa: SIM115
+    try:
+        with unpacked(file, compression, kind) as stream:
+            while chunk := stream.read(2**20):
+                with _writing_copy_of(file):
+                    copy.write(chunk)
+                    copy.flush()
+    except BaseException:
+        with suppress(OSError):
+            copy.close()
+        raise
+    return copy
+
+
+@contextmanager
+def _writing_copy_of(file: StoredFile) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise ExecutionError(
+            f"Cannot unpack {file.name} into the temporary folder {tempfile.tempdir or ''}: {error.strerror}. "
+            "Name a folder with more room in the variable TMPDIR, or unpack the file first."
+        ) from None
+
+
+def _read(
+    file: StoredFile,
+    kind: str,
+    encoding: str | None,
+    excerpt: Callable[[IO[bytes]], IO[bytes]] | None = None,
+    **options: Any,
+) -> tuple[Any, Any]:
     library = import_reader("pyreadstat", file)
     errors = library.ReadstatError, library.PyreadstatError, UnicodeError
     options |= {"output_format": "dict", "disable_datetime_conversion": True} | (
         {"encoding": encoding} if encoding else {}
     )
-    with _lock, _seekable(file, kind) as source, file.decoding(kind, *errors):
+    with _lock, _seekable(file, kind, by_path=not excerpt) as whole, file.decoding(kind, *errors):
+        source = excerpt(whole) if excerpt else whole
         values, meta = getattr(library, "read_xport" if kind == "xpt" else f"read_{kind}")(source, **options)
     return values, meta

@@ -96,6 +96,7 @@ class Folder:
     def write_bytes(self, name: str, content: bytes | memoryview) -> None:
         with self._at(name, "write", replacing=True) as (filesystem, path):
             if "file" not in filesystem.protocol:
+                _make_parent(filesystem, path)
                 filesystem.pipe_file(path, bytes(content))
                 return
             temporary = f"{path.rsplit('/', 1)[0]}/.{uuid.uuid4().hex}"
@@ -132,8 +133,7 @@ class Folder:
             self._at(name, "move") as (filesystem, path),
             destination._at(name, "write", replacing=True) as (_, target),
         ):
-            if not any(protocol in filesystem.protocol for protocol in _OBJECT_STORES):
-                filesystem.makedirs(target.rsplit("/", 1)[0], exist_ok=True)
+            _make_parent(filesystem, target)
             if "file" in filesystem.protocol:
                 os.replace(path, target)
             else:
@@ -164,6 +164,11 @@ class Folder:
             else:
                 for file in filesystem.find(path):
                     filesystem.rm_file(file)
+
+
+def _make_parent(filesystem: Any, path: str) -> None:
+    if not any(protocol in filesystem.protocol for protocol in _OBJECT_STORES):
+        filesystem.makedirs(path.rsplit("/", 1)[0], exist_ok=True)
 
 
 def _repeats(column: pa.ChunkedArray) -> bool:

@@ -36,7 +36,8 @@ def open_data(executor: Executor, spec: Spec, data: Any, every_column: bool = Fa
     # Replicate weights count as wanted, but only some are ever read together.
     supplied = spec.replicates and spec.replicates.columns and not every_column
     piece_bytes = min(2**27, executor.task_memory // 6) * (READS_PER_PIECE if supplied else 1)
-    return open_source(spec.data if data is None else data, spec.read, wanted_columns(spec), piece_bytes, every_column)
+    data = spec.data if data is None else data
+    return open_source(data, spec.read, wanted_columns(spec), piece_bytes, every_column, executor.own_memory)
 
 
 def with_listed_values(spec: Spec, source: Source) -> tuple[Spec, list[str]]:

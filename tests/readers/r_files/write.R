@@ -16,3 +16,9 @@ saveRDS(d, "old.rds", version = 2, compress = "xz")
 twice <- function(x) 2 * x
 save(d, other, twice, file = "workspace.RData", compress = "bzip2")
 saveRDS(matrix(1:4, 2), "matrix.rds")
+# R saves these columns in compact forms: as the numbers that as.character() was given, or as a first value and a step.
+compact <- data.frame(
+  whole = as.character(c(1L, NA, 100000L, -7L, 0L, 12L)), real = as.character(c(1, NA, NaN, -Inf, 0.1 + 0.2, 1e5)),
+  digits = as.character(c(1 / 3, 123456, 1e-4, 0.00012, -1234567.891, 1.5e10)), falling = 6:1
+)
+saveRDS(compact, "compact.rds")

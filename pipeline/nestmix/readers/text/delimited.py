@@ -41,7 +41,8 @@ class _Splitter:
                 return self._split_quickly(block if block.isascii() else self.text.decode(block).encode(), names)
             except pa.ArrowInvalid:
                 pass
-        positions = [self.names.index(name) for name in names]
+        position_of = {name: position for position, name in enumerate(self.names)}
+        positions = [position_of[name] for name in names]
         rows = [[row[position] for position in positions] for _, row in self.records(self.text.decode(block), line)]
         return pa.table({name: pa.array([row[i] for row in rows], pa.string()) for i, name in enumerate(names)})
 

@@ -13,7 +13,7 @@ from nestmix.readers.streams import read_run
 
 WINDOWS = "cp1252"
 _CHUNK = 2**20
-_LONGEST_RECORD = 2**26
+LONGEST_RECORD = 2**26
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -73,7 +73,7 @@ class TextFile:
                     break
                 yield bytes(held[:cut])
                 del held[:cut]
-            if len(held) > size + _LONGEST_RECORD:
+            if len(held) > size + LONGEST_RECORD:
                 break
         else:
             if held:

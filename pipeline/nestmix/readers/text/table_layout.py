@@ -11,14 +11,14 @@ from itertools import islice
 
 from nestmix.errors import DataError, SpecError
 from nestmix.readers.headers import Request, fold
-from nestmix.readers.text.encodings import TextFile
+from nestmix.readers.text.encodings import LONGEST_RECORD, TextFile, count_lines
 from nestmix.spec.schema import Read
 
 SAMPLE_ROWS = 300
 # In order of preference: a comma may also be a decimal mark.
 _DELIMITERS = "\t;|,"
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
-_SAMPLE_BYTES = 2**20
+_SAMPLE_BYTES, _FEWEST_LINES = 2**20, 10
 
 
 @dataclass(frozen=True)
@@ -35,11 +35,7 @@ class Layout:
 
 def find_layout(text: TextFile, read: Read, request: Request) -> Layout:
     name = text.file.name
-    head = b""
-    for chunk in text.chunks():
-        if len(head := head + chunk) >= _SAMPLE_BYTES:
-            head = head[: max(head.rfind(b"\n"), head.rfind(b"\r", 0, -1)) + 1]
-            break
+    head = _first_lines(text, _FEWEST_LINES + (read.header_row or 0))
     if b"\0" in head:
         raise DataError(
             f"{name} has zero bytes, so it is damaged or not text. "
@@ -65,6 +61,24 @@ def find_layout(text: TextFile, read: Read, request: Request) -> Layout:
         notes = (f"The header of {name} is one field short, so each line's first field is taken as R's row name.",)
     offset = mark + sum(map(len, raw_lines[:taken]))
     return Layout(delimiter, tuple(without_blank_end(rows[index])), offset, taken, rows[index + 1 :], notes)
+
+
+def _first_lines(text: TextFile, count: int) -> bytes:
+    """Whole lines: enough to fill the sample, and at least `count` unless they are extremely long."""
+    head, lines = bytearray(), 0
+    for chunk in text.chunks():
+        head += chunk
+        lines += count_lines(chunk)
+        if b"\0" in chunk:
+            break
+        if len(head) >= (_SAMPLE_BYTES if lines >= count else LONGEST_RECORD):
+            if not lines:
+                raise DataError(
+                    f"{text.file.name} has no line end in its first {len(head) // 2**20} MiB. Is it a CSV file?"
+                )
+            del head[max(head.rfind(b"\n"), head.rfind(b"\r", 0, -1)) + 1 :]
+            break
+    return bytes(head)
 
 
 def _has_row_names(rows: Sequence[Sequence[str]], lines: Sequence[str], delimiter: str, request: Request) -> bool:
@@ -101,7 +115,7 @@ def find_header(rows: Sequence[Sequence[str]], request: Request) -> int:
 
 
 def wanted_in(row: Sequence[str], request: Request) -> int:
-    return len({fold(cell) for cell in row} & {fold(name) for name in request.wanted or ()})
+    return len({fold(cell) for cell in row} & request.folded)
 
 
 def title_notes(above: Sequence[Sequence[str]], place: str, header_position: str) -> tuple[str, ...]:
