@@ -12,7 +12,7 @@ from llvmlite import binding, ir
 from numba import types
 from numba.extending import intrinsic
 
-from nestmix.kernels.conventions import ENTRY, HELPERS, Kinds, call_address
+from nestmix.kernels.conventions import ENTRY, HELPERS, ROUTINES, Kinds, call_address
 
 _PUBLIC = {"error_model": "numpy"}
 # These leave out Numba's runtime and its wrappers, so that the code can stand alone. Some are private to Numba.
@@ -42,10 +42,11 @@ def _jitted(function: Any, reorder: bool, standalone: bool) -> Any:
     scope = dict(function.__globals__)
     for name in function.__code__.co_names:
         if isinstance(helper := scope.get(name), FunctionType) and (helper in HELPERS or helper is call_address):
-            scope[name] = _jitted(helper, False, standalone)
+            scope[name] = _jitted(helper, helper in ROUTINES, standalone)
     copy = FunctionType(function.__code__, scope, function.__name__, function.__defaults__, function.__closure__)
     fastmath = {"contract", "reassoc", "nsz"} if reorder else {"contract"}
-    return numba.njit(fastmath=fastmath, **_PUBLIC, **(_STANDALONE if standalone else {}))(copy)
+    private = _STANDALONE | {"forceinline": function not in ROUTINES} if standalone else {}
+    return numba.njit(fastmath=fastmath, **_PUBLIC, **private)(copy)
 
 
 def compile_entry(function: Callable[..., None], kinds: Kinds, reorder: bool, standalone: bool) -> Any:

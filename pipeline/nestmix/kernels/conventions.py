@@ -8,6 +8,7 @@ Kinds = tuple[str, ...]
 """For each argument: `int`, `float`, `pointer` (to doubles), or an array's type and dimensions, such as `float64:2`."""
 
 HELPERS: set[Callable[..., Any]] = set()
+ROUTINES: set[Callable[..., Any]] = set()
 ENTRY = "nestmix_entry"
 
 
@@ -15,6 +16,12 @@ def inlined(function: Function) -> Function:
     """A helper for kernels, whose arithmetic is done in the order written."""
     HELPERS.add(function)
     return function
+
+
+def routine(function: Function) -> Function:
+    """A helper with long loops. Its sums may be reordered, as a kernel's, and its callers need not hold a copy."""
+    ROUTINES.add(function)
+    return inlined(function)
 
 
 def call_address(address: int, count: int, flag: int, buffer: Any) -> None:

@@ -1,0 +1,156 @@
+"""The Laplace approximation for a batch of small crossed models, each wholly in compiled code."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nestmix.arrays import Array, Floats, Ints, Mask
+from nestmix.engines.crossed.laplace_kernels import BY_LOCAL, VECTORS, laplace_of_fits
+from nestmix.engines.crossed.small_models import BlockDiagonal, group_spans, is_small, nested_blocks
+from nestmix.engines.fit_rows import FitRows
+from nestmix.engines.model_rows import Model
+from nestmix.engines.quadrature.grid import Rule
+from nestmix.engines.quadrature.kernels import new_buffer
+from nestmix.model.families.buffer import sweep_address
+
+# The family's data are made for this many rows at once.
+_ROWS_AT_ONCE = 60_000
+
+
+@dataclass(frozen=True)
+class LaplacePoints:
+    """Log likelihoods with their gradients, fits first. A fit that cannot be evaluated has NaN throughout."""
+
+    value: Floats
+    by_coefficients: Floats
+    by_factors: tuple[Floats, ...]
+    by_auxiliary: Floats
+    unsettled: Mask
+
+
+class _Observed(NamedTuple):
+    y: Floats
+    trials: Floats
+    inflation: Floats
+
+
+class SmallLaplace:
+    """It keeps each fit's last modes to start from."""
+
+    def __init__(self, fit_rows: FitRows, model: Model) -> None:
+        rows = fit_rows.rows
+        self._fit_rows, self._family = fit_rows, model.parameters.family
+        self._terms = BlockDiagonal(model, nested_blocks(model) + [item.block for item in model.structure.crossed])
+        self._columns = np.concatenate([rows.x.dense, rows.z, rows.crossed.values])
+        self._weights = np.ascontiguousarray(rows.weights.at(1, rows.tree))
+        self._spans = group_spans(fit_rows)
+        self._ends = rows.tree.starts[0][self._spans]
+        self._most_rows, self._most_groups = int(np.diff(self._ends).max()), int(np.diff(self._spans).max())
+        self._modes = np.zeros((len(fit_rows), len(rows.z) * self._most_groups + rows.crossed.size))
+        self._constants = np.array([self._constant(fit) for fit in range(len(fit_rows))])
+
+    @staticmethod
+    def applies(fit_rows: FitRows, model: Model) -> bool:
+        """A zero inflation needs a search for other peaks, which only the plain engine makes."""
+        rows, variation = fit_rows.rows, fit_rows.variation
+        weighted = rows.weights.conditional[0] is not None or bool(variation and variation.weights)
+        if weighted or model.parameters.family.inflation or not rows.crossed.size:
+            return False
+        return is_small(fit_rows, model, rows.crossed.size, by_fit=4e7, by_row=2000)
+
+    @classmethod
+    def of(cls, fit_rows: FitRows, model: Model) -> "SmallLaplace":
+        return cls(fit_rows, model)
+
+    @np.errstate(all="ignore")
+    def evaluate(
+        self,
+        fits: Ints,
+        coefficients: Floats,
+        factors: Sequence[Floats],
+        auxiliary: Floats,
+        rule: Rule,
+        remember: Mask | bool,
+    ) -> LaplacePoints:
+        """`factors` has every block's Λ (fits, q, q). `remember`, for all or by fit, keeps the modes if they settle."""
+        count, fixed = coefficients.shape
+        transposed = self._terms.of([factor.mT for factor in factors], count)
+        coefficients, modes = np.ascontiguousarray(coefficients), self._modes[fits]
+        values, settled, gradients, by_auxiliary = self._climb(fits, coefficients, transposed, auxiliary, rule, modes)
+        # The last modes can be a hopeless start, where the parameters have moved far.
+        again = np.flatnonzero(~(settled & np.isfinite(values)))
+        again = again[self._modes[fits[again]].any(axis=1)]
+        if len(again):
+            cold = np.zeros_like(modes[again])
+            values[again], settled[again], gradients[again], by_auxiliary[again] = self._climb(
+                fits[again], coefficients[again], transposed[again], auxiliary[again], rule, cold
+            )
+            modes[again] = cold
+        failed = ~np.isfinite(values)
+        values[failed] = gradients[failed] = by_auxiliary[failed] = np.nan
+        kept = remember & settled & ~failed
+        self._modes[fits[kept]] = modes[kept]
+        by_factors = self._terms.pull_back(gradients[:, fixed:, 1:])
+        return LaplacePoints(values, gradients[:, :fixed, 0], by_factors, by_auxiliary, ~settled)
+
+    def _climb(
+        self, fits: Ints, coefficients: Floats, transposed: Floats, auxiliary: Floats, rule: Rule, modes: Floats
+    ) -> tuple[Floats, Mask, Floats, Floats]:
+        """The values, which fits settled, the kernel's gradients, and those by the auxiliary parameters."""
+        rows, family, count = self._fit_rows.rows, self._family, len(fits)
+        values, settled = np.full(count, np.nan), np.zeros(count, np.int64)
+        gradients = np.zeros((count, len(self._columns), 1 + self._terms.size))
+        by_auxiliary = np.zeros(auxiliary.shape)
+        sample = (self._columns, rows.offset, self._weights, rows.crossed.index, rows.tree.starts[0])
+        shared: tuple[Any, ...] = (sweep_address(family.sweep), new_buffer(), *map(np.ascontiguousarray, sample))
+        settings = (rows.crossed.size, float(rule.tolerance), rule.iterations, *self._room())
+        together = max(min(_ROWS_AT_ONCE // self._most_rows, count), 1)
+        data = np.empty((together, 2, self._most_rows))
+        for first in range(0, count, together):
+            part = slice(first, first + together)
+            observed = [self._observed(fit) for fit in fits[part]]
+            for at, (sample_rows, parameters) in enumerate(zip(observed, auxiliary[part], strict=True)):
+                length = len(sample_rows.y)
+                data[at, 0, :length], data[at, 1, :length] = family.data(sample_rows, parameters)
+            commons = np.array([family.common(parameters) for parameters in auxiliary[part]], np.float64)
+            by_local = np.zeros((len(observed), family.local, self._most_rows))
+            asked = (self._spans[fits[part]], data, commons, coefficients[part], transposed[part])
+            answers = (modes[part], values[part], settled[part], gradients[part], by_local)
+            laplace_of_fits(*(shared + asked + settings + answers))
+            for at, slopes in enumerate(by_local if family.local else (), first):
+                varying, by_auxiliary[at] = self._through_auxiliary(fits[at], auxiliary[at], slopes)
+                values[at] += varying
+        return values + self._constants[fits], settled > 0, gradients, by_auxiliary
+
+    def _room(self) -> tuple[Array, ...]:
+        """The kernel's working arrays. Each call has its own, so that threads may share the engine."""
+        rows, terms, width = self._most_rows, self._terms.size, self._modes.shape[1]
+        lines = len(self._fit_rows.rows.z) + self._fit_rows.rows.crossed.size
+        return (
+            np.empty((BY_LOCAL + 3 * self._family.local, rows)),
+            np.empty((terms, rows)),
+            np.empty((1 + terms, rows)),
+            np.empty((terms, rows), np.uint32),
+            np.empty(self._most_groups + 1, np.uint64),
+            np.ones((VECTORS, width)),
+            *np.empty((2, lines, width)),
+        )
+
+    def _observed(self, fit: int) -> _Observed:
+        rows, variation, span = self._fit_rows.rows, self._fit_rows.variation, slice(*self._ends[fit])
+        y = rows.y[span] if variation is None or variation.y is None else variation.y[fit]
+        return _Observed(y, rows.trials[span], rows.inflation[:, span])
+
+    def _constant(self, fit: int) -> float:
+        observed, weights = self._observed(fit), self._weights[slice(*self._ends[fit])]
+        return float((self._family.constant(observed.y, observed.trials) * weights).sum())
+
+    def _through_auxiliary(self, fit: int, auxiliary: Floats, by_local: Floats) -> tuple[float, Floats]:
+        """The part of the log likelihood with no η in it, and the whole gradient by the auxiliary parameters."""
+        observed, weights = self._observed(fit), self._weights[slice(*self._ends[fit])]
+        values, slopes = self._family.varying(observed, auxiliary)
+        by_local = by_local[:, : len(weights)] + slopes * weights
+        gradient = self._family.pull_back(by_local, observed, auxiliary, np.array([0, len(weights)]))
+        return float((values * weights).sum()), gradient[:, 0]

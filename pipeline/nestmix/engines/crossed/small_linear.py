@@ -1,0 +1,213 @@
+"""M = U′V⁻¹U over U = [X y], and log|V|, with their derivatives, for a batch of small linear models.
+
+A model has one nested level, and may have a dense block of crossed effects. Derivatives are by the directions E of
+`CovarianceSpace`. With A = Z′V⁻¹Z and Y = Z′V⁻¹U over all the effects:
+
+    ∂ log|V| = tr(E·A)      ∂M = −Y′EY      ∂²(log|V| + tr(W·M)) = tr(E·A·F·(2YWY′ − A))
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from nestmix.arrays import Floats, Ints
+from nestmix.engines.crossed.kept_rows import KeptRows
+from nestmix.engines.crossed.linear_kernels import GROUPS, sum_fits
+from nestmix.engines.crossed.small_models import BlockDiagonal, is_small, nested_blocks
+from nestmix.engines.fit_rows import FitRows
+from nestmix.engines.model_rows import Model
+from nestmix.model.covariance_space import CovarianceSpace
+from nestmix.model.random_part import consecutive
+
+_VALUES_AT_ONCE = 200_000
+
+
+@dataclass(frozen=True)
+class SmallSums:
+    """By fit: M, log|V|, and their derivatives (fits, directions, …). They are NaN where a fit cannot be evaluated.
+
+    `count` is the sample size that the likelihood counts, and `log_precision` is Σ log w of precision weights.
+    """
+
+    gram: Floats
+    log_det: Floats
+    d_gram: Floats
+    d_log_det: Floats
+    count: Floats
+    log_precision: Floats
+
+
+class _Outputs(NamedTuple):
+    """Those of `sum_fits`."""
+
+    whole: Floats
+    lines: Floats
+    log_det: Floats
+    information: Floats
+    squares: Floats
+    fourfold: Floats
+
+
+class _CrossedBlock(NamedTuple):
+    """`span` has its effects among the crossed ones, and `places` its directions among all."""
+
+    block: int
+    span: slice
+    directions: Floats
+    places: slice
+
+    def by_level(self, rows: Floats) -> Floats:
+        """Its rows of matrices (…, crossed effects, columns), as (…, levels, q, columns)."""
+        size = self.directions.shape[1]
+        levels = (self.span.stop - self.span.start) // size
+        return rows[..., self.span, :].reshape(*rows.shape[:-2], levels, size, rows.shape[-1])
+
+    def moved(self, rows: Floats) -> Floats:
+        """E·rows for each of its directions: (fits, directions, its effects, columns)."""
+        moved = self.directions[:, None] @ self.by_level(rows)[:, None]
+        return moved.reshape(*moved.shape[:2], self.span.stop - self.span.start, rows.shape[-1])
+
+    def traces(self, matrices: Floats) -> Floats:
+        """tr(E·matrix) for each of its directions, on a last axis."""
+        rows = self.by_level(matrices)[..., self.span]
+        blocks = np.einsum("...gagb->...ab", rows.reshape(*rows.shape[:-1], *rows.shape[-3:-1]))
+        return np.asarray(np.einsum("kab,...ab->...k", self.directions, blocks))
+
+
+class SmallLinear:
+    """`factors` has every block's Λ (fits, q, q), relative to σ."""
+
+    def __init__(self, fit_rows: FitRows, model: Model) -> None:
+        random, crossed = model.parameters.random, model.structure.crossed
+        self._kept, self._space = KeptRows.of(fit_rows, model), CovarianceSpace(random)
+        self._nested = BlockDiagonal(model, nested_blocks(model))
+        self._directions = self._space.levels(random.factors(random.diagonal(1.0)))[0].directions
+        self._crossed, self._columns = fit_rows.rows.crossed.size, self._kept.beside.shape[1]
+        self._blocks = [
+            _CrossedBlock(item.block, span, self._space.directions[item.block], self._space.spans[item.block])
+            for item, span in zip(crossed, consecutive([random.size_of(item) for item in crossed]), strict=True)
+        ]
+
+    @staticmethod
+    def applies(fit_rows: FitRows, model: Model) -> bool:
+        rows, varied = fit_rows.rows, fit_rows.variation.weights if fit_rows.variation else {}
+        if rows.crossed.size and (rows.weights.conditional[0] is not None or 0 in varied):
+            return False
+        return is_small(fit_rows, model, rows.crossed.size + len(rows.x.dense) + 1, by_fit=4e6, by_row=600)
+
+    @classmethod
+    def of(cls, fit_rows: FitRows, model: Model) -> "SmallLinear":
+        return cls(fit_rows, model)
+
+    @np.errstate(all="ignore")
+    def sums(self, fits: Ints, factors: Sequence[Floats]) -> SmallSums:
+        count, crossed, nested = len(fits), self._crossed, self._space.nested
+        fixed = self._columns - crossed
+        gram, d_gram = np.empty((count, fixed, fixed)), np.empty((count, self._space.count, fixed, fixed))
+        log_det, d_log_det = np.empty(count), np.empty((count, self._space.count))
+        for part in self._parts(count, self._columns**2 + (self._nested.size * fixed) ** 2):
+            outputs = self._run(fits[part], [factor[part] for factor in factors], 1)
+            gram[part], log_det[part] = outputs.whole[:, crossed:, crossed:], outputs.log_det
+            d_gram[part, :nested] = -self._along(outputs.squares)
+            d_log_det[part, :nested] = np.einsum("kab,fab->fk", self._directions, outputs.information)
+            scores = outputs.whole[:, :crossed, crossed:]
+            for block in self._blocks:
+                d_gram[part, block.places] = -scores[:, None, block.span].mT @ block.moved(scores)
+                d_log_det[part, block.places] = block.traces(outputs.whole[:, :crossed, :crossed])
+        failed = ~np.isfinite(log_det + gram.sum(axis=(1, 2)))
+        gram[failed] = log_det[failed] = d_gram[failed] = d_log_det[failed] = np.nan
+        return SmallSums(gram, log_det, d_gram, d_log_det, *self._kept.totals[fits].T)
+
+    @np.errstate(all="ignore")
+    def second_derivatives(self, fits: Ints, factors: Sequence[Floats], shared: Floats) -> Floats:
+        """(fits, directions, directions): ∂²(log|V| + tr(W·M)), where `shared` has each fit's symmetric W."""
+        second = np.empty((len(fits), self._space.count, self._space.count))
+        for part in self._parts(len(fits), (self._nested.size + 1) ** 2 * self._columns**2):
+            asked = (fits[part], [factor[part] for factor in factors], shared[part])
+            second[part] = self._second_with_crossed(*asked) if self._crossed else self._second_in_groups(*asked)[0]
+        return second
+
+    def _second_in_groups(self, fits: Ints, factors: Sequence[Floats], moments: Floats) -> tuple[Floats, Floats]:
+        """Where V has only the nested effects, and W is over the crossed columns too. With the kernel's `squares`."""
+        outputs = self._run(fits, factors, 2, np.ascontiguousarray(moments))
+        count, size = len(self._directions), self._nested.size
+        pairs = outputs.fourfold.transpose(0, 2, 3, 1, 4).reshape(len(fits), size**2, size**2)
+        directions = self._directions.reshape(count, size**2)
+        return -directions @ pairs @ directions.T, outputs.squares
+
+    def _second_with_crossed(self, fits: Ints, factors: Sequence[Floats], shared: Floats) -> Floats:
+        """K is the crossed effects' covariance. `net` takes what they explain out of each column of [crossed, X, y]."""
+        crossed, nested, outputs = self._crossed, self._space.nested, self._run(fits, factors, 0)
+        explained, root = np.split(outputs.lines[:, crossed:], [self._columns], axis=1)
+        covariance = root @ root.mT
+        net = np.tile(np.eye(self._columns), (len(fits), 1, 1))
+        net[:, :, :crossed] -= explained @ root.mT
+        net_crossed, net_fixed = net[:, :crossed], net[:, crossed:]
+        information, scores = outputs.whole[:, :crossed, :crossed], outputs.whole[:, :crossed, crossed:]
+        weighted = scores @ shared
+
+        moments = net_fixed.mT @ shared @ net_fixed
+        doubled = 2 * moments
+        moments[:, :crossed, :crossed] += covariance
+        doubled[:, :crossed, :crossed] += covariance
+        second = np.empty((len(fits), self._space.count, self._space.count))
+        second[:, :nested, :nested], squares = self._second_in_groups(fits, factors, moments)
+        changes = self._along(squares)
+        left, right = changes[..., :crossed] @ covariance[:, None], changes[:, :, :crossed] @ doubled[:, None]
+        second[:, :nested, :nested] -= _flat(left.mT) @ _flat(right).mT
+
+        mixed = (2 * weighted @ net_fixed - net_crossed)[:, None] @ changes @ net_crossed.mT[:, None]
+        middle = 2 * weighted @ scores.mT - information
+        for block in self._blocks:
+            second[:, :nested, block.places] = block.traces(mixed)
+            second[:, block.places, :nested] = second[:, :nested, block.places].mT
+            for other in self._blocks:
+                left, right = block.moved(information[..., other.span]), other.moved(middle[..., block.span])
+                second[:, block.places, other.places] = _flat(left) @ _flat(right.mT).mT
+        return second
+
+    def _along(self, squares: Floats) -> Floats:
+        """ΣY′EY (fits, nested directions, columns, columns), from the pairs of effects that the kernel fills."""
+        count, size, _, columns, _ = squares.shape
+        lower = (self._directions * (np.tri(size) - np.eye(size) / 2)).reshape(len(self._directions), size**2)
+        half = (lower @ squares.reshape(count, size**2, columns**2)).reshape(count, len(lower), columns, columns)
+        return np.asarray(half + half.mT)
+
+    @staticmethod
+    def _parts(count: int, values_by_fit: int) -> Iterator[slice]:
+        together = max(_VALUES_AT_ONCE // values_by_fit, 1)
+        return (slice(first, first + together) for first in range(0, count, together))
+
+    def _run(self, fits: Ints, factors: Sequence[Floats], order: int, moments: Floats | None = None) -> _Outputs:
+        kept, count, size, crossed, columns = self._kept, len(fits), self._nested.size, self._crossed, self._columns
+        spans, squared = kept.spans[fits], (0, columns - crossed, columns)[order]
+        outputs = _Outputs(
+            whole=kept.left_over(fits if order < 2 else fits[:0]),
+            lines=np.empty((count, 2 * crossed + columns, crossed)),
+            log_det=np.empty(count),
+            information=np.empty((count, size, size)),
+            squares=np.zeros((count, size, size, squared, squared)),
+            fourfold=np.zeros((count * (order == 2), size, size, size, size)),
+        )
+        width = size * int(spans[:, GROUPS].max())
+        rows, scores = np.empty((2, size + columns, width))
+        room = (rows, scores, np.empty((size, width)), np.empty(max(width, columns)))
+        transposed = (self._nested.of([factor.mT for factor in factors], count), self._crossed_factors(factors, count))
+        moments = np.zeros((0, 0, 0)) if moments is None else moments
+        sum_fits(kept.design, kept.responses, kept.weights, spans, *transposed, moments, order, *room, *outputs)
+        return outputs
+
+    def _crossed_factors(self, factors: Sequence[Floats], count: int) -> Floats:
+        """Λ′ of all the crossed effects."""
+        whole = np.zeros((count, self._crossed, self._crossed))
+        for block in self._blocks:
+            effects = np.arange(self._crossed)[block.span].reshape(-1, block.directions.shape[1])
+            whole[:, effects[:, None, :], effects[:, :, None]] = factors[block.block][:, None]
+        return whole
+
+
+def _flat(matrices: Floats) -> Floats:
+    """(fits, directions, entries)"""
+    return matrices.reshape(*matrices.shape[:2], matrices.shape[2] * matrices.shape[3])
