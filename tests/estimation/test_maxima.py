@@ -60,3 +60,69 @@ def test_a_count_model_does_not_stop_below_the_model_without_effects():
     result = nestmix.fit(spec, frame)
     assert statistics(result)["log_likelihood"] == pytest.approx(best, abs=1e-6)
     assert estimates(result)["var(Intercept|g)"] == 0
+
+
+def nested_pairs(seed):
+    """Four pairs of rows give one slope with little noise, and the groups' means give another."""
+    rng = np.random.default_rng(seed)
+    h = np.repeat(np.arange(12), [2, 1, 1, 1, 2, 1, 1, 1, 2, 1, 1, 2])
+    x = rng.normal(size=16)
+    means = np.bincount(h, x) / np.bincount(h)
+    y = rng.normal(size=6)[h // 2] + (0.4 * means + 0.1 * rng.normal(size=12))[h] + 0.1 * rng.normal(size=16)
+    return pd.DataFrame({"g": h // 2, "h": h, "x": x, "y": y})
+
+
+def nested_deviance(theta, frame):
+    same_g, same_h = (np.equal.outer(column, column) for column in frame[["g", "h"]].to_numpy().T)
+    root = np.linalg.cholesky(np.eye(len(frame)) + theta[0] ** 2 * same_g + theta[1] ** 2 * same_h)
+    whitened = np.linalg.solve(root, np.column_stack([np.ones(len(frame)), frame.x, frame.y]))
+    squares = np.linalg.lstsq(whitened[:, :2], whitened[:, 2])[1][0]
+    return 2 * np.log(np.diag(root)).sum() + len(frame) * (1 + np.log(2 * np.pi * squares / len(frame)))
+
+
+@pytest.mark.parametrize("by", [{}, {"by": "copy"}])
+def test_a_peak_at_which_two_variances_are_large_together(by):
+    frame = nested_pairs(11)
+    climbs = [optimize.minimize(nested_deviance, start, (frame,)) for start in ((1, 0), (1, 1), (5, 5), (20, 20))]
+    peaks = [-climb.fun / 2 for climb in climbs]
+    assert max(peaks) > min(peaks) + 0.05
+    copies = pd.concat([frame.assign(copy=copy) for copy in range(8 if by else 1)])
+    result = nestmix.fit({"formula": "y ~ x + (1 | g/h)", "method": "ml"} | by, copies)
+    assert statistics(result)["log_likelihood"] == pytest.approx(max(peaks), abs=1e-5)
+
+
+def test_a_count_model_does_not_end_below_those_it_contains():
+    rng = np.random.default_rng(3)
+    g, x = np.repeat(np.arange(10), 3), rng.normal(size=30)
+    y = rng.poisson(np.exp(0.5 + 0.8 * x + rng.normal(size=10)[g])) * (rng.random(30) > 0.35)
+    spec, frame = {"formula": "y ~ x + (1 | g)"}, pd.DataFrame({"g": g, "x": x, "y": y})
+    heights = [
+        [
+            statistics(nestmix.fit(spec | zeros | {"family": name}, frame))["log_likelihood"]
+            for name in ("poisson", "nbinomial")
+        ]
+        for zeros in ({}, {"zero_inflation": "1"})
+    ]
+    assert all(np.diff(heights, axis=axis).min() > -1e-5 for axis in (0, 1))
+
+
+def fit_truncated(seed):
+    rng = np.random.default_rng(seed)
+    site, x = rng.integers(20, size=110), rng.normal(size=110)
+    mean = np.exp(0.5 + 0.5 * x + 1.3 * rng.normal(size=20)[site])
+    frame = pd.DataFrame({"site": site, "x": x, "y": rng.negative_binomial(mean / 4, 1 / 5)})
+    spec = {"formula": "y ~ x + (1 | site)", "family": "nbinomial", "dispersion": "constant", "truncated": True}
+    return nestmix.fit(
+        spec | {"integration": {"method": "laplace"}, "optimizer": {"iterations": 25}}, frame[frame.y > 0]
+    )
+
+
+def test_a_spike_of_laplace_is_passed_over_for_truncated_counts():
+    result = fit_truncated(20)
+    # From glmmTMB 1.1.5, started at a small variance.
+    assert result.converged and statistics(result)["log_likelihood"] == pytest.approx(-77.701924, abs=1e-5)
+
+
+def test_a_fit_that_ends_on_a_spike_blames_the_integration():
+    result = fit_truncated(7)
+    assert not result.converged and "overstates the likelihood" in statistics(result)["notes"]

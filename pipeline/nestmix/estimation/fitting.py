@@ -3,13 +3,14 @@
 import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from nestmix.engines.model_rows import Vary, unvaried
 from nestmix.errors import DataError
 from nestmix.estimation import starting_values
-from nestmix.estimation.flat_posteriors import by_moments
+from nestmix.estimation.flat_posteriors import by_moments, is_false_peak
 from nestmix.estimation.generalized_likelihood import GeneralizedLikelihood, NestedGeneralized
 from nestmix.estimation.integration_rules import check_grid, coarser_rules, grid_notes, integration_rule
 from nestmix.estimation.likelihood import Likelihood, Problem
@@ -18,14 +19,13 @@ from nestmix.estimation.maxima import highest_maximum
 from nestmix.estimation.optimizer import Iteration, Optimum, Point, evaluate_at, maximize
 from nestmix.estimation.preparation import Prepared
 from nestmix.estimation.probed_likelihood import ProbeError, with_enough_probes
+from nestmix.estimation.verdict import judged
 from nestmix.execution.executor import Executor
 from nestmix.progress import stage
 
 log = logging.getLogger("nestmix")
 
 ITERATIONS = {"newton": 100, "bfgs": 500, "em": 5_000}
-# Below this information per unit of η, a coefficient is not held in place by the data.
-UNBOUNDED = 1e-4
 _NO_RESIDUAL = (
     "The model leaves no residual variance: the terms and random effects fit the response exactly. "
     "Is the response constant within groups? Then analyse one row for each group."
@@ -116,13 +116,13 @@ def fit_prepared(executor: Executor, prepared: Prepared, start: Start) -> Fitted
         settings = replace(settings, em=likelihood.em_step if options.technique == "em" else None)
     stage("Maximizing")
     optimum = likelihood.run(maximize(point, settings))
-    optimum = judged(
-        likelihood, likelihood.run(highest_maximum(likelihood, optimum, settings, regression, widely=not climbs))
-    )
+    is_spike = partial(is_false_peak, likelihood)
+    optimum = likelihood.run(highest_maximum(likelihood, optimum, settings, regression, not climbs, is_spike))
+    optimum = likelihood.run(judged(likelihood, optimum))
     if other := by_moments(likelihood, optimum.point):
         return fit_prepared(executor, replace(prepared, problem=other), start)
     optimum, probe_error = with_enough_probes(likelihood, optimum, settings)
-    optimum = judged(likelihood, optimum) if probe_error else optimum
+    optimum = likelihood.run(judged(likelihood, optimum)) if probe_error else optimum
     if isinstance(likelihood, LinearLikelihood) and optimum.point.detail.sigma < (1e-5 if optimum.failure else 1e-7):
         raise DataError(_NO_RESIDUAL)
     history[len(history) - len(optimum.history) :] = optimum.history
@@ -159,46 +159,6 @@ def _climbed(
         if not point.valid:
             return likelihood.run(evaluate_at(start))
     return point
-
-
-def judged(likelihood: Likelihood, optimum: Optimum) -> Optimum:
-    """A generalized model's optimum does not count if its modes are unsettled or a parameter runs off."""
-    if not isinstance(likelihood, GeneralizedLikelihood):
-        return optimum
-    family, auxiliary = likelihood.parameters.family, likelihood.parameters.split(optimum.point.x)[2]
-    if failure := family.runaway(family.report(auxiliary), not optimum.failure) or optimum.failure:
-        return replace(optimum, failure=failure)
-    if optimum.point.detail:
-        reason = (
-            "the inner search of some groups did not settle; raise 'integration.iterations' or 'integration.points'"
-        )
-        return replace(optimum, failure=reason)
-    if (names := unbounded_coefficients(likelihood, optimum)) and not likelihood.model.spec.asis:
-        reason = f"the likelihood has no maximum in {', '.join(names)}, which together predict some responses perfectly"
-        return replace(optimum, failure=reason)
-    # The residual variance is searched as a logarithm, whose information vanishes on the way to zero.
-    residual = family.auxiliary_kind == "residual"
-    if residual and abs(optimum.information[-1, -1]) < UNBOUNDED * likelihood.problem.mean_weight:
-        return replace(optimum, failure="var(Residual) runs to zero, so the random effects alone fit the response")
-    return optimum
-
-
-def unbounded_coefficients(likelihood: Likelihood, optimum: Optimum) -> list[str]:
-    """Cutpoints count too: they run off with the coefficients, as an intercept would."""
-    parameters, spec = likelihood.parameters, likelihood.model.spec
-    if spec.linear:
-        return []
-    own = np.zeros(parameters.count, bool)
-    own[parameters.spans[0]], own[parameters.spans[2]] = True, spec.family == "ordinal"
-    information = optimum.information[np.ix_(own, own)] / likelihood.problem.mean_weight
-    if not np.isfinite(information).all():
-        return []
-    values, vectors = np.linalg.eigh(information)
-    if not (flat := values < UNBOUNDED).any():
-        return []
-    directions = parameters.jacobian(optimum.point.x)[:, own]
-    moved = np.linalg.norm(directions @ vectors[:, flat], axis=1) > 0.02 * np.linalg.norm(directions, axis=1)
-    return [name for name, runs_off in zip(parameters.names, moved, strict=True) if runs_off]
 
 
 def _first_point(likelihood: Likelihood, prepared: Prepared, start: Start) -> tuple[Point, Point | None]:

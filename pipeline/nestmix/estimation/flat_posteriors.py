@@ -1,7 +1,8 @@
 """Groups whose posterior is flat at its top, where nodes that follow the curvature lie far too wide.
 
 Under zero inflation, a group with only zeros either has sure zeros or a very low mean. Where those two peaks merge, the
-curvature vanishes, and the likelihood by Laplace's method or mcaghermite has a false spike that draws the search.
+curvature vanishes, and the likelihood by Laplace's method or mcaghermite has a false spike that draws the search. Any
+family whose log density is not concave in η can do the same, as truncated counts do in a group of ones.
 """
 
 from dataclasses import replace
@@ -11,7 +12,8 @@ import numpy as np
 from nestmix.arrays import Floats
 from nestmix.estimation.generalized_likelihood import GeneralizedLikelihood, NestedGeneralized
 from nestmix.estimation.likelihood import LevelEffects, Likelihood, Problem
-from nestmix.estimation.optimizer import Point
+from nestmix.estimation.optimizer import Optimum, Point
+from nestmix.model.families.zero_modified import ZeroModified
 from nestmix.spec.schema import Integration
 
 # A posterior's variance by its curvature, over the prior's. With a concave likelihood it is never above 1.
@@ -22,9 +24,15 @@ def can_spike(likelihood: Likelihood) -> bool:
     """Whether the likelihood can be unbounded, so that a higher point that is no maximum means nothing."""
     return (
         isinstance(likelihood, GeneralizedLikelihood)
-        and bool(likelihood.parameters.family.inflation and likelihood.random.covariances)
+        and not likelihood.parameters.family.concave
+        and bool(likelihood.random.covariances)
         and likelihood.rule.method in ("laplace", "mcaghermite")
     )
+
+
+def _often_spikes(likelihood: Likelihood) -> bool:
+    """Whether every fit is worth the pass over the rows that looks for flat posteriors."""
+    return can_spike(likelihood) and isinstance(likelihood.parameters.family, ZeroModified)
 
 
 def has_flat_posteriors(likelihood: Likelihood, point: Point) -> bool:
@@ -32,6 +40,17 @@ def has_flat_posteriors(likelihood: Likelihood, point: Point) -> bool:
         return False
     priors = (likelihood.request(point.x).factor ** 2).sum(axis=1)
     return bool(likelihood.executor.reduce(_count_wide, likelihood.effects(point).nested, priors))
+
+
+def is_false_peak(likelihood: Likelihood, point: Point) -> bool:
+    """Whether to pass over a higher point. One that `by_moments` can fit again is followed."""
+    return not _may_change_method(likelihood) and has_flat_posteriors(likelihood, point)
+
+
+def _may_change_method(likelihood: Likelihood) -> bool:
+    asked = likelihood.model.spec.integration or Integration()
+    open_choice = isinstance(likelihood, NestedGeneralized) and not asked.method and min(likelihood.rule.points) >= 3
+    return open_choice and _often_spikes(likelihood)
 
 
 def _count_wide(chunks: list[LevelEffects], priors: Floats) -> int:
@@ -45,20 +64,23 @@ def _count_wide(chunks: list[LevelEffects], priors: Floats) -> int:
 def by_moments(likelihood: Likelihood, point: Point) -> Problem | None:
     """The problem under mvaghermite, if it needs that and its spec leaves the choice open."""
     problem, asked = likelihood.problem, likelihood.model.spec.integration or Integration()
-    open_choice = isinstance(likelihood, NestedGeneralized) and not asked.method and min(likelihood.rule.points) >= 3
-    if not (open_choice and has_flat_posteriors(likelihood, point)):
+    if not (_may_change_method(likelihood) and has_flat_posteriors(likelihood, point)):
         return None
     spec = problem.model.spec.model_copy(update={"integration": asked.model_copy(update={"method": "mvaghermite"})})
     return replace(problem, model=replace(problem.model, spec=spec))
 
 
-def flat_posterior_notes(asked: Problem, likelihood: Likelihood, point: Point) -> list[str]:
-    cause = "Some groups' zeros may be sure or come from a low mean, so their posteriors are flat at the top"
+def flat_posterior_notes(asked: Problem, likelihood: Likelihood, optimum: Optimum) -> list[str]:
+    inflated = likelihood.parameters.family.inflation
+    cause = "Some groups' posteriors are flat at the top"
+    if inflated:
+        cause = "Some groups' zeros may be sure or come from a low mean, so their posteriors are flat at the top"
     if asked.model.spec.integration != likelihood.model.spec.integration:
         return [f"{cause}. The integration therefore uses mvaghermite, which does not go by the curvature there."]
-    if not has_flat_posteriors(likelihood, point):
+    if not ((optimum.failure or _often_spikes(likelihood)) and has_flat_posteriors(likelihood, optimum.point)):
         return []
     cure = "Use 'integration: {method: mvaghermite}'."
     if not likelihood.model.structure.nested:
-        cure = "Make the crossed factor a fixed term and leave 'integration' out, or fit a hurdle model."
+        cure = "Make the crossed factor a fixed term and leave 'integration' out"
+        cure += ", or fit a hurdle model." if inflated else "."
     return [f"{cause}. This integration goes by the curvature there, and overstates the likelihood. {cure}"]

@@ -106,7 +106,8 @@ class Settings:
 class Optimum:
     """`failure` says why the search did not converge. `zeroed` marks the parameters that ended on the boundary.
 
-    `passed` has the log likelihoods of lower maxima that were left behind.
+    `passed` has the log likelihoods of lower maxima that were left behind. Once the optimum is judged, `flat` has the
+    directions in which the likelihood levels off, as columns.
     """
 
     point: Point
@@ -115,6 +116,7 @@ class Optimum:
     failure: str | None
     history: list[Iteration] = field(default_factory=list)
     passed: tuple[float, ...] = ()
+    flat: Floats | None = None
 
 
 def drive(

@@ -9,7 +9,7 @@ import numpy as np
 from nestmix.arrays import Floats
 from nestmix.engines.model_rows import Model
 from nestmix.engines.quadrature.grid import Rule
-from nestmix.estimation.fitting import Fitted, unbounded_coefficients
+from nestmix.estimation.fitting import Fitted
 from nestmix.estimation.flat_posteriors import flat_posterior_notes
 from nestmix.estimation.generalized_likelihood import GeneralizedLikelihood, NestedGeneralized
 from nestmix.estimation.infinite_estimates import inflation_notes
@@ -19,6 +19,7 @@ from nestmix.estimation.newton import Axes
 from nestmix.estimation.optimizer import evaluate_at
 from nestmix.estimation.preparation import Prepared
 from nestmix.estimation.probed_likelihood import probe_notes
+from nestmix.estimation.verdict import unbounded_coefficients
 from nestmix.execution.executor import Executor
 from nestmix.inference.cr2_freedom import ClusterMoments
 from nestmix.inference.effects import effect_keys
@@ -79,7 +80,7 @@ def record_fit(prepared: Prepared, fitted: Fitted, design: SurveyDesign | None) 
     notes = [
         *prepared.notes,
         *grid_notes(prepared.problem),
-        *flat_posterior_notes(prepared.problem, likelihood, optimum.point),
+        *flat_posterior_notes(prepared.problem, likelihood, optimum),
         *row_weight_notes(likelihood.executor, prepared.problem),
         *boundary,
         *covariances.notes,

@@ -6,7 +6,7 @@ import numpy as np
 
 from nestmix.arrays import Floats, Mask
 from nestmix.estimation.fitting import Fitted
-from nestmix.estimation.infinite_estimates import infinite_directions, infinite_estimates
+from nestmix.estimation.infinite_estimates import infinite_directions, infinite_estimates, locations
 from nestmix.inference.cr2_freedom import ClusterMoments
 from nestmix.inference.effective_clusters import few_cluster_notes
 from nestmix.inference.intervals import wald_statistic
@@ -15,7 +15,6 @@ from nestmix.inference.small_samples import Freedom, corrected
 from nestmix.model.parameters import Parameters
 from nestmix.model.small_matrices import diagonal, outer, symmetrized
 from nestmix.shards.survey_design import SurveyDesign
-from nestmix.spec.schema import Spec
 
 # The least eigenvalue that the information of identified parameters has, once scaled to a unit diagonal.
 _FLAT = 1e-7
@@ -57,7 +56,7 @@ def covariances_of(fitted: Fitted, tested: Floats, design: SurveyDesign | None) 
         jacobian = jacobian @ others
     held = np.zeros(parameters.count, bool)
     held[likelihood.searched] = optimum.zeroed
-    location = locations(parameters, spec)
+    location = locations(parameters)
     breads, missing = breads_of(information, jacobian, location, held)
     model_based = breads["profile" if spec.linear else "full"]
     meat = None
@@ -99,13 +98,6 @@ def covariances_of(fitted: Fitted, tested: Floats, design: SurveyDesign | None) 
         overall = freedom.f_test(tested @ jacobian[:, coefficients])
     reported, model_based = (in_user_units(own, jacobian, missing) for own in (reported, model_based))
     return Covariances(reported, model_based, of_tested, meat, df, in_units, notes, overall)
-
-
-def locations(parameters: Parameters, spec: Spec) -> Mask:
-    """The coefficients and the cutpoints, in the parameter vector."""
-    location = np.zeros(parameters.count, bool)
-    location[parameters.spans[0]], location[parameters.spans[2]] = True, spec.family == "ordinal"
-    return location
 
 
 def variance_components(parameters: Parameters) -> Mask:

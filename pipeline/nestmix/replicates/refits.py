@@ -9,12 +9,13 @@ import numpy as np
 from nestmix.arrays import Floats
 from nestmix.engines.group_products import mirrored
 from nestmix.engines.model_rows import Model, Vary, chunks_of
-from nestmix.estimation.fitting import Fitted, judged, likelihood_of
+from nestmix.estimation.fitting import Fitted, likelihood_of
 from nestmix.estimation.infinite_estimates import brought_back, infinite_directions, infinite_estimates
 from nestmix.estimation.likelihood import Likelihood, Problem
 from nestmix.estimation.maxima import highest_maximum, unequal_groups
 from nestmix.estimation.newton import Axes
 from nestmix.estimation.optimizer import Optimum, Search, drive, evaluate_at, examined, maximize
+from nestmix.estimation.verdict import judged
 from nestmix.execution.executor import Executor, InlineExecutor
 from nestmix.execution.parts import Parts, lazy, spread, together, zipped
 from nestmix.inference.fit_record import boundary_notes
@@ -100,7 +101,7 @@ def _refit(
         vector = likelihood.complete(optimum.point)
         infinite = np.flatnonzero(infinite_estimates(likelihood, optimum)).tolist()
         boundary, values = bool(boundary_notes(parameters, vector) or infinite), parameters.report(vector) + 0.0
-        refits.append(Refit(replicate, values.tolist(), boundary, judged(likelihood, optimum).failure, infinite))
+        refits.append(Refit(replicate, values.tolist(), boundary, optimum.failure, infinite))
     return refits
 
 
@@ -122,7 +123,7 @@ def _search(likelihood: Likelihood, full: Optimum) -> Search[Optimum | None]:
         optimum = yield from highest_maximum(likelihood, optimum, settings)
     if likelihood.random.residual and likelihood.model.spec.reweighted and not (optimum.failure or full.failure):
         return None if (yield from _lost_direction(likelihood, optimum, full)) else optimum
-    return optimum
+    return (yield from judged(likelihood, optimum))
 
 
 def _lost_direction(likelihood: Likelihood, optimum: Optimum, full: Optimum) -> Search[bool]:

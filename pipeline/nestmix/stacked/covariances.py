@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nestmix.arrays import Floats, Mask, covariance_root
+from nestmix.estimation.infinite_estimates import locations
 from nestmix.inference import standard_errors
 from nestmix.inference.intervals import satterthwaite_df
 from nestmix.inference.model_tests import wald_combinations
@@ -38,7 +39,7 @@ def estimates_of(likelihoods: Likelihoods, units: Units, points: Points, searche
     model, vectors = likelihoods.problems.example.problem.model, likelihoods.complete(points)
     spec, parameters, information = model.spec, model.parameters, likelihoods.whole_information(points, searched)
     values, jacobian = units.report(vectors) + 0.0, units.jacobian(vectors)
-    held, location = np.zeros(vectors.shape, bool), standard_errors.locations(parameters, spec)
+    held, location = np.zeros(vectors.shape, bool), locations(parameters)
     held[:, likelihoods.searched] = zeroed
     flat = standard_errors.without_curvature(information, likelihoods.scale[points.fits])
     doubtful = np.asarray((held & flat).any(axis=1))

@@ -9,10 +9,10 @@ import pyarrow as pa
 from nestmix.arrays import Floats, Ints, Mask, offsets_of, to_numpy
 from nestmix.design.centering import GroupMeans, center_apart
 from nestmix.errors import DataError, SpecError
-from nestmix.estimation.fitting import ITERATIONS, UNBOUNDED
+from nestmix.estimation.fitting import ITERATIONS
+from nestmix.estimation.infinite_estimates import doubtful_information, locations
 from nestmix.inference.effects import Tables
 from nestmix.inference.fit_record import FitRecord
-from nestmix.inference.standard_errors import locations
 from nestmix.shards.derived_columns import Derivation
 from nestmix.shards.sample import Sample
 from nestmix.shards.survey_design import needs_design
@@ -110,10 +110,12 @@ def _running_off(likelihoods: Likelihoods, optima: Optima) -> Mask:
     if not isinstance(likelihoods, GeneralizedLikelihoods):
         return np.asarray(~(likelihoods.complete(optima.points)[:, -1] > np.log(1e-5)))
     information: Floats = np.nan_to_num(optima.information) / likelihoods.scale[:, None, None]
-    own = locations(parameters, spec)
+    own = locations(parameters)
     least = np.linalg.eigvalsh(information[:, own][..., own]).min(axis=1, initial=np.inf)
     if parameters.family.auxiliary_kind == "residual":
         least = np.minimum(least, np.abs(information[:, -1, -1]))
     # An estimate that stands for infinity has no error.
     infinite = parameters.family.reciprocal & (optima.points.x[:, -1] == 0)
-    return np.asarray((least < 10 * UNBOUNDED) | infinite | likelihoods.running_away(optima.points.x, finished=True))
+    rows = np.array([problem.rows for problem in likelihoods.problems.each])
+    doubtful = least < 10 * doubtful_information(rows, spec.optimizer.tolerance)
+    return np.asarray(doubtful | infinite | likelihoods.running_away(optima.points.x, finished=True))

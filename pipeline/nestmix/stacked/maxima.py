@@ -3,7 +3,7 @@
 import numpy as np
 
 from nestmix.arrays import Floats, Ints, Mask
-from nestmix.estimation import maxima
+from nestmix.estimation import further_starts, maxima
 from nestmix.stacked.likelihoods import Likelihoods, Points
 from nestmix.stacked.search import Optima, maximize
 
@@ -23,58 +23,45 @@ def with_higher_maxima(likelihoods: Likelihoods, optima: Optima, regression: Poi
 
 
 def _further_starts(likelihoods: Likelihoods, optima: Optima, regression: Points) -> Points:
-    best, sound, parameters = optima.points, ~likelihoods.apart, likelihoods.parameters
-    spec, first = likelihoods.model.spec, parameters.spans[1].start - likelihoods.searched.start
+    best, sound, problems = optima.points, ~likelihoods.apart, likelihoods.problems.each
+    layout = further_starts.Layout.of(likelihoods.parameters, likelihoods.searched)
+    sharpness = further_starts.sharpness(best.x, optima.information, likelihoods.scale)
+    uneven, balanced, small = (
+        np.array([holds(problem) for problem in problems])
+        for holds in (maxima.is_uneven, maxima.is_balanced, maxima.is_small)
+    )
+    distant = further_starts.distant_starts(layout, best.x, sharpness, uneven, balanced)
+    direct = [(regression.x, regression.value > best.value), *((x, wanted & small) for x, wanted in distant)]
     starts = [best[np.arange(0)]]
-    if len(fits := np.flatnonzero(sound & (regression.value > best.value))):
-        starts.append(likelihoods.evaluate(fits, regression.x[fits]))
-        likelihoods.rounds[fits] += 1
-    scales = maxima.scales_of(parameters.random, first)
-    weak = [
-        sound & (best.x[:, scale] ** 2 * optima.information[:, scale, scale] < maxima.SHARP * likelihoods.scale)
-        for scale, _ in scales
-    ]
-    uneven = np.array([maxima.is_uneven(problem) for problem in likelihoods.problems.each])
-    searched, few = uneven | (parameters.random.count > 1), np.sum(weak, axis=0) <= maxima.MOST_SCALES
-    thorough, bases = few & (uneven | spec.linear), [best.x]
-    likelihoods.rounds += searched & np.any(weak, axis=0)
-    if not spec.linear:
-        bases.append(regression.x.copy())
-        bases[1][:, parameters.spans[1]] = best.x[:, parameters.spans[1]]
-    for (scale, members), own in zip(scales, weak, strict=True):
+    for x, wanted in direct:
+        if len(fits := np.flatnonzero(sound & wanted)):
+            points = likelihoods.evaluate(fits, x[fits])
+            starts.append(points[points.valid])
+    likelihoods.rounds += sound & np.any([wanted for _, wanted in direct], axis=0)
+    weak = further_starts.weak_scales(layout, sharpness) & sound[:, None]
+    searched = further_starts.needs_search(layout, weak, uneven)
+    thorough = further_starts.needs_ladder(layout, weak, uneven)
+    likelihoods.rounds += searched
+    bases = [best.x] if layout.linear else [best.x, further_starts.with_variances_of(layout, regression.x, best.x)]
+    for scale, is_weak in zip(layout.scales, weak.T, strict=True):
         for base in bases:
-            if len(fits := np.flatnonzero(own & searched & ~thorough)):
-                zero = _ladder(likelihoods, fits, base, scale, members, maxima.RUNGS[:1])[0]
+            if len(fits := np.flatnonzero(is_weak & searched & ~thorough)):
+                zero = _ladder(likelihoods, layout, fits, base, scale, further_starts.RUNGS[:1])[0]
                 starts.append(zero[(zero.value > best.value[fits]) & (best.x[fits, scale] != 0)])
-            if len(fits := np.flatnonzero(own & searched & thorough)):
-                ladder = _ladder(likelihoods, fits, base, scale, members, maxima.RUNGS)
-                starts += _other_peaks(ladder, best[fits], scale)
-                if spec.linear and base.shape[1] > 1:
-                    starts += [ladder[0][best.x[fits, scale] != 0], ladder[-3]]
+            if len(fits := np.flatnonzero(is_weak & searched & thorough)):
+                ladder = _ladder(likelihoods, layout, fits, base, scale, further_starts.RUNGS)
+                values = np.column_stack([rung.value for rung in ladder])
+                slopes = np.column_stack([rung.gradient[:, scale] for rung in ladder])
+                chosen = further_starts.promising_rungs(layout, values, slopes, best.x[fits, scale], best.value[fits])
+                starts += [rung[wanted] for rung, wanted in zip(ladder, chosen.T, strict=True)]
     joined = Points.joined(starts)
     return joined[~likelihoods.apart[joined.fits]]
 
 
 def _ladder(
-    likelihoods: Likelihoods, fits: Ints, base: Floats, scale: int, members: Ints, rungs: Floats
+    likelihoods: Likelihoods, layout: further_starts.Layout, fits: Ints, base: Floats, scale: int, rungs: Floats
 ) -> list[Points]:
-    x = np.tile(base[fits], (len(rungs), 1, 1))
-    x[..., members] = 0.0
-    x[..., scale] = rungs[:, None]
-    ladder = likelihoods.probed(fits, x)
+    x = further_starts.ladder(layout, base[fits], scale, rungs)
+    ladder = likelihoods.probed(fits, np.ascontiguousarray(x.swapaxes(0, 1)))
     likelihoods.apart[fits] |= ~np.all([points.valid for points in ladder], axis=0)
     return ladder
-
-
-def _other_peaks(ladder: list[Points], best: Points, scale: int) -> list[Points]:
-    """On each side of the best point, the highest rung from which the likelihood does not rise towards it."""
-    values, slopes = np.array([own.value for own in ladder]), np.array([own.gradient[:, scale] for own in ladder])
-    peaks, whole = [], Points.joined(ladder)
-    for side in (-1, 1):
-        beyond = side * (maxima.RUNGS[:, None] - np.abs(best.x[:, scale])) > 0
-        inner = np.roll(beyond, side, axis=0)
-        inner[0 if side > 0 else -1] = False
-        leaving = beyond & ((side * slopes > 0) | (values > np.where(inner, np.roll(values, side, axis=0), best.value)))
-        highest = np.where(leaving, values, -np.inf).argmax(axis=0)
-        peaks.append(whole[(highest * len(best) + np.arange(len(best)))[leaving.any(axis=0)]])
-    return peaks
