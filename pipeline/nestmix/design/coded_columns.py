@@ -5,14 +5,16 @@ has one. A holds the contrasts, and is applied to sums, never to rows.
 """
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import pairwise
 
 import numpy as np
 
 from nestmix.arrays import Floats, offsets_of
 from nestmix.design.columns import Column, Design, Frame, Multiplicand
+from nestmix.design.within_cells import WithinCells
 from nestmix.kernels.sparse_rows import SparseRows
 
 # Fewer columns than this are as cheap to hold dense.
@@ -22,12 +24,9 @@ _MOST_CELLS_PER_COLUMN = 4
 
 @dataclass(frozen=True)
 class CodedTerm:
-    """`shift` is taken off the numeric part, so that a year does not swamp its own spread."""
-
     factors: tuple[str, ...]
     levels: tuple[int, ...]
     numeric: tuple[Multiplicand, ...] = ()
-    shift: float = 0.0
 
     @property
     def cells(self) -> int:
@@ -36,11 +35,15 @@ class CodedTerm:
 
 @dataclass(frozen=True)
 class CodedColumns:
-    """`dense` and `coded` are positions among some columns, and `terms` span the coded ones."""
+    """`dense` and `coded` are positions among some columns, and `terms` span the coded ones.
+
+    `within` has an entry for each of the `families`, if their numeric parts are made orthogonal within the cells.
+    """
 
     dense: tuple[int, ...]
     coded: tuple[int, ...] = ()
     terms: tuple[CodedTerm, ...] = ()
+    within: tuple[WithinCells, ...] = ()
 
     @classmethod
     def of(cls, design: Design, columns: Sequence[Column]) -> "CodedColumns":
@@ -57,18 +60,47 @@ class CodedColumns:
     def size(self) -> int:
         return sum(term.cells for term in self.terms)
 
-    def shifted(self, shifts: Mapping[CodedTerm, float]) -> "CodedColumns":
-        """With these numeric parts centred, and plain indicators to make up for it."""
-        terms = [CodedTerm(term.factors, term.levels, term.numeric, shifts.get(term, 0.0)) for term in self.terms]
-        plain = [CodedTerm(term.factors, term.levels) for term in terms if term.shift]
-        return CodedColumns(self.dense, self.coded, tuple(dict.fromkeys(terms + plain)))
+    @classmethod
+    def none_of(cls, columns: Sequence[Column]) -> "CodedColumns":
+        return cls(tuple(range(len(columns))))
+
+    def with_indicators(self) -> "CodedColumns":
+        """With plain indicators for every term that has a numeric part, so that the part can be centred."""
+        plain = [CodedTerm(term.factors, term.levels) for term in self.terms]
+        return replace(self, terms=tuple(dict.fromkeys([*self.terms, *plain])))
+
+    @property
+    def families(self) -> list[list[int]]:
+        """The positions of the terms that share their factors, where there are several. The indicators come first."""
+        by_factors: dict[tuple[str, ...], list[int]] = {}
+        for at, term in sorted(enumerate(self.terms), key=lambda pair: bool(pair[1].numeric)):
+            by_factors.setdefault(term.factors, []).append(at)
+        return [members for members in by_factors.values() if len(members) > 1]
+
+    @property
+    def spans(self) -> list[slice]:
+        """Each term's cells among all."""
+        starts = offsets_of(np.array([term.cells for term in self.terms], np.int64)).tolist()
+        return [slice(start, stop) for start, stop in pairwise(starts)]
+
+    def scan(self, frame: Frame) -> tuple[WithinCells, ...]:
+        """What some rows add to `within`."""
+        if not self.families:
+            return ()
+        rows, spans = self.rows(frame), self.spans
+        return tuple(
+            WithinCells.of(
+                rows.values[[first, *others]], rows.index[first] - spans[first].start, self.terms[first].cells
+            )
+            for first, *others in self.families
+        )
 
     def rows(self, frame: Frame) -> SparseRows:
         """U. A missing input gives NaN."""
         shape = (len(self.terms), frame.evaluator.table.num_rows)
         index, values, first = np.empty(shape, np.uint32), np.empty(shape), 0
         for term, own_index, own_values in zip(self.terms, index, values, strict=True):
-            own_values[:] = numeric_part(frame, term) - term.shift if term.numeric else 1.0
+            own_values[:] = frame.matrix([Column("", "", term.numeric)])[0] if term.numeric else 1.0
             cells: np.ndarray | int = 0
             for name, count in zip(term.factors, term.levels, strict=True):
                 if (codes := frame.values(name)).min(initial=0) < 0:
@@ -76,32 +108,30 @@ class CodedColumns:
                 cells = cells * count + codes
             own_index[:] = cells + first
             first += term.cells
+        for members, within in zip(self.families, self.within, strict=False):
+            cell_of_rows = index[members[0]] - self.spans[members[0]].start
+            within.orthogonalize([values[at] for at in members], cell_of_rows)
         return SparseRows(index, values, first)
 
     def contrasts(self, design: Design, columns: Sequence[Column]) -> Floats:
         """A (cells, columns), which is zero in the dense columns."""
-        starts = offsets_of(np.array([term.cells for term in self.terms], np.int64)).tolist()
-        places = {
-            CodedTerm(term.factors, term.levels, term.numeric): (slice(start, start + term.cells), term.shift)
-            for term, start in zip(self.terms, starts, strict=False)
-        }
+        spans = dict(zip(self.terms, self.spans, strict=True))
         matrix = np.zeros((self.size, len(columns)))
         for position in self.coded:
             term, parts = _term_of(design, columns[position]), {own.variable: own for own in columns[position].product}
-            span, shift = places[term]
             codings = [
                 np.array(parts[name].coding or np.arange(count) == parts[name].index, np.float64)
                 for name, count in zip(term.factors, term.levels, strict=True)
             ]
-            matrix[span, position] = reduce(lambda left, right: np.outer(left, right).ravel(), codings)
-            if shift:
-                matrix[places[CodedTerm(term.factors, term.levels)][0], position] = shift * matrix[span, position]
+            matrix[spans[term], position] = reduce(lambda left, right: np.outer(left, right).ravel(), codings)
+        for members, within in zip(self.families, self.within, strict=False):
+            within.restate([matrix[spans[self.terms[at]]] for at in members])
         return matrix
 
 
-def numeric_part(frame: Frame, term: CodedTerm) -> Floats:
-    values: Floats = frame.matrix([Column("", "", term.numeric)])[0]
-    return values
+def numeric_parts(design: Design) -> list[tuple[Multiplicand, ...]]:
+    """What each fixed column multiplies its factors by."""
+    return [_term_of(design, column).numeric for column in design.fixed]
 
 
 def _term_of(design: Design, column: Column) -> CodedTerm:

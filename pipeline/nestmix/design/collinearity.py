@@ -1,5 +1,6 @@
 """Triangular factors of design matrices. They merge across shards, and show which columns are collinear."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,8 @@ from nestmix.kernels.long_rows import cross_products
 
 # A column is collinear if this little of its spread, or of its length, is left by the columns before it.
 _OF_SPREAD, _OF_LENGTH = 1e-7, 1e-13
+# This share of the terms of a combination is well above their rounding.
+_OF_TERMS = 1e-12
 _AT_ONCE = 64
 
 
@@ -58,8 +61,11 @@ def least_independent(columns: Floats) -> Floats:
     return np.asarray(np.maximum(_OF_SPREAD * spread, _OF_LENGTH * length))
 
 
-def independent_columns(columns: Floats) -> list[int]:
-    """The columns of `Triangle.columns` that add to the span of those before them."""
+def independent_columns(columns: Floats, numeric_parts: Sequence[Hashable] = ()) -> list[int]:
+    """The columns of `Triangle.columns` that add to the span of those before them.
+
+    Columns with equal `numeric_parts` are the same numbers in different levels of factors.
+    """
     basis = np.zeros_like(columns.T)
     kept: list[int] = []
     least = least_independent(columns)
@@ -68,12 +74,38 @@ def independent_columns(columns: Floats) -> list[int]:
         block = _beyond(basis[:before], columns[:, start : start + _AT_ONCE])
         for index, column in enumerate(block.T, start):
             left = _beyond(basis[before : len(kept)], column)
-            if (size := np.linalg.norm(left)) > least[index]:
+            size = float(np.linalg.norm(left))
+            if size > least[index] or (
+                numeric_parts and _adds_a_small_level(columns, kept, index, size, numeric_parts)
+            ):
                 if size < 1e-2 * np.linalg.norm(column):
                     left = _beyond(basis[: len(kept)], left)
                 basis[len(kept)] = left / size
                 kept.append(index)
     return kept
+
+
+def _adds_a_small_level(
+    columns: Floats, kept: list[int], index: int, left: float, numeric_parts: Sequence[Hashable]
+) -> bool:
+    """Whether the little that is `left` of a column belongs to a level whose numbers are small.
+
+    In `country * population`, the last column adds the slope of the base level, however large its own country is. So
+    what is left is compared with what the same numbers in the other levels leave.
+    """
+    column = columns[:, index]
+    if not numeric_parts[index] or left <= _OF_TERMS * np.linalg.norm(column):
+        return False
+    alike = [at for at in kept if numeric_parts[at] == numeric_parts[index]]
+    if not alike or left <= _OF_SPREAD * np.linalg.norm(column - _fitted_terms(columns[:, alike], column).sum(axis=1)):
+        return False
+    return bool(left > _OF_TERMS * np.linalg.norm(_fitted_terms(columns[:, kept], column), axis=0).sum())
+
+
+def _fitted_terms(predictors: Floats, column: Floats) -> Floats:
+    """Each predictor times its coefficient in the regression of the column."""
+    scaled = predictors / np.linalg.norm(predictors, axis=0)
+    return np.asarray(scaled * np.linalg.lstsq(scaled, column, 1e-15)[0])
 
 
 def _beyond(basis: Floats, columns: Floats) -> Floats:

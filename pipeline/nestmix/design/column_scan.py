@@ -1,14 +1,15 @@
 """Short stand-ins for the fixed columns, with the same means and cross products, from a pass or two over the rows."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nestmix.arrays import Floats
-from nestmix.design.coded_columns import CodedColumns, numeric_part
+from nestmix.arrays import Floats, Ints
+from nestmix.design.coded_columns import CodedColumns
 from nestmix.design.collinearity import Triangle, independent_columns, whitening
 from nestmix.design.columns import INTERCEPT, Column, Frame
+from nestmix.design.within_cells import WithinCells
 from nestmix.design.working_columns import FixedRows
 
 ONES = Column(INTERCEPT, INTERCEPT)
@@ -18,24 +19,27 @@ _ROUNDING = 1e-11
 
 @dataclass(frozen=True)
 class DenseScan:
-    """The triangle of the dense columns and y; and for each coded term, the sum of its numeric part."""
+    """The triangle of the dense columns and y; and the like within the cells of each family of coded terms."""
 
     triangle: Triangle
-    numeric_sums: Floats
+    within: tuple[WithinCells, ...]
 
     @classmethod
     def of(cls, frame: Frame, layout: CodedColumns, y: Floats) -> "DenseScan":
         columns = frame.matrix([*(frame.design.fixed[at] for at in layout.dense), ONES])
         columns[-1] = y
-        sums = [numeric_part(frame, term).sum() if term.numeric else 0.0 for term in layout.terms]
-        return cls(Triangle.of(columns), np.array(sums))
+        return cls(Triangle.of(columns), layout.with_indicators().scan(frame))
 
     @property
     def rows(self) -> float:
         return float(self.triangle.r[0, 0] ** 2)
 
-    def centred(self, layout: CodedColumns) -> CodedColumns:
-        return layout.shifted(dict(zip(layout.terms, (self.numeric_sums / self.rows).tolist(), strict=True)))
+    @property
+    def finite(self) -> bool:
+        return all(np.isfinite(part).all() for part in (self.triangle.r, *(cells.squares for cells in self.within)))
+
+    def orthogonalized(self, layout: CodedColumns) -> CodedColumns:
+        return replace(layout.with_indicators(), within=self.within)
 
 
 @dataclass(frozen=True)
@@ -64,21 +68,54 @@ def cell_products(frames: Iterable[tuple[Frame, Floats]], layout: CodedColumns, 
     return lower
 
 
-def stand_ins(layout: CodedColumns, contrasts: Floats, basis: Orthonormal, products: Floats) -> Floats:
-    """For [X, y], as `Triangle.columns`, given the mean `cell_products`.
+@dataclass(frozen=True)
+class CellFactor:
+    """R with R′R = the mean `cell_products`, as far as rounding lets them be known.
 
-    Below the basis come the coordinates of what it leaves of the cells: a Cholesky factor, pivoted to find the rank.
+    `along` has the cells' coordinates in the basis. `beyond` has those of what the basis leaves of them: a Cholesky
+    factor, pivoted to find the rank, and triangular in the cells `order`. `lengths` are the cells' root mean squares.
     """
-    from scipy.linalg import lapack
 
-    count = len(basis.kept)
-    along, gram = products[:count, count:], products[count:, count:]
-    lengths = np.sqrt(np.diag(gram)) + (np.diag(gram) == 0)
-    left = (gram - along.T @ along) / np.outer(lengths, lengths)
-    factor, order, rank, _ = lapack.dpstrf(left, tol=_ROUNDING, lower=True)
-    rank *= left.diagonal().max() > _ROUNDING
-    beyond = np.zeros((rank, len(left)))
-    beyond[:, order - 1] = np.tril(factor[:, :rank]).T
-    columns = np.pad(np.vstack([along, beyond * lengths]) @ contrasts, ((0, 0), (0, 1)))
-    columns[:count, [*layout.dense, -1]] = basis.coordinates[:, 1:]
-    return columns
+    along: Floats
+    beyond: Floats
+    order: Ints
+    lengths: Floats
+
+    @classmethod
+    def of(cls, products: Floats, basis: Orthonormal) -> "CellFactor":
+        from scipy.linalg import lapack
+
+        count = len(basis.kept)
+        along, gram = products[:count, count:].copy(), products[count:, count:]
+        lengths = np.sqrt(np.diag(gram))
+        scale = lengths + (lengths == 0)
+        left = (gram - along.T @ along) / np.outer(scale, scale)
+        factor, order, rank, _ = lapack.dpstrf(left, tol=_ROUNDING, lower=True)
+        rank *= left.diagonal().max() > _ROUNDING
+        beyond = np.zeros((rank, len(left)))
+        beyond[:, order - 1] = np.tril(factor[:, :rank]).T
+        beyond *= scale
+        return cls(along, beyond, order - 1, lengths)
+
+    def stand_ins(self, layout: CodedColumns, contrasts: Floats, basis: Orthonormal) -> Floats:
+        """For [X, y], as `Triangle.columns`."""
+        columns = np.pad(np.vstack([self.along, self.beyond]) @ contrasts, ((0, 0), (0, 1)))
+        columns[: len(self.along), [*layout.dense, -1]] = basis.coordinates[:, 1:]
+        return columns
+
+    def drop_redundant(self, combinations: Floats) -> None:
+        """Rewrite combinations of [the basis without y, the cells], in place, to use no cell that the others span.
+
+        Large multiples of dependent columns then cancel here, once, and not in their cross products.
+        """
+        from scipy.linalg import solve_triangular
+
+        dense, cells = np.split(combinations, [len(combinations) - len(self.order)])
+        pivots, redundant = np.split(self.order, [len(self.beyond)])
+        by_pivots = self.beyond[:, redundant]
+        if len(pivots):
+            by_pivots = solve_triangular(self.beyond[:, pivots], by_pivots)
+        by_basis = self.along[:, redundant] - self.along[:, pivots] @ by_pivots
+        dense += by_basis[: len(dense)] @ cells[redundant]
+        cells[pivots] += by_pivots @ cells[redundant]
+        cells[redundant] = 0.0

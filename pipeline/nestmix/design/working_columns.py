@@ -77,10 +77,18 @@ class WorkingColumns:
 class Mixing:
     """The internal columns, which are orthonormal, are W·`matrix`. Without coded factors they are W itself.
 
-    Only sums are ever mixed, so a row costs its non-zeros.
+    Only sums are ever mixed, so a row costs its non-zeros. `lengths` are the root mean squares of W's columns.
     """
 
     matrix: Floats | None = None
+    lengths: Floats | None = None
+
+    def magnification(self, combinations: Floats | None = None) -> float:
+        """The most by which the rounding of W′W grows in a combination of the internal columns, or in one of them."""
+        if self.matrix is None or self.lengths is None:
+            return 1.0
+        working = self.matrix if combinations is None else self.matrix @ combinations
+        return float((self.lengths**2 @ working**2).max(initial=1.0))
 
     def to_working(self, coefficients: Floats) -> Floats:
         """Along the first axis. Entries beyond the coefficients are left as they are."""

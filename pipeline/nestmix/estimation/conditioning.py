@@ -1,20 +1,21 @@
 """Internal units: collinear columns go, and the rest are whitened, so that a column's units change nothing."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nestmix.arrays import Floats
-from nestmix.design.coded_columns import CodedColumns
-from nestmix.design.collinearity import Triangle, independent_columns, whitening
-from nestmix.design.column_scan import ONES, DenseScan, Orthonormal, cell_products, stand_ins
+from nestmix.design.coded_columns import CodedColumns, numeric_parts
+from nestmix.design.collinearity import Triangle, independent_columns, least_independent, whitening
+from nestmix.design.column_scan import ONES, CellFactor, DenseScan, Orthonormal, cell_products
 from nestmix.design.columns import Design, Frame, Inflation
 from nestmix.design.working_columns import Mixing, WorkingColumns
 from nestmix.engines.group_products import mirrored
 from nestmix.engines.model_rows import offset_of
 from nestmix.errors import DataError
 from nestmix.execution.executor import Executor
+from nestmix.execution.parts import total
 from nestmix.model.constraints import solve_constraints
 from nestmix.model.covariance_structures import Covariance, Exchangeable, Identity, Independent, Unstructured
 from nestmix.model.families import Family
@@ -28,6 +29,8 @@ from nestmix.spec.random_effects import RandomBlock, random_blocks
 from nestmix.spec.schema import Restricted, Spec
 
 MAX_VARIANCE_PARAMETERS = 250
+# Factors stay codes if their cross products lose no more than six digits, and the rows confirm six of the columns'.
+_MOST_MAGNIFIED, _MOST_DISCREPANCY = 1e6, 1e-6
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,15 @@ class Conditioned:
     notes: list[str]
 
 
+@dataclass(frozen=True)
+class FixedPart:
+    design: Design
+    basis: Basis
+    notes: list[str]
+    working: WorkingColumns
+    mixing: Mixing
+
+
 def scan_rows(layout: CodedColumns) -> int:
     return max(600_000 // (len(layout.dense) + len(layout.terms) + 1), 2 * len(layout.dense))
 
@@ -63,21 +75,24 @@ def scan_columns(frame: Frame, spec: Spec, layout: CodedColumns) -> Triangles:
 
 def condition(executor: Executor, sharded: Sharded, triangles: Triangles, spec: Spec, design: Design) -> Conditioned:
     scan, layout = triangles.fixed, CodedColumns.of(design, design.fixed)
-    if not all(np.isfinite(own).all() for own in (scan.triangle.r, scan.numeric_sums, triangles.random.r)):
+    if not (scan.finite and np.isfinite(triangles.random.r).all()):
         raise DataError("A term is missing or infinite in some rows after centring or scaling, or too large to square.")
-    if layout.terms:
-        layout, orthonormal = scan.centred(layout), Orthonormal.of(scan)
-        products = executor.reduce(_cell_products, sharded.shards, spec, design, layout, orthonormal) / scan.rows
-        if not np.isfinite(products).all():
-            raise DataError("A term is too large to square in some rows.")
-        contrasts = layout.contrasts(design, design.fixed)
-        kept, basis, notes = fixed_basis(stand_ins(layout, contrasts, orthonormal, mirrored(products)), spec, design)
-        working, mixing = _with_codes(design, kept, basis, layout, contrasts, orthonormal)
-    else:
+    fixed = _as_codes(executor, sharded, scan, spec, design, layout) if layout.terms else None
+    if fixed is None:
+        scan = executor.reduce(_dense_scan, sharded.shards, spec, design) if layout.terms else scan
         kept, basis, notes = fixed_basis(scan.triangle.columns, spec, design)
-        working, mixing = WorkingColumns(kept.fixed, basis.directions, basis.center, layout, basis.origin), Mixing()
-    kept, covariances, more = _random_blocks(triangles.random.columns, spec, kept, sharded.structure, basis.unit)
-    return Conditioned(kept, basis, working, mixing, covariances, notes + more)
+        fixed = FixedPart(kept, basis, notes, dense_columns(kept, basis), Mixing())
+    kept, covariances, more = _random_blocks(
+        triangles.random.columns, spec, fixed.design, sharded.structure, fixed.basis.unit
+    )
+    return Conditioned(kept, fixed.basis, fixed.working, fixed.mixing, covariances, fixed.notes + more)
+
+
+def dense_columns(design: Design, basis: Basis) -> WorkingColumns:
+    """The internal columns themselves, formed row by row."""
+    return WorkingColumns(
+        design.fixed, basis.directions, basis.center, CodedColumns.none_of(design.fixed), basis.origin
+    )
 
 
 def with_inflation(triangle: Triangle | None, design: Design, counts: Family) -> tuple[Design, Family, list[str]]:
@@ -101,33 +116,112 @@ def with_inflation(triangle: Triangle | None, design: Design, counts: Family) ->
     )
 
 
+def _frames(shard: Shard, spec: Spec, design: Design, layout: CodedColumns) -> Iterator[tuple[Frame, Floats]]:
+    """Chunks of a shard, each with y − offset."""
+    for chunk in shard.chunks(scan_rows(layout)):
+        frame = design.over(chunk.table)
+        yield frame, frame.response() - offset_of(frame, spec)
+
+
+@np.errstate(all="ignore")
+def _dense_scan(shard: Shard, spec: Spec, design: Design) -> DenseScan:
+    layout = CodedColumns.none_of(design.fixed)
+    return total(DenseScan.of(frame, layout, y) for frame, y in _frames(shard, spec, design, layout))
+
+
 @np.errstate(all="ignore")
 def _cell_products(shard: Shard, spec: Spec, design: Design, layout: CodedColumns, basis: Orthonormal) -> Floats:
-    frames = (design.over(chunk.table) for chunk in shard.chunks(scan_rows(layout)))
-    return cell_products(((frame, frame.response() - offset_of(frame, spec)) for frame in frames), layout, basis)
+    return cell_products(_frames(shard, spec, design, layout), layout, basis)
 
 
-def _with_codes(
-    whole: Design, kept: Design, basis: Basis, layout: CodedColumns, contrasts: Floats, orthonormal: Orthonormal
-) -> tuple[WorkingColumns, Mixing]:
-    """The dense working columns are the orthonormal basis without y, so the first of them is all ones."""
-    dense = (ONES, *(whole.fixed[at] for at in layout.dense))
+def _squared_lengths(shard: Shard, design: Design, working: WorkingColumns, combinations: Floats) -> Floats:
+    """Of some combinations of the working columns, from the rows."""
+    squares = np.zeros(len(combinations))
+    for chunk in shard.chunks(scan_rows(working.coded)):
+        rows, _ = working.rows(design.over(chunk.table))
+        squares += [np.square(rows.times(combination)).sum() for combination in combinations]
+    return squares
+
+
+def _as_codes(
+    executor: Executor, sharded: Sharded, scan: DenseScan, spec: Spec, design: Design, layout: CodedColumns
+) -> FixedPart | None:
+    """The fixed part with its factors as codes, or None if too few digits would be left.
+
+    Cross products cannot tell a dependence that is exact from one that holds to six digits. So every dependence that
+    is relied on is tried on the rows, all at once in a random combination.
+    """
+    layout, orthonormal = scan.orthogonalized(layout), Orthonormal.of(scan)
+    products = executor.reduce(_cell_products, sharded.shards, spec, design, layout, orthonormal) / scan.rows
+    if not np.isfinite(products).all():
+        raise DataError("A term is too large to square in some rows.")
+    cells, contrasts = CellFactor.of(mirrored(products), orthonormal), layout.contrasts(design, design.fixed)
+    del products
+    columns = cells.stand_ins(layout, contrasts, orthonormal)
+    try:
+        kept, basis, notes = fixed_basis(columns, spec, design)
+    except DataError:
+        # An exact fit, or a coefficient that is not identified, may be rounding. Dense columns decide.
+        return None
+    estimated = [at for at, column in enumerate(design.fixed) if column not in kept.omitted]
+    # An ordinal model's column of ones comes first, and has no coefficient.
+    with_coefficient = estimated[len(estimated) - len(kept.fixed) :]
+    origin = np.zeros(len(design.fixed))
+    origin[with_coefficient] = basis.origin
+    working, loadings = _working_columns(design, layout, contrasts, orthonormal, origin)
+    matrix = loadings[:, with_coefficient] @ basis.directions
+    matrix[0] -= basis.center
+    weights = _random_weights(basis.count)
+    before = matrix @ weights
+    cells.drop_redundant(matrix)
+    mixing = Mixing(matrix, np.concatenate([np.ones(len(working.center)), cells.lengths]))
+    if mixing.magnification() > _MOST_MAGNIFIED:
+        return None
+    # Each of these is shorter than 1 over the rows if all is well.
+    discrepancy = (matrix @ weights - before) / _MOST_DISCREPANCY
+    left_of_omitted = loadings @ _omitted_combination(columns[:, :-1], estimated, kept.aliases)
+    squares = executor.reduce(
+        _squared_lengths, sharded.shards, design, working, np.array([discrepancy, left_of_omitted])
+    )
+    return FixedPart(kept, basis, notes, working, mixing) if (squares < scan.rows).all() else None
+
+
+def _working_columns(
+    design: Design, layout: CodedColumns, contrasts: Floats, orthonormal: Orthonormal, origin: Floats
+) -> tuple[WorkingColumns, Floats]:
+    """W, and the design's columns as combinations of it.
+
+    The dense working columns are the orthonormal basis without y, so the first of them is all ones.
+    """
+    dense = (ONES, *(design.fixed[at] for at in layout.dense))
     used = [at for at in orthonormal.kept if at < len(dense)]
-    whitening, loadings = np.zeros((len(dense), len(used))), np.zeros((len(used), len(whole.fixed)))
+    whitening, loadings = np.zeros((len(dense), len(used))), np.zeros((len(used), len(design.fixed)))
     whitening[used] = orthonormal.whitening[: len(used), : len(used)]
     loadings[:, list(layout.dense)] = orthonormal.coordinates[: len(used), 1:-1]
-    positions = {column: at for at, column in enumerate(whole.fixed)}
-    estimated, origin = [positions[column] for column in kept.fixed], np.zeros(len(whole.fixed))
-    origin[estimated] = basis.origin
-    matrix = np.vstack([loadings, contrasts])[:, estimated] @ basis.directions
-    matrix[0] -= basis.center
     origin = np.concatenate([[0.0], origin[list(layout.dense)], contrasts @ origin])
-    return WorkingColumns(dense, whitening, np.zeros(len(used)), layout, origin), Mixing(matrix)
+    return WorkingColumns(dense, whitening, np.zeros(len(used)), layout, origin), np.vstack([loadings, contrasts])
+
+
+def _omitted_combination(x: Floats, estimated: list[int], aliases: Sequence[Sequence[float]]) -> Floats:
+    """A random combination of what the estimated columns leave of the others, in units of the least that counts."""
+    omitted = np.delete(np.arange(x.shape[1]), estimated)
+    least = least_independent(x[:, omitted])
+    weights = np.divide(_random_weights(len(omitted)), least, out=np.zeros(len(omitted)), where=least > 0)
+    combination = np.zeros(x.shape[1])
+    combination[omitted] = weights
+    combination[estimated] = -weights @ np.reshape(aliases, (len(omitted), len(estimated)))
+    return combination
+
+
+def _random_weights(count: int) -> Floats:
+    """None is small, so that no term of a combination is overlooked."""
+    generator = np.random.default_rng(0)
+    return np.asarray(generator.uniform(1, 2, count) * generator.choice([-1, 1], count))
 
 
 def fixed_basis(columns: Floats, spec: Spec, design: Design) -> tuple[Design, Basis, list[str]]:
     x, y, ordinal = columns[:, :-1], columns[:, -1], spec.family == "ordinal"
-    kept = list(range(len(design.fixed))) if spec.collinear == "keep" else independent_columns(x)
+    kept = list(range(len(design.fixed))) if spec.collinear == "keep" else independent_columns(x, numeric_parts(design))
     omitted = tuple(design.fixed[index] for index in sorted(set(range(len(design.fixed))) - set(kept)))
     notes = (
         [f"Dropped from the fixed part as collinear: {', '.join(item.name for item in omitted)}."] if omitted else []

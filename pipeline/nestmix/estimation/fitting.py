@@ -15,6 +15,7 @@ from nestmix.estimation.generalized_likelihood import GeneralizedLikelihood, Nes
 from nestmix.estimation.integration_rules import check_grid, coarser_rules, grid_notes, integration_rule
 from nestmix.estimation.likelihood import Likelihood, Problem
 from nestmix.estimation.linear_likelihood import LinearLikelihood
+from nestmix.estimation.lost_digits import in_dense_columns
 from nestmix.estimation.maxima import highest_maximum
 from nestmix.estimation.optimizer import Iteration, Optimum, Point, evaluate_at, maximize
 from nestmix.estimation.preparation import Prepared
@@ -119,7 +120,7 @@ def fit_prepared(executor: Executor, prepared: Prepared, start: Start) -> Fitted
     is_spike = partial(is_false_peak, likelihood)
     optimum = likelihood.run(highest_maximum(likelihood, optimum, settings, regression, not climbs, is_spike))
     optimum = likelihood.run(judged(likelihood, optimum))
-    if other := by_moments(likelihood, optimum.point):
+    if other := by_moments(likelihood, optimum.point) or in_dense_columns(likelihood, optimum):
         return fit_prepared(executor, replace(prepared, problem=other), start)
     optimum, probe_error = with_enough_probes(likelihood, optimum, settings)
     optimum = likelihood.run(judged(likelihood, optimum)) if probe_error else optimum

@@ -63,7 +63,7 @@ def _of_levels(model: Model, totals: Floats, squares: Floats) -> Floats:
     its term's base cells. A cluster with the information s, of its cell's T, has the share s/T²."""
     layout, fixed = model.working.coded, model.design.fixed
     coded = tuple(at for at, column in enumerate(fixed) if column not in model.working.dense)
-    plain = replace(layout, coded=coded, terms=tuple(replace(term, shift=0.0) for term in layout.terms))
+    plain = replace(layout, coded=coded, within=())
     used, sums, first = plain.contrasts(model.design, fixed) != 0, np.zeros((2, len(fixed))), 0
     inverse = np.divide(1, totals, np.zeros(len(totals)), where=totals > 0)
     for term in layout.terms:

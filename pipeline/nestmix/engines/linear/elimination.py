@@ -29,7 +29,7 @@ class Eliminated:
     `information` is A = Z′V⁻¹Z. `scores` is Y = Z′V⁻¹[the ancestors' Z, U], with the ancestors innermost first.
     Their posterior means are taken out of the dense columns of U, so that no digits cancel under a large variance.
     `rows` are the kept rows (q, columns, groups), and `coupling` is Z′V⁻¹(sparse columns) before the own effects go.
-    `weights` are unconditional.
+    `weights` are unconditional. `sparse_regression` is K·`coupling`, the sparse columns' part of `regression`.
     """
 
     covariance: LevelCovariance
@@ -41,6 +41,7 @@ class Eliminated:
     log_det: Floats
     weights: Floats | None
     fits: FitRuns | None = None
+    sparse_regression: Floats | None = None
 
     @property
     def size(self) -> int:
@@ -63,9 +64,9 @@ class Eliminated:
     @cached_property
     def regression(self) -> GroupProducts:
         """S = ΣY: the effects move by −S times the other columns' coefficients. Those of the dense U are taken out."""
-        slopes = self.scores.mixed(self.covariance.sigma)
-        slopes.dense[:, self.above :] = 0.0
-        return slopes
+        dense = premultiply(self.covariance.sigma, self.scores.dense)
+        dense[:, self.above :] = 0.0
+        return GroupProducts(dense, self.sparse_regression, self.cells)
 
     def total(self, values: Floats) -> Floats:
         """The weighted sum over the groups, on the last axis."""
@@ -119,19 +120,35 @@ def eliminate(chunk: Reduced, covariances: Sequence[LevelCovariance], lower: Flo
 def _with_sparse(
     chunk: Reduced, level: int, own: Eliminated, coupling: Floats, lower: Floats | None
 ) -> tuple[Eliminated, Floats]:
-    """With C = Z′V⁻¹(sparse columns) so far: Y = C − AΣC, U′V⁻¹U falls by C′ΣY, and the ancestors' C by Y′ΣC."""
+    """With C = Z′V⁻¹(sparse columns) so far: Y = (I − AΣ)C, U′V⁻¹U falls by C′ΣY, and the ancestors' C by Y′ΣC.
+
+    A large Σ would magnify the rounding of the sparse Y, so their ΣY is taken as KC.
+    """
     assert chunk.sparse
     cells, sparse = chunk.sparse.cells[level], coupling[: own.size]
     spread = own.covariance.sigma @ sparse
-    scores = GroupProducts(own.scores.dense, sparse - cells.apply(own.information, spread), cells)
+    scores = GroupProducts(own.scores.dense, cells.apply(_shrinkage(own), sparse), cells)
+    regression = cells.apply(own.conditional, sparse)
     if lower is not None:
-        weighted = -spread if own.weights is None else -spread * cells.spread(own.weights)
-        scores.without(own.above).add_sparse_gram(weighted, lower)
+        weighted = -sparse if own.weights is None else -sparse * cells.spread(own.weights)
+        of_dense = premultiply(own.covariance.sigma, own.scores.dense[:, own.above :])
+        GroupProducts(of_dense, regression, cells).add_sparse_gram(weighted, lower)
     left = coupling[own.size :] - cells.apply(transposed(scores.dense[:, : own.above]), spread)
     if level:
         weights = chunk.weights.conditional[level]
         left = cells.to_parent(left if weights is None else left * cells.spread(weights), chunk.sparse.cells[level - 1])
-    return replace(own, scores=scores), left
+    return replace(own, scores=scores, sparse_regression=regression), left
+
+
+def _shrinkage(own: Eliminated) -> Floats:
+    """I − AΣ, which is the inverse of I + R′RΣ.
+
+    Under a large variance it is a small difference. One Newton step on the inverse restores the digits that cancel.
+    """
+    sigma, triangle = own.covariance.sigma, own.rows[:, : own.size]
+    rough = plus_identity(-transposed(premultiply(sigma, own.information)))
+    nearly_identity = rough + product(product(transposed(triangle), triangle), premultiply(sigma, rough))
+    return np.asarray(rough + product(rough, plus_identity(-nearly_identity)))
 
 
 def _add_unexplained(chunk: Reduced, passed: dict[int, list[Floats]], lower: Floats) -> None:

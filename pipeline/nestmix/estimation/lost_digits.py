@@ -1,0 +1,35 @@
+"""Whether a linear fit with coded factors has kept enough digits, which depends on the variances that it found.
+
+For coded columns, X′V⁻¹X is a difference of cross products. It is small beside them where a column varies only between
+groups of a large variance. Dense columns go through each group's QR factor instead, and lose nothing there.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from nestmix.design.working_columns import Mixing
+from nestmix.estimation.conditioning import dense_columns
+from nestmix.estimation.likelihood import Likelihood, Problem
+from nestmix.estimation.linear_likelihood import LinearLikelihood, Solution
+from nestmix.estimation.optimizer import Optimum
+
+# Seven digits are then left. A search that failed is repeated on less suspicion, since rounding may have stopped it.
+_MOST_MAGNIFIED, _MOST_AFTER_FAILURE = 1e9, 1e5
+
+
+def in_dense_columns(likelihood: Likelihood, optimum: Optimum) -> Problem | None:
+    """The same problem with dense columns, if codes leave too few digits at this optimum."""
+    problem, model = likelihood.problem, likelihood.model
+    if not (isinstance(likelihood, LinearLikelihood) and model.working.coded.terms):
+        return None
+    solution: Solution = optimum.point.detail
+    total_weight = problem.census.weights[-1]
+    # The rounding of the information is relative to itself, and that of the log likelihood is absolute.
+    of_information = solution.root * np.sqrt(total_weight)
+    of_likelihood = solution.gamma / solution.sigma * np.sqrt(total_weight / problem.mean_weight)
+    magnification = model.mixing.magnification(np.column_stack([of_information, of_likelihood]))
+    if magnification <= (_MOST_AFTER_FAILURE if optimum.failure else _MOST_MAGNIFIED):
+        return None
+    working = dense_columns(model.design, model.parameters.basis)
+    return replace(problem, model=replace(model, working=working, mixing=Mixing()))
