@@ -6,12 +6,22 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
+from dataclasses import dataclass
 
-_LONG_PASS = 5.0
+
+@dataclass
+class _Tally:
+    task: int
+    done: int = 0
+    due: float = 0.0
+
+
+_LONG_PASS, _BETWEEN_COUNTS, _SHARE_BETWEEN_COUNTS = 5.0, 1.0, 0.02
+_tally = ContextVar[_Tally | None]("tally", default=None)
 _thread = threading.local()
 _listener = ContextVar[Callable[[int, int], None] | None]("listener", default=None)
 _log = logging.getLogger("nestmix")
-_log.addFilter(lambda record: not getattr(_thread, "quiet", False))
+_log.addFilter(lambda record: hasattr(record, "of_the_batch") or not getattr(_thread, "quiet", False))
 
 
 @contextlib.contextmanager
@@ -40,6 +50,61 @@ def report(task: int, done: int) -> None:
         listener(task, done)
 
 
+@contextlib.contextmanager
+def counting(task: int) -> Iterator[None]:
+    """Within this, `count_fits` adds to the task's number, and reports it."""
+    token = _tally.set(_Tally(task))
+    try:
+        yield
+    finally:
+        _tally.reset(token)
+
+
+def count_fits(count: int) -> None:
+    """So many more fits are finished. It costs next to nothing, so it can be said of each."""
+    if tally := _tally.get():
+        tally.done += count
+        if (now := time.monotonic()) >= tally.due:
+            tally.due = now + _BETWEEN_COUNTS / 2
+            report(tally.task, tally.done)
+
+
+class FitCounter:
+    """Says how many of a batch's fits are made, and how long the rest will take at that pace. Threads may share it.
+
+    It has `each` fits for each of the subsets. Unless tasks count the `same` fits, it waits for whole subsets.
+    """
+
+    def __init__(self, subsets: int, each: int, same: bool = True) -> None:
+        self._total, self._each, self._same, self._finished = subsets * each, each, same, 0
+        self._running: dict[int, int] = {}
+        self._ended: set[int] = set()
+        self._began, self._due, self._lock = time.monotonic(), 0.0, threading.Lock()
+        if subsets:
+            self._say()
+
+    def hear(self, task: int, done: int) -> None:
+        """A task that runs twice counts once, and a report from a cluster may come after the task's result."""
+        with self._lock:
+            if self._same and task not in self._ended:
+                self._running[task] = max(done, self._running.get(task, 0))
+                self._say()
+
+    def finish(self, task: int, subsets: int) -> None:
+        with self._lock:
+            self._running.pop(task, None)
+            self._ended.add(task)
+            self._finished += subsets * self._each
+            self._say()
+
+    def _say(self) -> None:
+        now, done = time.monotonic(), min(self._finished + sum(self._running.values()), self._total)
+        if now >= self._due or self._finished == self._total:
+            # A log of hours should not have a line for each second.
+            self._due = now + min(max(_BETWEEN_COUNTS, (now - self._began) * _SHARE_BETWEEN_COUNTS), 30.0)
+            _log.info(_count_line("Fits", done, self._total, now - self._began), extra={"of_the_batch": True})
+
+
 class Countdown:
     """Says how much of some like pieces of work is done, and how long the rest will take at that pace.
 
@@ -59,9 +124,13 @@ class Countdown:
             self._done += count
             if self._quiet or (now := time.monotonic()) - self._said < self._patience:
                 return
-            self._said, left = now, (now - self._began) * (self._total - self._done) / max(self._done, 1)
-            estimate = f", about {_duration(left)} left" * (left >= 1 and self._done > 0)
-            _log.info(f"{self._what}: {self._done:,} of {self._total:,}{estimate}")
+            self._said = now
+            _log.info(_count_line(self._what, self._done, self._total, now - self._began))
+
+
+def _count_line(what: str, done: int, total: int, elapsed: float) -> str:
+    left = elapsed * (total - done) / max(done, 1)
+    return f"{what}: {done:,} of {total:,}" + f", about {_duration(left)} left" * (left >= 1 and done > 0)
 
 
 def stage(name: str) -> None:

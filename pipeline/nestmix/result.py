@@ -38,7 +38,7 @@ class Result:
 
     @property
     def manifest(self) -> Mapping[str, Any]:
-        return self._stored.manifest
+        return self._stored.whole_manifest
 
     @property
     def fit(self) -> pa.Table:
@@ -108,11 +108,11 @@ class Result:
 
     def effects(self, group: str) -> pa.Table:
         """The predicted random effects of a group, with their errors."""
-        files = [name for name in self.manifest["files"] if name.startswith(folders_of("effects", group))]
+        files = [name for name in self._stored.manifest["files"] if name.startswith(folders_of("effects", group))]
         if not files:
             known = {
                 name
-                for entry in self.manifest["fits"]
+                for entry in self._stored.entries
                 for name in entry.get("effect_keys", ())
                 if self._stored.spec.effects
             }

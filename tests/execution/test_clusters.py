@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import nestmix
+from nestmix import progress
 from nestmix.errors import DataError, ExecutionError
 from nestmix.execution.cluster import ClusterExecutor
 from nestmix.execution.parts import spread
@@ -73,14 +74,16 @@ def test_a_shuffle_keeps_every_piece_in_order(cluster):
 def test_a_slow_task_holds_up_no_others(cluster):
     def task(number):
         if number == 0:
+            progress.report(7, 3)
             assert distributed.Event("most are done").wait(60)
         return number**2
 
-    found = {}
-    with open_executor(Place(client=cluster.client)) as executor:
+    found, heard = {}, {}
+    with open_executor(Place(client=cluster.client)) as executor, progress.listening(heard.__setitem__):
         for index, square in executor.as_completed(task, spread(range(40))):
             found[index] = square
             if len(found) == 30:
+                assert until(lambda: heard) == {7: 3}
                 distributed.Event("most are done", cluster.client).set()
         with pytest.raises(ZeroDivisionError):
             list(executor.as_completed(lambda number: 1 / number, spread(range(3))))

@@ -1,13 +1,22 @@
 """A batch of many small fits: its files, its summary, and all that is asked of it afterwards."""
 
 import json
+import logging
+import re
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import nestmix
-from nestmix.run import by_groups, shared_files, stacked_subsets
+from nestmix import progress
+from nestmix.execution.place import Place, open_executor
+from nestmix.results.contents import folder_at
+from nestmix.run import by_groups, ledger, pipeline, result_tables, stacked_subsets
+from nestmix.spec.loading import load_spec
+from servers import when_logged
 from support import command, write_spec
 
 GENES = 30
@@ -52,7 +61,7 @@ def test_the_fits_share_their_files(saved):
 
 @pytest.mark.parametrize("several_files", [False, True])
 def test_each_row_is_predicted_by_its_own_fit(saved, several_files, small_stacks, monkeypatch):
-    monkeypatch.setattr(shared_files, "_BYTES_IN_A_FILE", 3_000)
+    monkeypatch.setattr(ledger, "_BYTES_IN_A_STRETCH", 20_000)
     result = nestmix.fit(SPEC, FRAME) if several_files else nestmix.load(saved)
     assert (sum(name.startswith("effects") for name in result.manifest["files"]) > 1) == several_files
     found = result.predict(FRAME)["mu"].to_numpy(zero_copy_only=False)
@@ -116,10 +125,89 @@ def test_finished_stacks_are_not_fitted_again(saved, tmp_path, small_stacks, mon
     assert sum(counts) <= GENES + 1
 
 
+@pytest.fixture
+def unlisted(monkeypatch, small_stacks):
+    """As a batch is written that has too many fits for its manifest to list, and for the memory to hold."""
+    monkeypatch.setattr(result_tables, "_MOST_LISTED", 10)
+    monkeypatch.setattr(by_groups, "Ledger", lambda *arguments: ledger.Ledger(*arguments[:-1], 40_000))
+
+
+def without_files(manifest):
+    entries = json.loads(json.dumps(manifest), parse_float=lambda text: round(float(text), 6))["fits"]
+    return [{key: value for key, value in entry.items() if "file" not in key} for entry in entries]
+
+
+def test_a_batch_beyond_the_memory_is_written_a_stretch_at_a_time(saved, tmp_path, unlisted):
+    made, expected = nestmix.fit(SPEC, FRAME, out=tmp_path / "out"), nestmix.load(saved)
+    assert not made._stored.held and made.summary() == expected.summary()
+    written = json.loads((tmp_path / "out/manifest.json").read_text())
+    assert written["format_version"] == 3 and "fits" not in written
+    made.save(tmp_path / "copy")
+    for result in (made, nestmix.load(tmp_path / "out"), nestmix.load(tmp_path / "copy"), nestmix.fit(SPEC, FRAME)):
+        assert_same(result, expected)
+        assert result.manifest["fingerprint"] == expected.manifest["fingerprint"]
+        assert without_files(result.manifest) == without_files(expected.manifest)
+        pd.testing.assert_frame_equal(result.predict(FRAME).to_pandas(), expected.predict(FRAME).to_pandas())
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda table: table.slice(1),
+        lambda table: table.drop_columns(["rows_vcov"]),
+        lambda table: table.drop_columns(["sample"]).append_column("sample", pa.array(["{"] * GENES)),
+        lambda table: table.drop_columns(["rows_fit"]).append_column("rows_fit", pa.array([[1]] * GENES)),
+    ],
+)
+def test_a_damaged_table_of_entries_is_refused(tmp_path, unlisted, damage):
+    nestmix.fit(SPEC, FRAME, out=tmp_path)
+    pq.write_table(damage(pq.read_table(tmp_path / "entries.parquet")), tmp_path / "entries.parquet")
+    with pytest.raises(nestmix.ResultError, match="damaged"):
+        nestmix.load(tmp_path)
+
+
+def first_part(out):
+    with open_executor(Place()) as executor:
+        pipeline.run(executor, load_spec(SPEC), FRAME, pipeline.Options(folder_at(out), part=(1, 2)))
+    return sorted(out.glob("_work/*/bundles/*.arrow"))
+
+
+def test_a_whole_run_takes_over_a_parts_fits_even_if_they_were_saved_twice(saved, tmp_path, small_stacks):
+    bundle = first_part(tmp_path)[0]
+    bundle.with_name("again.arrow").write_bytes(bundle.read_bytes())
+    with when_logged({"Resuming: 15 of 30": lambda: None}):
+        assert_same(nestmix.fit(SPEC, FRAME, out=tmp_path), nestmix.load(saved))
+
+
+@pytest.mark.parametrize("damage", ["cut short", "a column outside", "no figures"])
+def test_a_damaged_bundle_is_named(tmp_path, damage):
+    path = first_part(tmp_path)[0]
+    fits = pa.ipc.open_stream(path.read_bytes()).read_all()
+    changed = {"a column outside": fits.append_column("effects/../x", fits["fit"]), "no figures": fits.drop(["fit"])}
+    with pa.ipc.new_stream(str(path), changed.get(damage, fits).schema) as writer:
+        writer.write_table(changed.get(damage, fits))
+    if damage == "cut short":
+        path.write_bytes(path.read_bytes()[:-200])
+    with pytest.raises(nestmix.ResultError, match=f"{path.name} is damaged"):
+        nestmix.fit(SPEC, FRAME, out=tmp_path)
+
+
+def test_progress_counts_replicates_and_plausible_values_from_the_start(monkeypatch, caplog):
+    monkeypatch.setattr(progress, "_BETWEEN_COUNTS", 0.0)
+    monkeypatch.setattr(progress, "_SHARE_BETWEEN_COUNTS", 0.0)
+    monkeypatch.setattr(logging.getLogger("nestmix"), "propagate", True)
+    spec = {"formula": "s ~ x + (1 | donor)", "by": "gene", "plausible_values": {"s": ["y", "y2"]}}
+    frame = FRAME[FRAME.gene < 2].assign(y2=FRAME.y + FRAME.day % 3)
+    with caplog.at_level(logging.INFO, "nestmix"):
+        nestmix.fit(spec, frame, replicates={"method": "bootstrap", "count": 5, "seed": 1})
+    counts = [int(found[1]) for line in caplog.messages if (found := re.match(r"Fits: (\d+) of 24", line))]
+    assert counts == sorted(counts) and (counts[0], counts[-1]) == (0, 24) and 0 < counts[1] < 12
+
+
 def test_parts_on_workers_pool_to_the_same_result(saved, tmp_path):
     path, out = write_spec(tmp_path, FRAME, **SPEC), tmp_path / "out"
     assert command("fit", path, "--out", out, "--part", "1/2", "--workers", "1").returncode == 0
-    assert "Fits: 14 of 15" in command("fit", path, "--out", out, "--part", "2/2").stderr
+    assert "Fits: 15 of 15" in command("fit", path, "--out", out, "--part", "2/2").stderr
     assert command("collect", out).returncode == 3
     assert_same(nestmix.load(out), nestmix.load(saved))
 

@@ -20,7 +20,7 @@ def assert_rows_are(rows, separate):
 @pytest.fixture(params=["side by side", "one after another"])
 def either_route(request, monkeypatch):
     if request.param == "one after another":
-        monkeypatch.setattr("nestmix.run.by_groups._side_by_side", lambda *arguments: {})
+        monkeypatch.setattr("nestmix.run.by_groups._most_rows_for_a_task", lambda *arguments: -1)
 
 
 @pytest.mark.usefixtures("either_route")

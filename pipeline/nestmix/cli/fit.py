@@ -145,5 +145,5 @@ def _finish(results: list["Stored"], as_json: bool, failures: list[str]) -> None
     if failures:
         raise DataError("\n".join(failures))
     estimated = [stored for stored in results if stored.spec.optimizer.estimate]
-    if not all(all(stored.read("fit.parquet")["converged"].to_pylist()) for stored in estimated):
+    if not all(all(stored.columns("fit", ["converged"])["converged"].to_pylist()) for stored in estimated):
         raise typer.Exit(NOT_CONVERGED)

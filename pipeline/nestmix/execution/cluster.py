@@ -1,5 +1,7 @@
 """The executor for `distributed`. Parts are futures of tasks that read storage, so a lost worker's are rebuilt."""
 
+import contextlib
+import contextvars
 import itertools
 import time
 import uuid
@@ -21,7 +23,7 @@ from nestmix.execution.resources import available_memory, usable_memory
 from nestmix.execution.supervision import Obituary, Supervisor
 from nestmix.execution.versions import release
 from nestmix.execution.worker_shuffle import Collect, Directory, PiecesLost, Shuffle
-from nestmix.progress import quiet
+from nestmix.progress import quiet, report
 
 _KEPT = "nestmix-kept"
 # Arguments travel with each task, which saves a step, unless that makes more bytes than this.
@@ -151,7 +153,10 @@ class ClusterExecutor(Executor):
         return self._keep(build, parts, count)
 
     def as_completed(self, function: Callable[..., T], parts: Parts[Any], *arguments: Any) -> Finishing[T]:
-        order, waiting = self._order(function, arguments), iter(enumerate(parts))
+        topic, context = f"nestmix-{uuid.uuid4().hex}", contextvars.copy_context()
+        order, waiting = self._order(worker_tasks.reporting, (Call(function, arguments), topic)), iter(enumerate(parts))
+        with self._supervisor.watching([]):
+            self._client.subscribe_topic(topic, lambda event: context.run(report, *event[1]))
         running: dict[distributed.Future[Any], int] = {}
         try:
             while True:
@@ -178,6 +183,8 @@ class ClusterExecutor(Executor):
         finally:
             for future in running:
                 future.release()
+            with contextlib.suppress(Exception):  # a lost scheduler has been reported
+                self._client.unsubscribe_topic(topic)
 
     def on_other_processes(self, function: Callable[..., T], *arguments: Any) -> dict[str, T]:
         workers = list(self._supervisor.threads())

@@ -17,6 +17,7 @@ from nestmix.execution import worker_shuffle
 from nestmix.execution.allocator import reuse_freed_memory
 from nestmix.execution.parts import Call, OrderedSum, size_of, summary_of
 from nestmix.execution.versions import check_release, release
+from nestmix.progress import listening
 
 # Beyond this share of its memory, a worker needs its disk.
 _CROWDED = 0.6
@@ -46,6 +47,13 @@ def run(order: Order, recipe: Recipe, *inputs: Sized) -> Any:
         check_release("A worker that joined late", release(), order.release)
     _prepare_process()
     return order.call(recipe(*(kept.value for kept in inputs)))
+
+
+def reporting(value: Any, call: Call, topic: str) -> Any:
+    """The call's reports of progress become events, which the scheduler passes on."""
+    worker = distributed.get_worker()
+    with listening(lambda *counts: worker.log_event(topic, counts)):
+        return call(value)
 
 
 def keep(order: Order, recipe: Recipe, *inputs: Sized) -> Sized:

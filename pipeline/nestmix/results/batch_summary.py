@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,9 +20,11 @@ _MOST_ESTIMATES, _MOST_NOTES = 60, 12
 _FIGURES = re.compile(r"(?<![\w\[.|])-?\d[\d,]*(\.\d+)?(e[-+]?\d+)?")
 
 
-def headings(stored: Stored) -> list[str]:
-    """Each fit's by-values, in words."""
-    names, table = stored.manifest["by_columns"], stored.read("fit.parquet")
+def headings(stored: Stored, places: Sequence[int] | None = None) -> list[str]:
+    """The by-values of each fit, or of those at these places, in words."""
+    names = stored.manifest["by_columns"]
+    table = stored.columns("fit", names)
+    table = table.take(places) if places and names else table
     columns = ([f"{name} = {value}" for value in table[name].to_pylist()] for name in names)
     return [plain(", ".join(parts)) for parts in zip(*columns, strict=True)] or [""]
 
@@ -56,11 +59,11 @@ def chosen_fits(stored: Stored, conditions: Sequence[str]) -> list[FitView]:
 
 def example(stored: Stored) -> str:
     name = stored.manifest["by_columns"][0 if stored.spec.by else -1]
-    return plain(f"{name}={stored.read('fit.parquet')[name][0].as_py()}")
+    return plain(f"{name}={stored.columns('fit', [name])[name][0].as_py()}")
 
 
 def outcomes_grid(stored: Stored) -> Grid:
-    fits = stored.read("fit.parquet")
+    fits = stored.columns("fit", ["n_obs", "converged", "boundary"])
     rows, converged = to_floats(fits["n_obs"]), int(to_numpy(fits["converged"]).sum())
     least, median, most = np.nanquantile(rows, [0, 0.5, 1]).round().astype(int).tolist()
     failed, boundary = fits["n_obs"].null_count, int(np.nansum(to_floats(fits["boundary"])))
@@ -75,15 +78,15 @@ def outcomes_grid(stored: Stored) -> Grid:
 
 def estimates_parts(stored: Stored, metric: Metric, level: float, exponentiate: bool) -> list[Grid | str]:
     """Over the fits that converged, or over all if none did."""
-    table, fits = stored.read("estimates.parquet"), stored.manifest["fits"]
+    table = stored.columns("estimates", ["name", "estimate", "std_error", "p_value"])
     values, errors, names = to_floats(table["estimate"]), to_floats(table["std_error"]), table["name"]
     if metric != "variance" or exponentiate:
         views = (view for view in fit_views(stored) if not view.failed)
         shown = [own for view in views for own in shown_estimates(view, metric, level, exponentiate)]
         values, errors = np.array([(own.estimate, own.std_error) for own in shown]).T
         names = [own.name for own in shown]
-    converged = to_numpy(stored.read("fit.parquet")["converged"])
-    counted = np.repeat(converged | ~converged.any(), [own["rows"].get("estimates", (0, 0))[1] for own in fits])
+    converged = to_numpy(stored.columns("fit", ["converged"])["converged"])
+    counted = np.repeat(converged | ~converged.any(), stored.row_counts("estimates"))
     codes, count = encode(table, ["name"])
     p_values, size, lines = to_floats(table["p_value"]), round(1 - level / 100, 10), []
     commonest = np.sort(np.argsort(-np.bincount(codes), kind="stable")[:_MOST_ESTIMATES])
@@ -103,19 +106,36 @@ def _quantiles(values: Floats, shares: list[float]) -> list[float]:
     return list(np.quantile(known, shares).tolist()) if len(known) else [np.nan] * len(shares)
 
 
+@dataclass
+class _Kind:
+    """Notes that differ only in their figures. `note` is the first, and `place` its fit's."""
+
+    note: str
+    place: int
+    fits: int = 0
+    last_place: int = -1
+    varies: bool = False
+
+
 def common_notes(stored: Stored) -> list[str]:
     """One of each kind of note, with the number of fits that have it. Those on failures come first."""
-    kinds: dict[str, list[tuple[int, str]]] = {}
-    for index, notes in enumerate(stored.read("fit.parquet")["notes"].to_pylist()):
-        for note in (notes or "").splitlines():
-            kinds.setdefault(_FIGURES.sub("", note), []).append((index, note))
-    ranked = sorted(kinds.values(), key=lambda own: (not own[0][1].startswith(("Failed", "Not converged")), -len(own)))
-    names, lines = headings(stored) if ranked else [], []
-    for own in ranked[:_MOST_NOTES]:
-        (index, note), count = own[0], len({index for index, _ in own})
-        if count == len(names) and len({note for _, note in own}) == 1:
-            lines.append(f"Every fit: {note}")
+    table = stored.columns("fit", ["notes"])
+    codes, count = encode(table, ["notes"])
+    first_fits, sizes = np.unique(codes, return_index=True)[1], np.bincount(codes, minlength=count).tolist()
+    kinds: dict[str, _Kind] = {}
+    for place, size, text in zip(first_fits.tolist(), sizes, table["notes"].take(first_fits).to_pylist(), strict=True):
+        for note in (text or "").splitlines():
+            kind = kinds.setdefault(_FIGURES.sub("", note), _Kind(note, place))
+            kind.fits += size * (kind.last_place != place)
+            kind.last_place, kind.varies = place, kind.varies or note != kind.note
+    ranked = sorted(
+        kinds.values(), key=lambda kind: (not kind.note.startswith(("Failed", "Not converged")), -kind.fits)
+    )
+    shown, lines = ranked[:_MOST_NOTES], []
+    for kind, name in zip(shown, headings(stored, [kind.place for kind in shown]) if shown else [], strict=True):
+        if kind.fits == len(table) and not kind.varies:
+            lines.append(f"Every fit: {kind.note}")
         else:
-            lines.append(f"{f'{count:,} fits, such as ' * (count > 1)}{names[index]}: {note}")
+            lines.append(f"{f'{kind.fits:,} fits, such as ' * (kind.fits > 1)}{name}: {kind.note}")
     more = len(ranked) - _MOST_NOTES
     return lines + [f"There are {more:,} more kinds of note, in the column 'notes' of fit.parquet."] * (more > 0)

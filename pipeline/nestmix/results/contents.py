@@ -1,14 +1,17 @@
 """A result's content: its manifest and its Parquet files, in memory or in a folder."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
+from nestmix.arrays import Ints, to_numpy
 from nestmix.errors import ResultError
+from nestmix.results.entries import ENTRIES, ROWS, Entries, Entry
 from nestmix.results.folder import Folder
 from nestmix.results.manifests import MANIFEST, WORK, check_content, read_manifest
 from nestmix.results.publishing import claim, finish_interrupted, publish
@@ -25,6 +28,7 @@ def folder_at(location: str | os.PathLike[str]) -> Folder:
 class Stored:
     """`held` has the files that are in memory, by their names in `manifest["files"]`.
 
+    A run too large for its memory leaves its tables in the folder, and each is read when it is first needed.
     `frame` is the data frame that was fitted, for later questions. It is never saved.
     """
 
@@ -59,11 +63,46 @@ class Stored:
     def spec(self) -> Spec:
         return Spec.model_validate(self.manifest["spec"])
 
+    @cached_property
+    def entries(self) -> Sequence[Entry]:
+        """Each fit's part of the manifest."""
+        return self.manifest["fits"] if "fits" in self.manifest else Entries(self.read(ENTRIES))
+
+    @cached_property
+    def whole_manifest(self) -> Mapping[str, Any]:
+        return self.manifest if "fits" in self.manifest else {**self.manifest, "fits": list(self.entries)}
+
+    @cached_property
+    def count(self) -> int:
+        """Of the fits."""
+        return len(self.manifest["fits"] if "fits" in self.manifest else self.columns("fit", ["converged"]))
+
+    def row_counts(self, name: str) -> Ints:
+        """How many rows of a table each fit has."""
+        if "fits" in self.manifest:
+            return np.array([entry["rows"].get(name, (0, 0))[1] for entry in self.entries])
+        return to_numpy(self.columns(ENTRIES.removesuffix(".parquet"), [ROWS + name])[0].fill_null(0))
+
     def read(self, name: str) -> pa.Table:
-        return self.held[name] if name in self.held or self.folder is None else self.folder.read_table(name)
+        if name in self.held or self.folder is None:
+            return self.held[name]
+        table = self.folder.read_table(name)
+        return table if "/" in name else self.held.setdefault(name, table)
 
     def table(self, name: str) -> pa.Table | None:
-        return self.held.get(f"{name}.parquet")
+        file = f"{name}.parquet"
+        return self.read(file) if file in self.held or file in self._names else None
+
+    def columns(self, name: str, columns: Sequence[str]) -> pa.Table:
+        """Some columns of a table, without loading the others."""
+        file = f"{name}.parquet"
+        if file in self.held or self.folder is None:
+            return self.held[file].select(columns)
+        return self.folder.read_table(file, columns)
+
+    @cached_property
+    def _names(self) -> frozenset[str]:
+        return frozenset(self.manifest["files"])
 
     def save(self, location: str | os.PathLike[str], overwrite: bool) -> None:
         out = folder_at(location)

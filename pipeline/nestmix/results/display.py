@@ -73,7 +73,7 @@ def shown_notes(stored: Stored, display: Display) -> list[str]:
 
 
 def _summarized(stored: Stored, display: Display) -> bool:
-    return not display.fits and len(stored.manifest["fits"]) > batch_summary.MOST_IN_FULL
+    return not display.fits and stored.count > batch_summary.MOST_IN_FULL
 
 
 def render_html(stored: Stored) -> str:

@@ -27,11 +27,10 @@ class FitView:
     def spec(self) -> Spec:
         return self.stored.spec
 
-    @property
+    @cached_property
     def entry(self) -> Mapping[str, Any]:
         """Its part of the manifest. A fit that failed has no design."""
-        entry: Mapping[str, Any] = self.stored.manifest["fits"][self.index]
-        return entry
+        return self.stored.entries[self.index]
 
     @property
     def failed(self) -> bool:
@@ -92,4 +91,4 @@ class FitView:
 
 
 def fit_views(stored: Stored) -> list[FitView]:
-    return [FitView(stored, index) for index in range(len(stored.manifest["fits"]))]
+    return [FitView(stored, index) for index in range(stored.count)]

@@ -3,15 +3,16 @@
 import contextlib
 import errno
 import hashlib
+import io
 import json
 import os
 import re
 import shutil
 import sys
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import IO, Any
 from urllib.parse import quote
 
 import pyarrow as pa
@@ -94,35 +95,52 @@ class Folder:
             return sorted(entry.rsplit("/", 1)[-1] for entry in listed)
 
     def write_bytes(self, name: str, content: bytes | memoryview) -> None:
-        with self._at(name, "write", replacing=True) as (filesystem, path):
-            if "file" not in filesystem.protocol:
+        with self.writing(name) as stream:
+            stream.write(content)
+
+    @contextlib.contextmanager
+    def writing(self, name: str) -> Iterator[IO[bytes]]:
+        """A local file is written as it grows, and a remote one at the end."""
+        if "file" not in locate(self.root)[0].protocol:
+            yield (gathered := io.BytesIO())
+            with self._at(name, "write", replacing=True) as (filesystem, path):
                 _make_parent(filesystem, path)
-                filesystem.pipe_file(path, bytes(content))
-                return
+                filesystem.pipe_file(path, gathered.getvalue())
+            return
+        with self._at(name, "write", replacing=True) as (filesystem, path):
             temporary = f"{path.rsplit('/', 1)[0]}/.{uuid.uuid4().hex}"
             try:
                 with filesystem.open(temporary, "wb") as stream:
-                    stream.write(content)
+                    yield stream
                 os.replace(temporary, path)
             except BaseException:
                 with contextlib.suppress(OSError):
                     filesystem.rm_file(temporary)
                 raise
 
+    @contextlib.contextmanager
+    def writing_table(self, name: str, first: pa.Table) -> Iterator[Callable[[pa.Table], None]]:
+        """Gives a function that adds rows. `first` shows what they are like."""
+        with self.writing(name) as stream, pq.ParquetWriter(stream, first.schema, use_dictionary=_coded(first)) as file:
+            yield file.write_table
+
     def write_table(self, name: str, table: pa.Table) -> int:
         """Returns the file's size."""
         sink = pa.BufferOutputStream()
-        coded = [name for name, column in zip(table.column_names, table.columns, strict=True) if _repeats(column)]
-        pq.write_table(table, sink, use_dictionary=coded)
+        pq.write_table(table, sink, use_dictionary=_coded(table))
         self.write_bytes(name, content := memoryview(sink.getvalue()))
         return content.nbytes
 
     def write_json(self, name: str, content: Any) -> None:
         self.write_bytes(name, json.dumps(content, indent=1).encode())
 
-    def read_table(self, name: str) -> pa.Table:
+    def read_bytes(self, name: str) -> bytes:
         with self._at(name, "read") as (filesystem, path):
-            return pq.ParquetFile(pa.BufferReader(filesystem.cat_file(path))).read(use_threads=False)
+            return bytes(filesystem.cat_file(path))
+
+    def read_table(self, name: str, columns: Sequence[str] | None = None) -> pa.Table:
+        with self._at(name, "read") as (filesystem, path):
+            return pq.ParquetFile(pa.BufferReader(filesystem.cat_file(path))).read(columns, use_threads=False)
 
     def read_json(self, name: str) -> Any:
         with self._at(name, "read") as (filesystem, path):
@@ -169,6 +187,10 @@ class Folder:
 def _make_parent(filesystem: Any, path: str) -> None:
     if not any(protocol in filesystem.protocol for protocol in _OBJECT_STORES):
         filesystem.makedirs(path.rsplit("/", 1)[0], exist_ok=True)
+
+
+def _coded(table: pa.Table) -> list[str]:
+    return [name for name, column in zip(table.column_names, table.columns, strict=True) if _repeats(column)]
 
 
 def _repeats(column: pa.ChunkedArray) -> bool:

@@ -7,17 +7,20 @@ import pyarrow as pa
 
 from nestmix.design.columns import Design
 from nestmix.errors import ResultError
+from nestmix.results.entries import ENTRIES, Entries
 from nestmix.results.folder import Folder
 from nestmix.results.table_columns import ALWAYS
 from nestmix.spec.schema import Spec
 from nestmix.untrusted import check_types, interpreting, steps_of
 
-FORMAT_VERSION = 2
-"""In version 1 no fits share a file. That is the whole difference, so it is read as it is."""
+FORMAT_VERSION = 3
+"""In version 1 no fits share a file, and in version 3 their entries may be a table. Each is read as it is."""
+LISTING_VERSION = 2
+"""Of a result whose manifest lists its fits, which earlier releases can open."""
 MANIFEST, WORK = "manifest.json", "_work"
 
 _ADVICE = "Copy the folder again, or fit into another --out."
-_TYPES = {"spec": dict, "by_columns": list[str], "fits": list[dict[str, Any]]}
+_TYPES: dict[str, Any] = {"spec": dict, "by_columns": list[str]}
 _FITTED_TYPES = {
     "structure": str,
     "blocks": list[dict[str, Any]],
@@ -71,11 +74,18 @@ def read_manifest(folder: Folder) -> dict[str, Any]:
 def check_content(manifest: Mapping[str, Any], tables: Mapping[str, pa.Table], place: str) -> None:
     """The manifest must describe these tables, and each file must belong to one fit or be shared out."""
     with interpreting(place, ResultError, _ADVICE):
-        check_types(manifest, _TYPES)
+        tabled = ENTRIES in tables and "fits" not in manifest
+        check_types(manifest, _TYPES if tabled else _TYPES | {"fits": list[dict[str, Any]]})
         Spec.model_validate(manifest["spec"])
-        rows = dict.fromkeys((f"{name}.parquet" for name in ALWAYS), 0) | dict.fromkeys(tables, 0)
-        design = None
-        for entry in manifest["fits"]:
+        rows = dict.fromkeys((f"{name}.parquet" for name in ALWAYS), 0) | dict.fromkeys(tables.keys() - {ENTRIES}, 0)
+        design, owned, shared = None, list[str](), set[str]()
+        entries = Entries(tables[ENTRIES]) if tabled else manifest["fits"]
+        if len(entries) != tables["fit.parquet"].num_rows:
+            raise ValueError("it does not describe the fit.parquet that lies beside it")
+        for entry in entries:
+            spans = shared_rows(entry)
+            owned += [name for name in listed_files(entry, place) if name not in spans]
+            shared.update(spans)
             check_types(entry, {"rows": dict[str, list[int]]})
             for name, (first, count) in entry["rows"].items():
                 if first != rows[f"{name}.parquet"]:
@@ -88,9 +98,5 @@ def check_content(manifest: Mapping[str, Any], tables: Mapping[str, pa.Table], p
         for name, count in rows.items():
             if tables[name].num_rows != count or not set(manifest["by_columns"]) <= set(tables[name].schema.names):
                 raise ValueError(f"it does not describe the {name} that lies beside it")
-        owned = [
-            name for entry in manifest["fits"] for name in listed_files(entry, place) if name not in shared_rows(entry)
-        ]
-        owned += {name for entry in manifest["fits"] for name in shared_rows(entry)}
-        if sorted([*tables, *owned]) != sorted(manifest["files"]):
+        if sorted([*tables, *owned, *shared]) != sorted(manifest["files"]):
             raise ValueError("the files of its fits are not those that it lists")

@@ -6,12 +6,14 @@ the run is committed, and whoever finds it finishes moving it into place. The ma
 
 import time
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import pyarrow as pa
 
 from nestmix.errors import ExecutionError, NestmixError, ResultError
 from nestmix.execution.executor import Executor
+from nestmix.execution.resources import usable_cores
 from nestmix.results.folder import Folder
 from nestmix.results.json_text import json_bytes
 from nestmix.results.manifests import MANIFEST, WORK, listed_files, read_manifest
@@ -20,7 +22,7 @@ STAGED = "staged"
 SET_ASIDE = "set-aside.json"
 """Marks a batch that another run has taken the place of. Its work is kept until a result is published."""
 _REPLACED = "replaced.json"
-_MOST_INDENTED = 100
+_MOST_INDENTED, _MOST_WRITERS = 100, 4
 
 
 def claim(out: Folder, overwrite: bool) -> None:
@@ -69,8 +71,9 @@ def _look_for(folder: Folder, name: str) -> str | None:
 def publish(out: Folder, work: Folder, tables: Mapping[str, pa.Table], manifest: Mapping[str, Any]) -> None:
     """`manifest["files"]` lists the tables, and the files that workers have staged."""
     staged = work / STAGED
-    for name, table in tables.items():
-        staged.write_table(name, table)
+    with ThreadPoolExecutor(min(usable_cores(), _MOST_WRITERS)) as writers:
+        largest_first = sorted(tables, key=lambda name: -tables[name].num_rows)
+        list(writers.map(lambda name: staged.write_table(name, tables[name]), largest_first))
     if missing := [name for name in manifest["files"] if not staged.exists(name)]:
         raise ResultError(
             f"The workers wrote {missing[0]} where this process cannot see it. "
@@ -78,7 +81,7 @@ def publish(out: Folder, work: Folder, tables: Mapping[str, pa.Table], manifest:
         )
     work.write_json(_REPLACED, read_manifest(out)["files"] if out.exists(MANIFEST) else [])
     _check_movable(out, work, manifest)
-    staged.write_bytes(MANIFEST, json_bytes(manifest, 1 if len(manifest["fits"]) <= _MOST_INDENTED else None))
+    staged.write_bytes(MANIFEST, json_bytes(manifest, 1 if len(manifest.get("fits", ())) <= _MOST_INDENTED else None))
     _move_into_place(out, work, manifest["files"])
 
 

@@ -1,6 +1,7 @@
 """`nestmix collect`: pools the parts of a job array into one result."""
 
 import itertools
+from collections.abc import Iterator
 
 from nestmix.errors import ResultError
 from nestmix.results import publishing
@@ -8,11 +9,12 @@ from nestmix.results.contents import Stored
 from nestmix.results.folder import Folder
 from nestmix.results.manifests import MANIFEST, WORK
 from nestmix.run.journal import Journal, Outcome, SubsetFit, weighted_by_old_rule
+from nestmix.run.ledger import Ledger
 from nestmix.run.result_tables import assemble
 from nestmix.run.workspaces import BATCH, LABELS, published
 from nestmix.spec.schema import Spec
 
-_MOST_LISTED = 1000
+_MOST_LISTED, _ROOM = 1000, 2**26
 
 
 _OLD_RULE = (
@@ -45,13 +47,24 @@ def collect(out: Folder, overwrite: bool) -> Stored:
         raise ResultError(
             f"Part(s) {listed} of {count} are missing or unfinished. Run 'nestmix fit' with --part for them."
         )
-    bundled = journal.load_bundles()
-    outcomes = [Outcome(bundled[name]) if name in bundled else _saved_outcome(journal, name) for name in subsets]
-    notes = about["notes"] + [_OLD_RULE] * any(weighted_by_old_rule(spec, outcome.fit) for outcome in outcomes)
+    ledger, old_rule = Ledger(spec, journal, len(subsets), _ROOM), False
+    ledger.add_saved(sorted(journal.names_in("bundles", "arrow")), subsets)
+
+    def saved_otherwise() -> Iterator[tuple[int, str, Outcome]]:
+        nonlocal old_rule
+        bundled = journal.load_bundled_records()
+        for place in ledger.waiting.tolist():
+            name = subsets[place]
+            outcome = Outcome(bundled.pop(name)) if name in bundled else _saved_outcome(journal, name)
+            old_rule |= weighted_by_old_rule(spec, outcome.fit)
+            yield place, name, outcome
+
+    ledger.add_outcomes(saved_otherwise())
+    notes = about["notes"] + [_OLD_RULE] * old_rule
     labels = work.read_table(LABELS)
-    if max(labels.num_rows, 1) != len(outcomes):
+    if max(labels.num_rows, 1) != len(ledger):
         raise ResultError(f"{work} is damaged: its labels and its fits differ in number. Run the parts again.")
-    return published(assemble(spec, labels, outcomes, notes, journal.staged), out, work)
+    return published(assemble(spec, labels, ledger, notes, journal.staged), out, work)
 
 
 def _saved_outcome(journal: Journal, subset: str) -> Outcome:

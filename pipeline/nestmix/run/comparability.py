@@ -1,42 +1,66 @@
 """Notes for by-groups and windows in which an estimate's name means something else than in the others."""
 
+import json
 from collections import Counter
-from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
+import pyarrow as pa
+
+from nestmix.arrays import to_numpy
 from nestmix.design.columns import Design
-from nestmix.inference.fit_record import FitRecord
-from nestmix.results.json_text import json_bytes
+
+Choice = tuple[str, str]
+"""A subject, and what a fit took for it from its own rows. Fits that agree on it can be compared."""
 
 
-@dataclass(frozen=True)
-class _Choice:
-    """Something that a fit takes from its own rows. Fits that agree on `value` can be compared."""
-
+class _Choice(NamedTuple):
     value: Hashable
-    note: str = field(compare=False)
+    note: str
 
 
-def comparability_notes(fits: Sequence[Sequence[FitRecord]]) -> list[list[str]]:
-    """Notes for each subset, from its records. Where one choice is the most common, only the others get a note."""
-    made: dict[bytes, dict[tuple[str, str], _Choice]] = {}
-    choices = []
-    for records in fits:
-        # Most fits of a large batch have one design.
-        design = records[0].model["design"] if records and len(fits) > 1 else None
-        if (key := json_bytes(design)) not in made:
-            made[key] = dict(_choices(Design.from_json(design))) if design else {}
-        choices.append(made[key])
-    notes: list[list[str]] = [[] for _ in fits]
-    for subject in dict.fromkeys(subject for own in choices for subject in own):
-        ranked = Counter(own[subject] for own in choices if subject in own).most_common(2)
-        if len(ranked) < 2:
-            continue
-        usual = ranked[0][0] if ranked[0][1] > ranked[1][1] else None
-        for own, found in zip(choices, notes, strict=True):
-            if subject in own and own[subject] != usual:
-                found.append(f"Not comparable with the other fits: {own[subject].note}")
-    return notes
+def choices_of(models: pa.DictionaryArray, entries: Sequence[Mapping[str, Any] | None] | None) -> pa.DictionaryArray:
+    """For each fit, JSON that lists subjects, values and notes. `entries` are None if there is nothing to compare."""
+    codes = to_numpy(models.indices.fill_null(-1))
+    texts = ["[]"] * len(models.dictionary)
+    for code, place in zip(*np.unique(codes, return_index=True), strict=True):
+        if entries and (entry := entries[place]):
+            choices = dict(_choices(Design.from_json(entry["design"])))
+            texts[code] = json.dumps([(repr(subject), repr(value), note) for subject, (value, note) in choices.items()])
+    return pa.DictionaryArray.from_arrays(models.indices, pa.array(texts, pa.string()))
+
+
+def count_choices(column: pa.ChunkedArray) -> Counter[Choice]:
+    counts = Counter[Choice]()
+    for chunk in column.chunks:
+        uses = np.bincount(to_numpy(chunk.indices.drop_null()), minlength=len(chunk.dictionary))
+        for text, count in zip(chunk.dictionary.to_pylist(), uses.tolist(), strict=True):
+            counts.update({(subject, value): count for subject, value, _ in json.loads(text) if count})
+    return counts
+
+
+def usual_choices(counts: Counter[Choice]) -> dict[str, str | None]:
+    """The subjects on which fits differ, each with the value that is most common, if one is."""
+    by_subject: dict[str, Counter[str]] = {}
+    for (subject, value), count in counts.items():
+        by_subject.setdefault(subject, Counter())[value] = count
+    ranked = {subject: values.most_common(2) for subject, values in by_subject.items() if len(values) > 1}
+    return {subject: first[0] if first[1] > second[1] else None for subject, (first, second) in ranked.items()}
+
+
+def comparability_notes(
+    column: pa.ChunkedArray, usual: Mapping[str, str | None], before: Sequence[str]
+) -> pa.ChunkedArray:
+    """Each fit's notes in one text, after those given. Where one choice is the most common, only others get a note."""
+
+    def notes(text: str) -> str:
+        unusual = (note for subject, value, note in json.loads(text) if usual.get(subject, value) != value)
+        return "\n".join([*before, *(f"Not comparable with the other fits: {note}" for note in unusual)])
+
+    return pa.chunked_array(
+        pa.array(map(notes, chunk.dictionary.to_pylist()), pa.string()).take(chunk.indices) for chunk in column.chunks
+    )
 
 
 def _choices(design: Design) -> Iterator[tuple[tuple[str, str], _Choice]]:
@@ -54,7 +78,7 @@ def _choices(design: Design) -> Iterator[tuple[tuple[str, str], _Choice]]:
         if absorbed
         else "some of them omit collinear columns, whose effect their coefficients take in."
     )
-    yield ("collinear", ""), _Choice(frozenset(absorbed), note)
+    yield ("collinear", ""), _Choice(tuple(sorted(set(absorbed))), note)
 
 
 def _factors(design: Design) -> Iterator[tuple[tuple[str, str], _Choice]]:

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from nestmix.errors import ResultError
 from nestmix.inference.fit_record import FitRecord
+from nestmix.progress import count_fits
 from nestmix.replicates.refits import Refit
 from nestmix.replicates.schemes import Formula
 from nestmix.results.folder import Folder
@@ -51,7 +52,7 @@ class SubsetFit:
 
 @dataclass(frozen=True)
 class Outcome:
-    """`held` has the files that were not written, for want of a folder."""
+    """`held` has the files that were not written: for want of a folder, or because they go into a bundle."""
 
     fit: SubsetFit
     refits: Refits = field(default_factory=dict)
@@ -99,8 +100,8 @@ class Journal:
             check_types(content, _TYPES.get(name.partition("/")[0], {}))
         return content
 
-    def interpreting(self, name: str) -> AbstractContextManager[None]:
-        return interpreting(f"{self.work}/{name}.json", ResultError, "Remove that file, and run the fit again.")
+    def interpreting(self, name: str, kind: str = "json") -> AbstractContextManager[None]:
+        return interpreting(f"{self.work}/{name}.{kind}", ResultError, "Remove that file, and run the fit again.")
 
     def save_fit(self, subset: str, fit: SubsetFit) -> None:
         self.save(f"fits/{subset}", vars(fit))
@@ -108,11 +109,26 @@ class Journal:
     def load_fit(self, subset: str) -> SubsetFit | None:
         return None if (saved := self.load(f"fits/{subset}")) is None else self._checked(saved, f"fits/{subset}")
 
-    def save_bundle(self, bundle: str, fits: dict[str, SubsetFit]) -> None:
-        self.save(f"bundles/{bundle}", {"fits": fits})
+    def save_bundle(self, bundle: str, fits: pa.Table) -> None:
+        assert self.work
+        marked = fits.replace_schema_metadata({"format_version": str(FORMAT_VERSION)})
+        with self.work.writing(f"bundles/{bundle}.arrow") as stream, pa.ipc.new_stream(stream, marked.schema) as writer:
+            writer.write_table(marked)
 
-    def load_bundles(self) -> dict[str, SubsetFit]:
-        """The fits that were made together, by their subsets' names."""
+    def load_bundle(self, bundle: str) -> pa.Table:
+        """For use within `interpreting`."""
+        assert self.work
+        content = self.work.read_bytes(f"bundles/{bundle}.arrow")
+        try:
+            fits = pa.ipc.open_stream(content).read_all()
+        except (pa.ArrowException, OSError) as error:
+            raise ValueError(str(error)) from None
+        version = int(fits.schema.metadata[b"format_version"])
+        check_version({"format_version": version}, f"{self.work}/bundles/{bundle}.arrow")
+        return fits.replace_schema_metadata()
+
+    def load_bundled_records(self) -> dict[str, SubsetFit]:
+        """The fits that format 2 saved together, by their subsets' names."""
         names = [f"bundles/{bundle}" for bundle in sorted(self.names_in("bundles"))]
         return {
             subset: self._checked(saved, name)
@@ -120,9 +136,9 @@ class Journal:
             for subset, saved in (self.load(name) or {"fits": {}})["fits"].items()
         }
 
-    def names_in(self, folder: str) -> set[str]:
+    def names_in(self, folder: str, kind: str = "json") -> set[str]:
         entries = (self.work / folder).entries() if self.work else ()
-        return {name.removesuffix(".json") for name in entries if name.endswith(".json")}
+        return {name.removesuffix(f".{kind}") for name in entries if name.endswith(f".{kind}")}
 
     def _checked(self, saved: dict[str, Any], name: str) -> SubsetFit:
         files = listed_files(saved, f"{self.work}/{name}.json")
@@ -139,6 +155,7 @@ class Journal:
     def save_refits(self, subset: str, value: int, refits: list[Refit]) -> None:
         name = f"replicates/{subset}/{value}-{min(refit.replicate for refit in refits)}"
         self.save(name, {"plausible_value": value, "refits": [vars(refit) for refit in refits]})
+        count_fits(len(refits))
 
     def discard_refits(self, subset: str) -> None:
         if self.work:

@@ -6,6 +6,7 @@ import secrets
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
 import pyarrow as pa
 
 from nestmix.design.category_notes import category_notes
@@ -25,7 +26,7 @@ from nestmix.results.manifests import WORK
 from nestmix.run.journal import Journal, digest_of
 from nestmix.run.model_data import all_columns, wanted_columns, with_listed_values
 from nestmix.run.result_tables import resolved
-from nestmix.run.subsets import Subset, find_subsets, in_level_order
+from nestmix.run.subsets import Subsets, find_subsets, in_level_order
 from nestmix.run.workspaces import BATCH, LABELS, batch_name, has_other_data, open_workspace
 from nestmix.shards.absent_values import absent_value_notes
 from nestmix.shards.derived_columns import read_columns
@@ -70,7 +71,7 @@ class Plan:
 
     job: Job
     source: Source
-    subsets: list[Subset]
+    subsets: Subsets
     labels: pa.Table
     notes: list[str]
     tables: Parts[pa.Table]
@@ -97,7 +98,7 @@ def planned(executor: Executor, source: Source, spec: Spec, options: Options) ->
     tables, columns = all_columns(executor, source, spec) if batch else ((), 0)
     by_value, notes = find_subsets(executor, tables, spec)
     subsets = in_level_order(by_value, declared_orders(spec, source.orders))
-    labels = pa.concat_tables([subset.label for subset in subsets]).combine_chunks()
+    labels = subsets.labels
     notes = [*source.notes, *listed, *absent, *category_notes(source, spec), *read_as, *notes]
     if out is None:
         job = Job(_seeded(spec, secrets.randbits(31)), Journal(None), start, options.shards)
@@ -163,9 +164,7 @@ def _seeded(spec: Spec, seed: int) -> Spec:
     return spec.model_copy(update={"replicates": replicates.model_copy(update={"seed": seed})})
 
 
-def _register(
-    journal: Journal, spec: Spec, name: str, subsets: list[Subset], notes: list[str], options: Options
-) -> Spec:
+def _register(journal: Journal, spec: Spec, name: str, subsets: Subsets, notes: list[str], options: Options) -> Spec:
     """Record what is being run, which also shows early that the folder can be written. Returns the seeded spec."""
     earlier, parts = journal.load(BATCH), options.part and options.part[1]
     with journal.interpreting(BATCH):
@@ -177,17 +176,17 @@ def _register(
     if earlier and parts and earlier["parts"] not in (None, parts):
         raise ResultError(f"{options.out} holds parts of {earlier['parts']}, so this one cannot be a part of {parts}.")
     spec, parts = _seeded(spec, seed), parts or (earlier["parts"] if earlier else None)
-    journal.save(
-        BATCH, {"spec": resolved(spec), "parts": parts, "subsets": [own.name for own in subsets], "notes": notes}
-    )
+    # Only `collect` needs the names, since it has no data to find them in.
+    names = subsets.names if parts else []
+    journal.save(BATCH, {"spec": resolved(spec), "parts": parts, "subsets": names, "notes": notes})
     return spec
 
 
-def _share_of(job: Job, subsets: list[Subset], part: tuple[int, int] | None) -> tuple[Job, list[Subset]]:
+def _share_of(job: Job, subsets: Subsets, part: tuple[int, int] | None) -> tuple[Job, Subsets]:
     """A part takes whole subsets if there are enough to go round, and otherwise some replicates of each."""
     if part is None:
         return job, subsets
     index, count = part[0] - 1, part[1]
     if len(subsets) >= count or not job.spec.replicates:
-        return job, subsets[index::count]
+        return job, subsets.take(np.arange(index, len(subsets), count))
     return replace(job, share=(index, count)), subsets

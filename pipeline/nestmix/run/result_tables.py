@@ -1,81 +1,132 @@
-"""A result's tables and manifest from the outcomes of its subsets. It needs no data, so `collect` can do it."""
+"""A result's files and manifest from the bundles of its fits. It needs no data, so `collect` can do it."""
 
+import contextlib
 import hashlib
 import importlib
 import platform
 import sys
-from collections.abc import Sequence
-from dataclasses import replace
+from collections import Counter
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 import nestmix
-from nestmix.arrays import offsets_of
+from nestmix.arrays import Ints, offsets_of, to_numpy
 from nestmix.errors import DataError
-from nestmix.replicates.pooling import bootstrap_draws, rubin, with_replicates
-from nestmix.replicates.refits import Refit
 from nestmix.results.contents import Stored
-from nestmix.results.fit_tables import Tabled, fit_tables
+from nestmix.results.entries import ENTRIES, ROWS, Entries
 from nestmix.results.folder import Folder
-from nestmix.results.manifests import FORMAT_VERSION
-from nestmix.results.table_columns import ALWAYS, by_column_names, labelled, table_of
-from nestmix.run.comparability import comparability_notes
-from nestmix.run.journal import Outcome
-from nestmix.run.shared_files import with_shared_files
+from nestmix.results.manifests import FORMAT_VERSION, LISTING_VERSION
+from nestmix.results.table_columns import SCHEMAS, by_column_names, labelled
+from nestmix.run.bundles import nested, shared_columns, unique_files, unnested
+from nestmix.run.comparability import comparability_notes, usual_choices
+from nestmix.run.ledger import Ledger
 from nestmix.spec.schema import Spec
 from nestmix.storage import redact
 
 _PACKAGES = ("numpy", "scipy", "pyarrow", "llvmlite", "dask", "formulaic")
+_MOST_LISTED = 1_000
+"""The entries of more fits are a table of their own."""
 
 
-def assemble(
-    spec: Spec, labels: pa.Table, outcomes: Sequence[Outcome], notes: Sequence[str], staged: Folder | None
-) -> Stored:
-    """`labels` has a row for each outcome, and `notes` concern them all. `staged` has the files that the fits wrote."""
-    if all(outcome.fit.failure for outcome in outcomes):
-        raise DataError(f"Every by-group failed. The first: {outcomes[0].fit.failure}")
-    outcomes = with_shared_files(outcomes, staged)
-    failed = [place for place, outcome in enumerate(outcomes) if outcome.fit.failure]
-    fitted = [place for place, outcome in enumerate(outcomes) if not outcome.fit.failure]
-    differences = comparability_notes([outcome.fit.records for outcome in outcomes])
-    fits, replicates = zip(*(_pooled(spec, outcomes[at], [*notes, *differences[at]]) for at in fitted), strict=True)
-    tables = fit_tables(fits, spec)
-    if present := [table for table in replicates if table is not None]:
-        tables["replicates"] = pa.concat_tables(present), [0 if table is None else len(table) for table in replicates]
-    entries: list[dict[str, Any]] = [{"files": outcome.fit.files, "rows": {}} for outcome in outcomes]
-    for place, fit in zip(fitted, fits, strict=True):
-        entries[place] = fit.record.model | entries[place]
-        if shared := outcomes[place].fit.file_rows:
-            entries[place]["file_rows"] = shared
-    held = {}
-    for name, (table, own) in tables.items():
-        counts = np.zeros(len(outcomes), np.int64)
-        counts[fitted] = own
-        if name == "fit" and failed:
-            rows = [{"converged": False, "notes": f"Failed: {outcomes[place].fit.failure}"} for place in failed]
-            table, counts[failed] = (
-                pa.concat_tables([table, table_of("fit", rows)]).take(np.argsort(fitted + failed)),
-                1,
-            )
-        for entry, first, count in zip(entries, offsets_of(counts).tolist(), counts.tolist(), strict=False):
-            if count or (name in ALWAYS and "design" in entry):
-                entry["rows"][name] = [first, count]
-        held[f"{name}.parquet"] = labelled(table, labels, np.repeat(np.arange(len(counts)), counts)).combine_chunks()
-    fingerprints = [entry.get("fingerprint", "") for entry in entries]
+def assemble(spec: Spec, labels: pa.Table, ledger: Ledger, notes: Sequence[str], staged: Folder | None) -> Stored:
+    """`labels` has a row for each fit, and `notes` concern them all. What is too large to hold goes to `staged`."""
+    if "estimates" not in ledger.columns:
+        note = unnested(next(ledger.in_order())["fit"])[0]["notes"][0].as_py()
+        raise DataError(f"Every by-group failed. The first: {note.removeprefix('Failed: ')}")
+    usual, digest, first = usual_choices(ledger.choices), hashlib.sha256(), 0
+    with contextlib.ExitStack() as stack:
+        files = _Files(staged if ledger.size > ledger.room else None, stack)
+        for fits in ledger.in_order():
+            own_labels = labels.slice(first, len(fits))
+            entries = {name: fits[name] for name in ("model", "sample")} | {"files": files.share(fits)}
+            for name in (name for name in SCHEMAS if name in ledger.columns):
+                table, counts = unnested(fits[name])
+                if name == "fit":
+                    table = _with_notes(table, fits, comparability_notes(fits["choices"], usual, notes))
+                files.extend(f"{name}.parquet", labelled(table, own_labels, np.repeat(np.arange(len(fits)), counts)))
+                entries[f"{ROWS}{name}"] = pa.array(counts, mask=to_numpy(fits[name].is_null()))
+            files.extend(ENTRIES, pa.table(entries), hold=len(ledger) <= _MOST_LISTED)
+            fingerprints = " ".join(fits["fingerprint"].to_pylist())
+            digest.update(f"{' ' * (first > 0)}{fingerprints}".encode())
+            first += len(fits)
+    held, listed = files.held(), len(ledger) <= _MOST_LISTED
     manifest = {
-        "format_version": FORMAT_VERSION,
+        "format_version": LISTING_VERSION if listed else FORMAT_VERSION,
         "spec": resolved(spec),
         "versions": _versions(),
-        "fingerprint": fingerprints[0]
-        if len(entries) == 1
-        else hashlib.sha256(" ".join(fingerprints).encode()).hexdigest()[:16],
+        "fingerprint": fingerprints if len(ledger) == 1 else digest.hexdigest()[:16],
         "by_columns": by_column_names(labels.schema.names),
-        "files": [*held, *dict.fromkeys(name for outcome in outcomes for name in outcome.fit.files)],
-        "fits": entries,
+        "files": [*(name for name in files.tables if name != ENTRIES or not listed), *files.of_fits],
     }
-    return Stored(manifest, held | {name: table for outcome in outcomes for name, table in outcome.held.items()})
+    if listed:
+        manifest["fits"] = list(Entries(held.pop(ENTRIES)))
+    return Stored(manifest, held | ledger.held)
+
+
+class _Files:
+    """The result's files as they grow: written to a folder if one is given, and otherwise held."""
+
+    def __init__(self, folder: Folder | None, stack: contextlib.ExitStack) -> None:
+        self._folder, self._stack = folder, stack
+        self._pieces: dict[str, list[pa.Table]] = {}
+        self._numbers = Counter[str]()
+        self.tables: dict[str, Callable[[pa.Table], None]] = {}
+        self.of_fits: dict[str, None] = {}
+
+    def held(self) -> dict[str, pa.Table]:
+        return {name: pa.concat_tables(pieces) for name, pieces in self._pieces.items()}
+
+    def extend(self, name: str, table: pa.Table, hold: bool = False) -> None:
+        if name not in self.tables and self._folder and not hold:
+            self.tables[name] = self._stack.enter_context(self._folder.writing_table(name, table))
+        elif name not in self.tables:
+            self.tables[name] = self._pieces.setdefault(name, []).append
+        self.tables[name](table)
+
+    def share(self, fits: pa.Table) -> pa.ListArray:
+        """Makes the files that these fits share. Returns each fit's files, as its entry lists them."""
+        own_names = unique_files(fits)
+        places = [to_numpy(pc.list_parent_indices(fits["files"]))]
+        spans = [_spans(pa.array(own_names, pa.string()), None, None)]
+        for column in shared_columns(fits):
+            owners = np.flatnonzero(to_numpy(fits[column].is_valid()))
+            if len(owners):
+                table, counts = unnested(fits[column])
+                name = self._add_shared(column.rpartition("/")[0], table)
+                places.append(owners)
+                spans.append(_spans(pa.repeat(name, len(owners)), offsets_of(counts)[owners], counts[owners]))
+        owners = np.concatenate(places)
+        listed = pa.concat_tables(spans).take(np.argsort(owners, kind="stable"))
+        self.of_fits |= dict.fromkeys(listed["name"].unique().to_pylist())
+        return nested(listed, np.bincount(owners, minlength=len(fits)))
+
+    def _add_shared(self, folder: str, table: pa.Table) -> str:
+        name = f"{folder}/fits-{self._numbers[folder]}.parquet"
+        self._numbers[folder] += 1
+        if self._folder:
+            self._folder.write_table(name, table)
+        else:
+            self._pieces[name] = [table]
+        return name
+
+
+def _spans(names: pa.Array, first: Ints | None, counts: Ints | None) -> pa.Table:
+    nulls = pa.nulls(len(names), pa.int64())
+    return pa.table(
+        {"name": names, "first": nulls if first is None else first, "count": nulls if counts is None else counts}
+    )
+
+
+def _with_notes(table: pa.Table, fits: pa.Table, leading: pa.ChunkedArray) -> pa.Table:
+    """A fit that failed has its one note alone."""
+    leading, own = pc.if_else(fits["model"].is_valid(), leading, ""), table["notes"]
+    between = pc.if_else(pc.or_(pc.equal(leading, ""), pc.equal(own, "")), "", "\n")
+    notes = pc.binary_join_element_wise(leading, own, between)
+    return table.set_column(table.schema.names.index("notes"), "notes", notes)
 
 
 def resolved(spec: Spec) -> dict[str, Any]:
@@ -93,40 +144,3 @@ def resolved(spec: Spec) -> dict[str, Any]:
 def _versions() -> dict[str, str]:
     loaded = {name: str(importlib.import_module(name).__version__) for name in _PACKAGES if name in sys.modules}
     return {"nestmix": nestmix.__version__, "python": platform.python_version(), **loaded}
-
-
-def _pooled(spec: Spec, outcome: Outcome, notes: Sequence[str]) -> tuple[Tabled, pa.Table | None]:
-    """The fit, with its replicates and plausible values taken into account; and the table of those."""
-    records, formula = outcome.fit.records, outcome.fit.formula
-    if len(records) == 1 and not formula:
-        return Tabled(replace(records[0], notes=[*notes, *records[0].notes]) if notes else records[0]), None
-    refits = [[own for _, own in sorted(outcome.refits.get(value, {}).items())] for value in range(len(records))]
-    draws = None
-    if formula and spec.replicates:
-        records = [
-            with_replicates(record, own, formula, spec.replicates) for record, own in zip(records, refits, strict=True)
-        ]
-        if spec.replicates.interval != "normal":
-            draws = bootstrap_draws(refits[0], len(records[0].values))
-    pooled = rubin(records)
-    record = replace(pooled.record, notes=[*notes, *pooled.record.notes])
-    if len(records) > 1:
-        for own, full in zip(refits, records, strict=True):
-            reason = None if full.statistics["converged"] else "it did not converge"
-            own.insert(0, Refit(0, full.values, full.statistics["boundary"], reason))
-    table = _replicates_table([item["name"] for item in record.parameters], refits) if refits[0] else None
-    return Tabled(record, draws, pooled.missing_information, records if len(records) > 1 else ()), table
-
-
-def _replicates_table(names: list[str], refits: list[list[Refit]]) -> pa.Table:
-    rows: list[dict[str, Any]] = [
-        {"replicate": own.replicate, "plausible_value": value if len(refits) > 1 else None}
-        | {"converged": own.reason is None, "boundary": own.boundary, "reason": own.reason}
-        for value, several in enumerate(refits, 1)
-        for own in several
-    ]
-    table = table_of("replicates", rows).take(np.repeat(np.arange(len(rows)), len(names)))
-    estimates = np.ravel([own.values or [np.nan] * len(names) for several in refits for own in several])
-    return table.set_column(2, "name", pa.array(names * len(rows))).set_column(
-        3, "estimate", pa.array(estimates, from_pandas=True)
-    )

@@ -1,7 +1,4 @@
-"""A task that fits many small subsets together, and saves them as one bundle."""
-
-import hashlib
-from collections.abc import Sequence
+"""A task that fits many small subsets together."""
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +12,7 @@ from nestmix.run.effect_files import effect_files, mean_files, stored_types
 from nestmix.run.journal import Outcome, SubsetFit
 from nestmix.run.plan import Job
 from nestmix.run.subset_rows import source_over
+from nestmix.run.subsets import Subsets
 from nestmix.shards.derived_columns import Derivation, read_tables
 from nestmix.shards.sample import Sample
 from nestmix.shards.shuffle import concatenate
@@ -24,10 +22,10 @@ from nestmix.stacked.stack import FIT
 
 
 def fit_stacked(
-    task: tuple[tuple[pa.Table, Ints], tuple[Sequence[str], pa.Table]], about: Source, job: Job, memory: int
+    task: tuple[tuple[pa.Table, Ints], Subsets], about: Source, job: Job, memory: int
 ) -> dict[str, Outcome]:
-    """The task has the rows, and the subsets' names and labels. Those that need fits of their own are left out."""
-    ((table, sizes), (names, labels)), executor = task, InlineExecutor(memory)
+    """The task has the rows and their subsets. Those that need fits of their own are left out."""
+    ((table, sizes), subsets), executor = task, InlineExecutor(memory)
     if not table.num_rows:
         return {}
     source, sample = source_over(table, about), Sample.of(job.spec, Derivation.of(job.spec, about.labels))
@@ -36,21 +34,17 @@ def fit_stacked(
         fits = fit_together(table, sizes, Setting(executor, job.spec, sample.derivation.labels, about.orders))
     if not (numbers := sorted(fits.records)):
         return {}
-    bundle = hashlib.sha256(" ".join(names[number] for number in numbers).encode()).hexdigest()[:16]
+    names, labels = subsets.names, subsets.labels
     spans: dict[int, dict[str, list[int]]] = {number: {} for number in numbers}
     held = {}
     for index, (folder, rows) in enumerate(_files(fits, about, job)):
-        name, owners = f"{folder}/bundle-{bundle}-{index}.parquet", to_numpy(rows[FIT])
+        name, owners = f"{folder}/stack-{index}.parquet", to_numpy(rows[FIT])
         order = np.argsort(owners, kind="stable")
         present, first, counts = (own.tolist() for own in np.unique(owners[order], True, False, True))
         for number, start, count in zip(present, first, counts, strict=True):
             spans.get(number, {})[name] = [start, count]
         held[name] = labelled(rows.drop_columns([FIT]).take(order), labels, owners[order])
     found = {names[at]: SubsetFit([fits.records[at]], None, tuple(spans[at]), None, spans[at]) for at in numbers}
-    if staged := job.journal.staged:
-        for name in list(held):
-            staged.write_table(name, held.pop(name))
-        job.journal.save_bundle(bundle, found)
     return {name: Outcome(fit, held=held) for name, fit in found.items()}
 
 

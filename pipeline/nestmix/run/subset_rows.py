@@ -10,13 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from nestmix.arrays import Hashes, Ints, Mask, to_numpy
+from nestmix.arrays import Hashes, Ints, Mask, offsets_of, to_numpy
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Part, Parts, lazy, spread, together, zipped
 from nestmix.kernels.sorting import stable_order
 from nestmix.readers.frames import frame_source
 from nestmix.readers.source import Source
-from nestmix.run.subsets import Subset
+from nestmix.run.subsets import Subsets
 from nestmix.shards.hashing import hash_rows
 from nestmix.shards.lags import periods_of
 from nestmix.shards.shuffle import concatenate, split_rows
@@ -60,40 +60,39 @@ class SubsetRows:
     spans: Ints
 
     @classmethod
-    def deal(cls, executor: Executor, tables: Parts[pa.Table], subsets: Sequence[Subset], rows: int) -> "SubsetRows":
+    def deal(cls, executor: Executor, tables: Parts[pa.Table], subsets: Subsets, rows: int) -> "SubsetRows":
         """Into buckets of about so many `rows`. The subsets are in the order of their labels."""
-        keys = np.array([subset.key for subset in subsets], np.uint64)
-        windows = np.array([subset.window for subset in subsets]) + np.array([0, 1])
+        keys, windows = subsets.keys, subsets.windows + np.array([0, 1])
         distinct, first = np.unique(keys, return_index=True)
-        positions = _Positions(subsets[0].by, subsets[0].time, distinct, first.argsort().argsort(), np.unique(windows))
+        positions = _Positions(subsets.by, subsets.time, distinct, first.argsort().argsort(), np.unique(windows))
         spans = positions.at(keys[:, None], windows)
         bounds, held, reached = [0], 0, 0
-        for subset, (start, stop) in zip(subsets, spans.tolist(), strict=True):
+        for size, start, stop in zip(subsets.rows.tolist(), *spans.T.tolist(), strict=True):
             if start >= reached:
                 if held >= rows:
-                    bounds, held = [*bounds, start], 0
-                held, reached = held + subset.rows, stop
+                    bounds.append(start)
+                    held = 0
+                held, reached = held + size, stop
         opened, closed = (np.bincount(own, minlength=spans.max() + 1) for own in spans.T)
         wanted = np.cumsum(opened - closed) > 0
         dealt = executor.shuffle(_split, tables, len(bounds), positions, wanted, np.array(bounds))
         return cls(lazy(concatenate, dealt), np.array(bounds), spans)
 
-    def of(self, places: Sequence[int]) -> Part[tuple[pa.Table, Ints]]:
+    def of(self, places: Ints) -> Part[tuple[pa.Table, Ints]]:
         """The rows of these subsets, one subset after another, and how many each has."""
-        spans = self.spans[list(places)]
+        spans = self.spans[places]
         first, last = np.searchsorted(self.bounds, [spans.min(), spans.max() - 1], "right") - 1
         return lazy(_gather, zipped((together(self.buckets[first : last + 1]),), spread([spans])))[0]
 
-    def runs(self, places: Sequence[int], sizes: Sequence[int], rows: int, count: int) -> list[list[int]]:
+    def runs(self, places: Ints, sizes: Ints, rows: int, count: int) -> list[Ints]:
         """The subsets in runs of about so many `rows` and at most `count`. A run's subsets start in one bucket."""
-        buckets = np.searchsorted(self.bounds, self.spans[:, 0], "right").tolist()
-        runs, held = list[list[int]](), 0
-        for place in places:
-            if not runs or held >= rows or len(runs[-1]) >= count or buckets[place] != buckets[runs[-1][0]]:
-                runs.append([])
-                held = 0
-            runs[-1].append(place)
-            held += sizes[place]
+        buckets = np.searchsorted(self.bounds, self.spans[places, 0], "right")
+        before, runs, first = offsets_of(sizes[places]), [], 0
+        while first < len(places):
+            full = int(np.searchsorted(before, before[first] + rows))
+            stop = min(full, first + count, int(np.searchsorted(buckets, buckets[first], "right")))
+            runs.append(places[first:stop])
+            first = stop
         return runs
 
 

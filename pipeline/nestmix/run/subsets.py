@@ -2,6 +2,7 @@
 
 import ast
 import hashlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nestmix.arrays import Ints, offsets_of, to_numpy
+from nestmix.arrays import Hashes, Ints, offsets_of, to_numpy
 from nestmix.design.level_order import Orders, row_key
 from nestmix.errors import DataError
 from nestmix.evaluator import Evaluator, Labels
@@ -22,7 +23,7 @@ from nestmix.shards.shuffle import concatenate
 from nestmix.shards.tree import Keys, encode, first_rows
 from nestmix.spec.schema import Rolling, Spec
 
-MAX_SUBSETS = 100_000
+MAX_SUBSETS = 1_000_000
 WINDOW = ("window_start", "window_end")
 
 
@@ -40,9 +41,7 @@ class Subset:
     @cached_property
     def name(self) -> str:
         """Safe in a path, and the same in every run."""
-        return (
-            hashlib.sha256(repr((self.key, self.window)).encode()).hexdigest()[:16] if self.label.num_columns else "all"
-        )
+        return _name_of(self.key, self.window) if self.label.num_columns else "all"
 
     def describe(self) -> str:
         return ", ".join(f"{name} = {self.label[name][0].as_py()}" for name in self.label.schema.names)
@@ -59,15 +58,57 @@ class Subset:
         return table.filter(keep) if self.by or self.time else table
 
 
+@dataclass(frozen=True)
+class Subsets:
+    """Many subsets, by columns. `labels` has no columns if the one subset is all the rows. `windows` is (count, 2)."""
+
+    labels: pa.Table
+    by: Keys
+    time: str | None
+    keys: Hashes
+    windows: Ints
+    rows: Ints
+
+    @classmethod
+    def whole(cls) -> "Subsets":
+        return cls(pa.table({}), (), None, np.zeros(1, np.uint64), np.zeros((1, 2), np.int64), np.zeros(1, np.int64))
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def __iter__(self) -> Iterator[Subset]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __getitem__(self, place: int) -> Subset:
+        first, last = self.windows[place].tolist()
+        # A slice would carry all the labels to a worker.
+        label = self.labels.take([place]) if self.labels.num_columns else self.labels
+        return Subset(label, self.by, int(self.keys[place]), self.time, (first, last), int(self.rows[place]))
+
+    def take(self, places: Ints) -> "Subsets":
+        labels = self.labels.take(places) if self.labels.num_columns else self.labels
+        return Subsets(labels, self.by, self.time, self.keys[places], self.windows[places], self.rows[places])
+
+    @cached_property
+    def names(self) -> list[str]:
+        if not self.labels.num_columns:
+            return ["all"] * len(self)
+        return list(map(_name_of, self.keys.tolist(), map(tuple, self.windows.tolist())))
+
+
+def _name_of(key: int, window: tuple[int, ...]) -> str:
+    return hashlib.sha256(repr((key, window)).encode()).hexdigest()[:16]
+
+
 def not_filtered(table: pa.Table, where: ast.expr | None, labels: Labels) -> pa.Table:
     """Rows whose condition is missing stay, for their own fit to count."""
     return table if where is None else table.filter(Evaluator(table, labels).truth(where).fill_null(True))
 
 
-def find_subsets(executor: Executor, tables: Parts[pa.Table], spec: Spec) -> tuple[list[Subset], list[str]]:
+def find_subsets(executor: Executor, tables: Parts[pa.Table], spec: Spec) -> tuple[Subsets, list[str]]:
     """The subsets in the order of their labels, and a note on the rows that belong to none."""
     if not (spec.by or spec.rolling):
-        return [Subset(pa.table({}))], []
+        return Subsets.whole(), []
     cells, unplaced = zip(*executor.map(_cells, tables, spec), strict=True)
     merged = concatenate(cells)
     if not merged.num_rows:
@@ -84,31 +125,29 @@ def find_subsets(executor: Executor, tables: Parts[pa.Table], spec: Spec) -> tup
     columns = {name: labels[name].take(groups) for name in spec.by}
     if time:
         columns |= {name: _as_time(own, merged[time].type) for name, own in zip(WINDOW, ends.T, strict=True)}
-    labels, sizes = pa.table(columns), _sizes(merged, codes, time, groups, ends)
-    subsets = [
-        Subset(labels.slice(index, 1), spec.by, key, time, window, size)
-        for index, (key, window, size) in enumerate(zip(keys[groups].tolist(), windows * count, sizes, strict=True))
-    ]
+    sizes = _sizes(merged, codes, time, groups, ends)
+    subsets = Subsets(pa.table(columns).combine_chunks(), spec.by, time, keys[groups], ends, sizes)
     names = " or ".join([*spec.by, *filter(None, [time])])
     return subsets, [f"{sum(unplaced):,} row(s) with a missing {names} belong to no fit."] * bool(sum(unplaced))
 
 
-def in_level_order(subsets: list[Subset], orders: Orders) -> list[Subset]:
+def in_level_order(subsets: Subsets, orders: Orders) -> Subsets:
     """With the by-columns' values in their declared order. Windows keep theirs."""
-    by = subsets[0].by
-    if not orders.keys() & set(by):
+    if not orders.keys() & set(subsets.by):
         return subsets
-    key = row_key(by, orders)
-    return sorted(subsets, key=lambda subset: key([subset.label[name][0].as_py() for name in by]))
+    key = row_key(subsets.by, orders)
+    labels = list(zip(*(subsets.labels[name].to_pylist() for name in subsets.by), strict=True))
+    return subsets.take(np.array(sorted(range(len(labels)), key=lambda place: key(labels[place]))))
 
 
-def _sizes(cells: pa.Table, codes: Ints, time: str | None, groups: Ints, ends: Ints) -> list[int]:
+def _sizes(cells: pa.Table, codes: Ints, time: str | None, groups: Ints, ends: Ints) -> Ints:
     """The rows that lie in each of these by-groups, between those ends."""
     periods = to_numpy(periods_of(cells[time], time)) if time else np.zeros(len(codes), np.int64)
     known, ranks = np.unique(periods, return_inverse=True)
     order = np.argsort(places := codes * len(known) + ranks)
     bounds = groups[:, None] * len(known) + np.searchsorted(known, ends + np.array([0, 1]))
-    return list(np.diff(offsets_of(to_numpy(cells[ROW])[order])[np.searchsorted(places[order], bounds)])[:, 0].tolist())
+    before = offsets_of(to_numpy(cells[ROW])[order])
+    return np.ravel(np.diff(before[np.searchsorted(places[order], bounds)]))
 
 
 def _cells(table: pa.Table, spec: Spec) -> tuple[pa.Table, int]:

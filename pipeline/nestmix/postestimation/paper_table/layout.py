@@ -86,7 +86,7 @@ def lay_out(results: Sequence[tuple[str, Stored]], style: Style) -> Layout:
     """A column for each fit: a result with `by` gives several."""
     if type(style.digits) is not int or not 0 <= style.digits <= MOST_DIGITS:
         raise SpecError(f"The digits are a whole number from 0 to {MOST_DIGITS}, not {style.digits!r}.")
-    if not 1 <= (count := sum(len(stored.manifest["fits"]) for _, stored in results)) <= MOST_MODELS:
+    if not 1 <= (count := sum(stored.count for _, stored in results)) <= MOST_MODELS:
         raise SpecError(f"A table holds from 1 to {MOST_MODELS} fits, and these results have {count:,}.")
     titles, views = [], []
     for name, stored in results:
