@@ -22,7 +22,7 @@ def test_a_resumed_run_fits_the_group_that_met_an_outage(tmp_path, monkeypatch, 
     nested_frame(3, (20, 3)).assign(land=lambda rows: rows.a % 3).to_parquet(data)
     spec = {"formula": "y ~ x + (1 | a)", "by": "land"}
     # Each group is then fitted as a large one is, from the file.
-    monkeypatch.setattr(by_groups, "_side_by_side", lambda *_: {})
+    monkeypatch.setattr(by_groups, "_most_rows_for_a_task", lambda *_: -1)
     undisturbed = nestmix.fit(spec, data)
     fit_subset, begun = pipeline.fit_subset, []
 

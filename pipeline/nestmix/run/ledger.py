@@ -93,6 +93,7 @@ class Ledger:
 
     def in_order(self) -> Iterator[pa.Table]:
         """All the fits, a stretch at a time, each with all the `columns`."""
+        assert not len(self.waiting)
         # A bundle often lies across the end of a stretch.
         load = lru_cache(1)(lambda number: self._load(self._bundles[number]))
         step = max(len(self) * min(_BYTES_IN_A_STRETCH, self.room // 2) // max(self.size, 1), 1)
