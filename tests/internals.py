@@ -1,10 +1,11 @@
 """A likelihood without a fit, for tests of values and gradients at chosen points."""
 
+from types import SimpleNamespace
+
 import numpy as np
 
 import dense
 from nestmix.estimation.fitting import likelihood_of
-from nestmix.estimation.optimizer import Trial
 from nestmix.estimation.preparation import prepare
 from nestmix.execution.executor import InlineExecutor
 from nestmix.run.model_data import open_data
@@ -15,11 +16,14 @@ from nestmix.spec.loading import load_spec
 def likelihood(spec, frame, shards=2):
     executor, spec = InlineExecutor(2**32), load_spec(spec)
     source = open_data(executor, spec, frame)
-    return likelihood_of(executor, prepare(executor, shard_data(executor, source, spec, shards), spec, {}).problem)
+    return likelihood_of(executor, prepare(executor, shard_data(executor, source, spec, shards), spec, {}).batch)
 
 
 def point_of(function, x):
-    return function.evaluate([(0, Trial(x))])[0]
+    """`points` has it as the optimizer does: as a batch of one."""
+    points = function.evaluate(function.fits, np.array([x], float))
+    figures = {name: getattr(points, name)[0] for name in ("x", "value", "gradient", "valid")}
+    return SimpleNamespace(points=points, vector=function.vectors(points)[0], **figures)
 
 
 def some_point(function, seed=1):

@@ -280,9 +280,9 @@ def test_many_coefficients_get_the_errors_of_the_objective(solver, response, fam
     """The expected errors come from a difference of the gradient for every parameter."""
     frame = ratings().assign(row=lambda own: own.index % 30, of_person=lambda own: own.person % 12)
     spec, gradients = {"formula": f"{response} {TWO} + C({factor})", "family": family}, []
-    evaluate = crossed_likelihood.CrossedLaplace._point
+    evaluate = crossed_likelihood.CrossedLaplace.gradient
     monkeypatch.setattr(
-        crossed_likelihood.CrossedLaplace, "_point", lambda *given: gradients.append(1) or evaluate(*given)
+        crossed_likelihood.CrossedLaplace, "gradient", lambda *given: gradients.append(1) or evaluate(*given)
     )
     quick, used = fit(spec, frame, solver), len(gradients)
     monkeypatch.setattr(crossed_likelihood, "_MOST_DIFFERENCED", 1_000)

@@ -6,7 +6,7 @@ import pytest
 import dense
 import internals
 import nestmix
-from nestmix.engines.linear.kernels import absorb
+from nestmix.kernels.householder import absorb
 from support import assert_same_fit, errors, estimates, nested_frame, statistics
 
 FRAME = nested_frame(1, (10, 3, 2), 3)
@@ -50,7 +50,7 @@ def test_the_kernel_is_a_qr_reduction():
 def test_likelihood_matches_dense_away_from_the_optimum(method):
     function = internals.likelihood({"formula": FOUR_LEVELS, "method": method}, FRAME)
     point = internals.point_of(function, internals.some_point(function))
-    values = dict(zip(function.parameters.names, function.parameters.report(function.complete(point)), strict=True))
+    values = dict(zip(function.parameters.names, function.parameters.report(point.vector), strict=True))
     covariance = four_levels(values)
     assert point.value == pytest.approx(dense.log_likelihood(X, FRAME.y, covariance, method == "reml"), abs=1e-9)
     np.testing.assert_allclose(list(values.values())[:3], dense.gls(X, FRAME.y, covariance)[0], atol=1e-11)

@@ -7,7 +7,6 @@ import dense
 import internals
 import repeated_measures as measures
 from nestmix.engines.residuals import pattern_sums, series_rows
-from nestmix.estimation.optimizer import examined
 from repeated_measures import STRUCTURES
 
 FRAME = measures.visits()
@@ -48,7 +47,9 @@ def assert_derivatives(function, point):
 
     numeric = dense.gradient(along, np.zeros(1), 1e-4)[0]
     assert point.gradient @ direction == pytest.approx(numeric[0], rel=1e-7, abs=1e-7)
-    np.testing.assert_allclose(-function.run(examined(point)) @ direction, numeric[1:], rtol=1e-6, atol=1e-6)
+    np.testing.assert_allclose(
+        -function.information(point.points, None, True)[0] @ direction, numeric[1:], rtol=1e-6, atol=1e-6
+    )
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -56,7 +57,7 @@ def assert_derivatives(function, point):
 def test_likelihood_and_derivatives(structure, model):
     spec = spec_of(structure, model)
     function, point = somewhere(spec)
-    values = named(function, function.complete(point))
+    values = named(function, point.vector)
     covariance, x = measures.covariance(FRAME, spec, values), measures.fixed_columns(FRAME, spec)
     assert point.value == pytest.approx(dense.log_likelihood(x, FRAME.y, covariance, "method" not in spec), abs=1e-8)
     np.testing.assert_allclose(list(values.values())[: x.shape[1]], dense.gls(x, FRAME.y, covariance)[0], atol=1e-10)
@@ -80,7 +81,7 @@ def test_a_fixed_variance_leaves_sigma_to_be_searched():
     random = [{"group": "site", "covariance": {"fixed": [[0.7]]}}, {"group": "person"}]
     spec = {"formula": "y ~ x", "random": random, "residuals": STRUCTURES["ar"]}
     function, point = somewhere(spec)
-    covariance = measures.covariance(FRAME, spec, named(function, function.complete(point)))
+    covariance = measures.covariance(FRAME, spec, named(function, point.vector))
     assert point.value == pytest.approx(dense.log_likelihood(dense.design(FRAME, "1", "x"), FRAME.y, covariance, True))
     assert_derivatives(function, point)
 
@@ -93,7 +94,7 @@ def test_weights_count_copies_at_every_level(structure):
     weights = {"kind": "frequency", "columns": columns, "conditional": True}
     function, point = somewhere(spec | {"weights": weights}, frame)
     copied = internals.likelihood(spec, dense.copies(frame, columns))
-    vector = copied.parameters.internal(function.parameters.report(function.complete(point)))
+    vector = copied.parameters.internal(function.parameters.report(point.vector))
     assert internals.point_of(copied, vector[copied.searched]).value == pytest.approx(point.value, abs=1e-8)
     assert_derivatives(function, point)
 
@@ -103,7 +104,7 @@ def test_weights_count_copies_at_every_level(structure):
 def test_scores_are_the_slopes_of_each_top_level_group(structure, model):
     spec = spec_of(structure, model)
     function, point = somewhere(spec)
-    vector, top = function.complete(point), "site" if "site" in spec["formula"] else "person"
+    vector, top = point.vector, "site" if "site" in spec["formula"] else "person"
     x, direction = measures.fixed_columns(FRAME, spec), np.random.default_rng(2).uniform(0.3, 1, len(vector))
     restriction = dense.gls(x, FRAME.y, measures.covariance(FRAME, spec, named(function, vector)))[1] * (
         "method" not in spec
@@ -124,7 +125,9 @@ def test_scores_are_the_slopes_of_each_top_level_group(structure, model):
 
     count, found = function.parameters.basis.count, []
     working = function.model.mixing.to_working(direction[:count])
-    for chunks in function.executor.map(lambda shard: list(function.scores(point)(shard)), function.problem.shards):
+    for chunks in function.executor.map(
+        lambda shard: list(function.scores(point.points)(shard)), function.batch.shards
+    ):
         for own in chunks:
             found += list(
                 own.rows.tree.row_sums(own.rows.x.times(working) * own.by_row, 0) + direction[count:] @ own.others

@@ -36,7 +36,7 @@ def awkward_frame():
 
 def prepared(spec):
     function = internals.likelihood(spec, awkward_frame(), shards=1)
-    rows = function.executor.map(rows_of, function.problem.shards, function.model)[0]
+    rows = function.executor.map(rows_of, function.batch.shards, function.batch.models)[0]
     return function.model, FitRows(rows, np.array([0, len(rows.y)]))
 
 
@@ -158,7 +158,7 @@ def dense_sums(rows, model, factors, shared):
     crossed[np.arange(count), rows.crossed.index] = rows.crossed.values
     root = np.sqrt(rows.weights.at(1, rows.tree))[:, None].astype(np.longdouble)
     z = root * np.hstack([nested.reshape(count, -1), crossed])
-    u = root * np.column_stack([*rows.x.dense, (rows.y - rows.offset) / model.parameters.basis.unit])
+    u = root * np.column_stack([*rows.x.dense, rows.y])
     placements = random.path * rows.tree.count(0) + list(model.structure.crossed)
     blocks = [item.block for item in placements for _ in range(item.copies)]
     loaded = z @ block_diag(*(factors[block] for block in blocks))

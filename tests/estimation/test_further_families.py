@@ -83,7 +83,7 @@ def test_inner_groups_choose_their_modes_one_by_one():
     frame = frame.assign(top=frame.g // 4, y=frame.y * (frame.g > 1)).drop(index=range(2, 12))
     function = internals.likelihood(INFLATED | {"formula": "y ~ x + (1 | top) + (1 | g)"}, frame, shards=1)
     point = internals.point_of(function, function.parameters.internal(np.array([4, 0.4, 0.01, 2.5, -1])))
-    modes = function.executor.map(lambda chunks: chunks[0][1][0], function.effects(point).nested)[0]
+    modes = function.executor.map(lambda chunks: chunks[0][1][0], function.effects(point.points).nested)[0]
     assert (modes < -4).sum() == 1
 
 

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import nestmix
-from nestmix.estimation import curvature_probes, generalized_likelihood, linear_likelihood
-from nestmix.estimation.optimizer import observed_information
+from nestmix.estimation import generalized_likelihood
+from nestmix.estimation.linear_likelihood import LinearLikelihood
+from nestmix.estimation.surface import Surface
 from nestmix.kernels import strips
 from support import assert_same_fit, errors, estimates, nested_frame, statistics
 
@@ -23,7 +24,7 @@ FRAME["y"] += np.sin(FRAME["item"]) + 0.5 * np.cos(3 * FRAME["item"]) * FRAME.z
 def test_linear_information_is_the_gradients_derivative(random, method, monkeypatch):
     spec = {"formula": f"y ~ x + z + f + {random}", "method": method}
     analytic = nestmix.fit(spec, FRAME, shards=2)
-    monkeypatch.setattr(linear_likelihood, "_analytic", observed_information)
+    monkeypatch.setattr(LinearLikelihood, "information", Surface.information)
     assert_same_fit(analytic, nestmix.fit(spec, FRAME))
 
 
@@ -62,10 +63,9 @@ def test_large_top_level_groups_leave_the_coefficients_information_exact(monkeyp
     frame = nested_frame(2, (6, 250), 8).assign(level=lambda own: np.sin(own.a) + 0.1 * own.z)
     spec = {"formula": "binary ~ x + level + C(n) + poly(z, 5) + (1 | a/b)", "family": "bernoulli"}
     with monkeypatch.context() as patch:
-        patch.setattr(curvature_probes, "observed_information", None)
-        patch.setattr(generalized_likelihood, "observed_information", None)
+        patch.setattr(Surface, "differenced_information", None)
         found = nestmix.fit(spec, frame)
-    monkeypatch.setattr(generalized_likelihood.NestedGeneralized, "affords_information", lambda self: False)
+    monkeypatch.setattr(generalized_likelihood.NestedGeneralized, "_affords_information", lambda self: False)
     assert errors(found) == pytest.approx(errors(nestmix.fit(spec, frame)), rel=5e-4)
 
 

@@ -198,7 +198,7 @@ def test_a_batch_outlives_the_loss_of_every_worker(cluster, data, monkeypatch):
         cluster.kill("second")
         cluster.add("first", "second", wait=False)
 
-    monkeypatch.setattr("nestmix.run.replicate_waves.wave_size", lambda *_: 4)
+    monkeypatch.setattr("nestmix.run.replicate_waves._wave_size", lambda *_: 4)
     undisturbed = nestmix.fit(BOOTSTRAP, data, cluster.client, shards=4)
     with when_logged({"Replicates: 4 of": replace_all}):
         disturbed = nestmix.fit(BOOTSTRAP, data, cluster.client, shards=4)

@@ -129,7 +129,7 @@ def test_brackets_a_console_folder_and_permissions_for_a_prefix(store, in_bucket
 
 
 def test_a_result_that_could_not_be_published_is_not_begun(store, in_bucket, monkeypatch):
-    monkeypatch.setattr("nestmix.run.pipeline.shard_data", None)
+    monkeypatch.setattr("nestmix.run.samples.shard_data", None)
     with pytest.raises(ResultError, match=r"s3://study/locked.*Access Denied"):
         nestmix.fit(MODEL, nested_frame(3, (30,)), out="s3://study/locked")
     assert not store[0].find("study/locked")

@@ -108,7 +108,7 @@ def test_a_fit_below_the_regression_says_so(options, monkeypatch):
 
     def outdone(*arguments):
         fitted = search(*arguments)
-        return replace(fitted, regression=fitted.optimum.point.value + 0.25)
+        return replace(fitted, regression=fitted.optima.points.value + 0.25)
 
     monkeypatch.setattr(pipeline, "fit_prepared", outdone)
     result = nestmix.fit(SPEC | options, clustered(8))

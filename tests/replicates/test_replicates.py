@@ -80,7 +80,7 @@ def test_the_rao_wu_bootstrap_approaches_the_linearized_error():
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("small_data", [0, 10**6])
 def test_a_top_level_replicate_equals_a_separate_fit(model, small_data, monkeypatch):
-    monkeypatch.setattr("nestmix.replicates.refits.SMALL_DATA", small_data)
+    monkeypatch.setattr("nestmix.run.replicate_waves._SMALL_DATA", small_data)
     frame = FRAME.assign(**{f"r{r}": FRAME.w2 * ((FRAME.a + r) % 4) for r in (10, 2, 1, 3)})
     weights = {"columns": {"observation": "w1", "a": "w2"}, "conditional": True, "scale": "gk"}
     result = nestmix.fit(

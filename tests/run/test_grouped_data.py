@@ -68,7 +68,7 @@ def test_each_group_is_whole_in_one_shard(frame, layout, line, tmp_path):
     assert len(tables) == 3
     assert sum(table.a.nunique() for table in tables) == kept.a.nunique()
     assert sorted(pd.concat(tables).y) == sorted(kept.y)
-    assert sharded.dropped.missing == len(whole) - len(kept)
+    assert sharded.dropped[0].missing == len(whole) - len(kept)
 
 
 def test_sorted_data_give_the_same_bootstrap(frame, tmp_path):

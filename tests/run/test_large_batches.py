@@ -14,7 +14,7 @@ import nestmix
 from nestmix import progress
 from nestmix.execution.place import Place, open_executor
 from nestmix.results.contents import folder_at
-from nestmix.run import by_groups, ledger, pipeline, result_tables, stacked_subsets
+from nestmix.run import by_groups, ledger, pipeline, result_tables
 from nestmix.spec.loading import load_spec
 from servers import when_logged
 from support import command, write_spec
@@ -43,7 +43,7 @@ def saved(tmp_path_factory):
 
 @pytest.fixture
 def small_stacks(monkeypatch):
-    monkeypatch.setattr(by_groups, "_ROWS_PER_STACK", (200, 200))
+    monkeypatch.setattr(by_groups, "_ROWS_PER_TASK", (200, 200))
 
 
 def assert_same(found, expected):
@@ -107,22 +107,21 @@ def test_chosen_fits_are_shown_in_full(saved):
 
 
 def test_finished_stacks_are_not_fitted_again(saved, tmp_path, small_stacks, monkeypatch):
-    counts, together = [], stacked_subsets.fit_together
+    counts, together = [], pipeline.fit_samples
 
-    def stopping(table, sizes, setting):
+    def stopping(executor, job, samples):
         if len(counts) >= 2 and not resumed:
             raise KeyboardInterrupt
-        counts.append(len(sizes))
-        return together(table, sizes, setting)
+        counts.append(len(samples.subsets))
+        return together(executor, job, samples)
 
-    monkeypatch.setattr(stacked_subsets, "fit_together", stopping)
+    monkeypatch.setattr(pipeline, "fit_samples", stopping)
     resumed = False
     with pytest.raises(KeyboardInterrupt):
         nestmix.fit(SPEC, FRAME, out=tmp_path / "out")
     resumed = True
     assert_same(nestmix.fit(SPEC, FRAME, out=tmp_path / "out"), nestmix.load(saved))
-    # Only the gene that fails is tried twice.
-    assert sum(counts) <= GENES + 1
+    assert sum(counts) == GENES
 
 
 @pytest.fixture

@@ -34,14 +34,14 @@ def interrupted(spec, frame, out, monkeypatch):
     """Stop the batch at its second wave; returns a list that collects the replicates fitted from then on."""
     waves, original = [], replicate_waves.refit
 
-    def counting(executor, origin, scheme, replicates, extra):
+    def counting(executor, origin, replicates, varying):
         waves.append(replicates)
         if len(waves) == 2:
             raise KeyboardInterrupt
-        return original(executor, origin, scheme, replicates, extra)
+        return original(executor, origin, replicates, varying)
 
     monkeypatch.setattr(replicate_waves, "refit", counting)
-    monkeypatch.setattr(replicate_waves, "wave_size", lambda *arguments: 10)
+    monkeypatch.setattr(replicate_waves, "_wave_size", lambda *arguments: 10)
     with pytest.raises(KeyboardInterrupt):
         nestmix.fit(spec, frame, out=out)
     return waves

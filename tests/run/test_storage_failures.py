@@ -24,7 +24,7 @@ def test_a_resumed_run_fits_the_group_that_met_an_outage(tmp_path, monkeypatch, 
     # Each group is then fitted as a large one is, from the file.
     monkeypatch.setattr(by_groups, "_most_rows_for_a_task", lambda *_: -1)
     undisturbed = nestmix.fit(spec, data)
-    fit_subset, begun = pipeline.fit_subset, []
+    fit_samples, begun = pipeline.fit_samples, []
 
     def disturbed(*arguments):
         begun.append(True)
@@ -36,10 +36,10 @@ def test_a_resumed_run_fits_the_group_that_met_an_outage(tmp_path, monkeypatch, 
                 patch.setattr(StoredFile, "_open_unchanged", refuse_to_open)
             if outage == "cut off":
                 patch.setattr(StoredFile, "_open_unchanged", lambda *_: pa.BufferReader(away.read_bytes()[:100]))
-        return fit_subset(*arguments)
+        return fit_samples(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(pipeline, "fit_subset", disturbed)
+        patch.setattr(pipeline, "fit_samples", disturbed)
         with pytest.raises(StorageError, match=r"d\.parquet"):
             nestmix.fit(spec, data, out=out)
     os.replace(away, data)

@@ -15,7 +15,7 @@ from nestmix.model.structure import Structure
 from nestmix.shards.derived_columns import ROW, Derivation, lags_in
 from nestmix.shards.plausible_values import value_columns, with_every_value
 from nestmix.shards.sample import model_trees, structural_columns
-from nestmix.shards.sharding import Shard, Sharded
+from nestmix.shards.sharding import SAMPLE, Shard, Sharded
 from nestmix.shards.shuffle import concatenate
 from nestmix.shards.tree import Keys, encode, first_rows
 from nestmix.shards.weights import read_weights
@@ -25,7 +25,7 @@ from nestmix.spec.schema import Spec, Weights
 
 @dataclass(frozen=True)
 class GroupMeans:
-    """Tables of the key columns and, under the centred columns' names, their means."""
+    """Tables of the key columns and, under the centred columns' names, their means. A stack's start with the sample."""
 
     group: str
     keys: Keys
@@ -33,9 +33,9 @@ class GroupMeans:
 
 
 def center(
-    executor: Executor, sharded: Sharded, spec: Spec, grand_means: dict[str, float] | None = None
-) -> tuple[Sharded, dict[str, float], list[GroupMeans]]:
-    """The centred shards, the grand means and the group means. Means are weighted by the unscaled total weights.
+    executor: Executor, sharded: Sharded, spec: Spec, grand_means: list[dict[str, float]] | None = None
+) -> tuple[Sharded, list[dict[str, float]], list[GroupMeans]]:
+    """The centred shards, each sample's grand means, and the group means, weighted by the unscaled total weights.
 
     Plausible values share one grand mean, and each has its own means within groups. The shards carry every value,
     unless the `grand_means` are known from the first value's fit.
@@ -44,18 +44,20 @@ def center(
     structure, derivation = sharded.structure, sharded.sample.derivation
     every_value = derivation.plausible and grand_means is None
     shards = raw = lazy(_with_every_value, sharded.shards, derivation) if every_value else sharded.shards
-    grand: dict[str, float] = {}
+    grand: list[dict[str, float]] = [{}] * len(sharded)
     by_group = []
     for group, names in [("", spec.center.grand), *spec.center.group.items()]:
         if not names:
             continue
         if not group and grand_means is not None:
             grand = grand_means
-            shards = lazy(_subtract, shards, pa.table({name: [grand[name]] for name in names}), (), names)
+            table = pa.Table.from_pylist(grand).append_column(SAMPLE, pa.array(np.arange(len(grand))))
+            shards = lazy(_subtract, shards, table, sharded.sample_keys, names)
             continue
         values = value_columns(derivation, names) if every_value else {}
         names = (*names, *(column for columns in values.values() for column in columns))
-        level, keys = _grouping(group, structure)
+        level, group_keys = _grouping(group, structure)
+        keys = (*sharded.sample_keys, *group_keys)
         sums = lazy(_sums, raw, keys, names, structure, spec.weights)
         if level is not None:
             means = lazy(_means, sums, keys, names)
@@ -65,23 +67,10 @@ def center(
             table = _means(concatenate(executor.map(identity, sums)), keys, names)
             if not group:
                 table = _one_mean(table, values)
-                grand = {name: table[name][0].as_py() for name in spec.center.grand}
+                grand = table.select(list(spec.center.grand)).to_pylist()
             means, shards = spread([table]), lazy(_subtract, shards, table, keys, names)
-        by_group += [GroupMeans(group, keys, means)] if group else []
+        by_group += [GroupMeans(group, group_keys, means)] if group else []
     return replace(sharded, shards=shards), grand, by_group
-
-
-def center_apart(
-    shard: Shard, structure: Structure, spec: Spec, fit: str
-) -> tuple[Shard, dict[str, tuple[Keys, pa.Table]]]:
-    """For rows of many fits, which the column `fit` tells apart. The grand means come as those of the group ""."""
-    _check_centred(spec)
-    centred, found = shard, {}
-    for group, names in (pair for pair in [("", spec.center.grand), *spec.center.group.items()] if pair[1]):
-        keys = (fit, *_grouping(group, structure)[1])
-        found[group] = keys[1:], _means(_sums(shard, keys, names, structure, spec.weights), keys, names)
-        centred = _subtract(centred, found[group][1], keys, names)
-    return centred, found
 
 
 def _grouping(group: str, structure: Structure) -> tuple[int | None, Keys]:

@@ -5,25 +5,31 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nestmix.arrays import Floats, upper_factor
+from nestmix.arrays import Floats, Ints, upper_factor
+from nestmix.kernels.householder import absorb
 from nestmix.kernels.long_rows import cross_products
+from nestmix.likeness import agreed
 
 # A column is collinear if this little of its spread, or of its length, is left by the columns before it.
 _OF_SPREAD, _OF_LENGTH = 1e-7, 1e-13
 # This share of the terms of a combination is well above their rounding.
 _OF_TERMS = 1e-12
 _AT_ONCE = 64
+# A column is plainly independent if this many times more is left of it than it needs.
+_MARGIN = 1e3
 
 
 @dataclass(frozen=True)
 class Triangle:
-    """R with R′R = A′A, where A is a column of ones followed by the given columns."""
+    """R with R′R = A′A, where A is a column of ones followed by the given columns. A stack's has the samples first."""
 
     r: Floats
 
     @classmethod
-    def of(cls, columns: Floats) -> "Triangle":
-        """`columns` is (columns, rows), and is overwritten."""
+    def of(cls, columns: Floats, stacked: Ints | None = None) -> "Triangle":
+        """`columns` is (columns, rows), and is overwritten. `stacked` has where the samples of a stack start."""
+        if stacked is not None:
+            return cls._of_samples(columns, stacked)
         rows = columns.shape[1]
         means = columns.mean(axis=1)
         columns -= means[:, None]
@@ -45,14 +51,29 @@ class Triangle:
         r[1 : 1 + len(upper), 1:] = upper
         return cls(r)
 
+    @classmethod
+    def _of_samples(cls, columns: Floats, starts: Ints) -> "Triangle":
+        sizes = np.diff(starts)
+        means = np.add.reduceat(columns, starts[:-1], axis=1) / sizes
+        centred = np.concatenate([np.ones((1, starts[-1])), columns - np.repeat(means, sizes, axis=1)])
+        r = np.zeros((len(centred), len(centred), len(sizes)))
+        absorb(r, centred, starts.view(np.uint64))
+        r[0, 1:] += means * r[0, 0]
+        return cls(np.ascontiguousarray(r.transpose(2, 0, 1)))
+
     def __add__(self, other: "Triangle") -> "Triangle":
         return Triangle(upper_factor(np.vstack([self.r, other.r])))
 
     @property
     def columns(self) -> Floats:
         """Short stand-ins for the given columns, with their cross products divided by the number of rows."""
-        stand_ins: Floats = self.r[:, 1:] / self.r[0, 0]
+        stand_ins: Floats = self.r[..., 1:] / self.r[..., :1, :1]
         return stand_ins
+
+    @property
+    def by_sample(self) -> Floats:
+        """The stand-ins as (samples, 1 + columns, columns)."""
+        return self.columns if self.r.ndim == 3 else self.columns[None]
 
 
 def least_independent(columns: Floats) -> Floats:
@@ -106,6 +127,22 @@ def _fitted_terms(predictors: Floats, column: Floats) -> Floats:
     """Each predictor times its coefficient in the regression of the column."""
     scaled = predictors / np.linalg.norm(predictors, axis=0)
     return np.asarray(scaled * np.linalg.lstsq(scaled, column, 1e-15)[0])
+
+
+def independent_in_all(columns: Floats, numeric_parts: Sequence[Hashable] = ()) -> list[int]:
+    """The same for (samples, rows, columns), where the samples must agree."""
+    if len(columns) == 1:
+        return independent_columns(columns[0], numeric_parts)
+    left = np.abs(upper_factor(columns).diagonal(0, -2, -1))
+    plain, every = (left > _MARGIN * least_independent(columns)).all(axis=1), tuple(range(columns.shape[2]))
+    if plain.all():
+        return list(every)
+    return list(
+        agreed(
+            every if sure else tuple(independent_columns(x, numeric_parts))
+            for sure, x in zip(np.asarray(plain), columns, strict=True)
+        )
+    )
 
 
 def _beyond(basis: Floats, columns: Floats) -> Floats:

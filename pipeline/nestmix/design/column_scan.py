@@ -25,10 +25,10 @@ class DenseScan:
     within: tuple[WithinCells, ...]
 
     @classmethod
-    def of(cls, frame: Frame, layout: CodedColumns, y: Floats) -> "DenseScan":
+    def of(cls, frame: Frame, layout: CodedColumns, y: Floats, stacked: Ints | None = None) -> "DenseScan":
         columns = frame.matrix([*(frame.design.fixed[at] for at in layout.dense), ONES])
         columns[-1] = y
-        return cls(Triangle.of(columns), layout.with_indicators().scan(frame))
+        return cls(Triangle.of(columns, stacked), layout.with_indicators().scan(frame))
 
     @property
     def rows(self) -> float:

@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import functools
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pydantic import TypeAdapter
 
-from nestmix.arrays import Array, Floats, is_numeric, to_floats, to_numpy, widened
+from nestmix.arrays import Array, Floats, Ints, is_numeric, to_floats, to_numpy, widened
 from nestmix.design.transforms import basis_columns
 from nestmix.errors import DataError
 from nestmix.evaluator import Evaluator
@@ -146,6 +147,31 @@ class Frame:
         coding = multiplicand.coding or np.arange(len(levels)) == multiplicand.index
         coded: Array = np.append(coding, np.nan)[values]
         return coded
+
+
+class JoinedFrame(Frame):
+    """Runs of rows under designs that have the same columns, and differ in what those mean."""
+
+    def __init__(self, table: pa.Table, frames: Sequence[Frame]) -> None:
+        design = frames[0].design
+        super().__init__(design, Evaluator(table, design.labels))
+        self._frames = frames
+
+    def values(self, name: str) -> Array:
+        if name not in self._values:
+            self._values[name] = np.concatenate([frame.values(name) for frame in self._frames], axis=-1)
+        return self._values[name]
+
+
+def frame_over(designs: Sequence[Design], table: pa.Table, starts: Ints) -> Frame:
+    """Each design over its sample, where the samples have these first rows."""
+    # Designs that were frozen as one share their variables, and read the rows alike.
+    changes = [at for at in range(1, len(designs)) if designs[at].variables is not designs[at - 1].variables]
+    if not changes:
+        return designs[0].over(table)
+    runs = itertools.pairwise([0, *changes, len(designs)])
+    frames = [designs[first].over(table.slice(starts[first], starts[stop] - starts[first])) for first, stop in runs]
+    return JoinedFrame(table, frames)
 
 
 def factor_values(evaluator: Evaluator, tree: ast.expr) -> pa.Array:

@@ -107,6 +107,24 @@ class Mixing:
     def gram(self, symmetric: Floats) -> Floats:
         return self.to_internal(self.to_internal(symmetric).T)
 
+    def rows_to_working(self, coefficients: Floats) -> Floats:
+        """`to_working` along the last axis."""
+        if self.matrix is None:
+            return coefficients
+        count = self.matrix.shape[1]
+        return np.concatenate([coefficients[..., :count] @ self.matrix.T, coefficients[..., count:]], axis=-1)
+
+    def rows_to_internal(self, sums: Floats) -> Floats:
+        """`to_internal` along the last axis."""
+        if self.matrix is None:
+            return sums
+        count = len(self.matrix)
+        return np.concatenate([sums[..., :count] @ self.matrix, sums[..., count:]], axis=-1)
+
+    def grams(self, symmetric: Floats) -> Floats:
+        """`gram` of matrices that have leading axes."""
+        return symmetric if self.matrix is None else self.rows_to_internal(self.rows_to_internal(symmetric).mT)
+
     def with_response(self, place: int) -> "Mixing":
         """For columns that end with y, which is the working column at that place."""
         if self.matrix is None:

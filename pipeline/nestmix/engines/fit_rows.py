@@ -4,6 +4,7 @@ The fits differ in their rows or in what is done to them. Either each has a *sam
 after another; or all share one sample, and each has its own *version* of the weights or of the response.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,8 +13,9 @@ import numpy as np
 from nestmix.arrays import Array, Floats, Ints, offsets_of
 from nestmix.design.working_columns import FixedRows
 from nestmix.engines.fit_runs import FitRuns
-from nestmix.engines.model_rows import Rows
+from nestmix.engines.model_rows import Model, Models, Rows, chunks_of
 from nestmix.kernels.sparse_rows import SparseRows
+from nestmix.shards.sharding import Shard
 from nestmix.shards.tree import Tree, ranges
 from nestmix.shards.weights import LevelWeights
 
@@ -28,6 +30,14 @@ class Variation:
     count: int
     y: Floats | None
     weights: dict[int, Floats]
+
+
+@dataclass(frozen=True)
+class Varying:
+    """`make` gives the `count` versions of a chunk's rows."""
+
+    count: int
+    make: Callable[[Model, Shard, Rows], Variation]
 
 
 class Selection:
@@ -110,9 +120,26 @@ class FitRows:
         )
 
     def __getitem__(self, fit: int) -> Rows:
-        fits = np.array([fit])
-        return self.stacked(fits, self.selection(fits))
+        """Versions share the arrays that they do not vary."""
+        rows, variation = self.rows, self.variation
+        if variation is None:
+            fits = np.array([fit])
+            return rows if len(self) == 1 else self.stacked(fits, self.selection(fits))
+        weights = tuple(
+            variation.weights[level][fit] if level in variation.weights else shared
+            for level, shared in enumerate(rows.weights.conditional)
+        )
+        return replace(rows, y=rows.y if variation.y is None else variation.y[fit], weights=LevelWeights(weights))
+
+    @classmethod
+    def of(cls, chunk: Shard, rows: Rows, model: Model, varying: Varying | None) -> "FitRows":
+        return cls(rows, chunk.starts, varying.make(model, chunk, rows) if varying else None)
+
+
+def fit_chunks(shard: Shard, models: Models, size: int, varying: Varying | None = None) -> Iterator[FitRows]:
+    for chunk, rows in chunks_of(shard, models, size):
+        yield FitRows.of(chunk, rows, models.first, varying)
 
 
 def _end_to_end(by_version: Floats, fits: Ints) -> Floats:
-    return by_version[fits[0]] if len(fits) == 1 else by_version[fits].ravel()
+    return np.ascontiguousarray(by_version[fits[0]]) if len(fits) == 1 else by_version[fits].ravel()

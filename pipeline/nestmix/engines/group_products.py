@@ -101,10 +101,10 @@ class GroupProducts:
 
 
 def mirrored(lower: Floats) -> Floats:
-    """Copy the lower triangle over the upper, in place and in strips that stay in the cache."""
-    for start in range(0, len(lower), 128):
+    """Copy the lower triangle over the upper, in place and in strips that stay in the cache. Leading axes stay."""
+    for start in range(0, lower.shape[-1], 128):
         strip = slice(start, start + 128)
-        corner = lower[strip, strip]
-        corner[:] = np.where(np.tri(len(corner), dtype=bool), corner, corner.T)
-        lower[strip, start + 128 :] = lower[start + 128 :, strip].T
+        corner = lower[..., strip, strip]
+        corner[:] = np.where(np.tri(corner.shape[-1], dtype=bool), corner, corner.mT)
+        lower[..., strip, start + 128 :] = lower[..., start + 128 :, strip].mT
     return lower

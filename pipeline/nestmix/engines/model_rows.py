@@ -1,22 +1,24 @@
 """A model, and the arrays that it makes of a shard's rows for the engines."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 
 from nestmix.arrays import Floats, Ints, nearly_whole, to_numpy
 from nestmix.design.centering import look_up
-from nestmix.design.columns import Design, Frame
+from nestmix.design.columns import Design, Frame, frame_over
 from nestmix.design.working_columns import FixedRows, Mixing, WorkingColumns
 from nestmix.kernels.long_rows import combinations
+from nestmix.kernels.segments import spread_dot
 from nestmix.kernels.sparse_rows import SparseRows
 from nestmix.model.families import Family
 from nestmix.model.families.inflated import Inflated
-from nestmix.model.parameters import Parameters
+from nestmix.model.parameters import Basis, Parameters
 from nestmix.model.structure import Placement, Structure
-from nestmix.shards.sharding import Shard
+from nestmix.shards.sharding import SAMPLE, Shard
 from nestmix.shards.tree import Tree, ranks_within
 from nestmix.shards.weights import LevelWeights, final_weights
 from nestmix.spec.schema import Spec
@@ -42,12 +44,97 @@ class Model:
 
 
 @dataclass(frozen=True)
+class Models:
+    """The models of a batch's samples. They have one shape, and differ in their units and in their columns' meaning.
+
+    `parameters` has the units of all, with the samples first, and `first` is the first sample's model, which gives the
+    engines the shape. In a stack, the tables of `crossed_keys` start with the sample's number.
+    """
+
+    first: Model
+    parameters: Parameters
+    designs: Sequence[Design]
+    crossed_keys: tuple[pa.Table, ...]
+
+    @classmethod
+    def of(cls, model: Model) -> "Models":
+        """A batch of one."""
+        basis, random = model.parameters.basis, model.parameters.random
+        arrays = basis.origin, basis.directions, basis.center, basis.means, basis.unit, basis.log_volume
+        with_axis = Basis(basis.names, *(np.asarray(values)[None] for values in arrays))
+        covariances = tuple(
+            block.in_units(block.transform[None], with_axis.unit) if block.linear else block
+            for block in random.covariances
+        )
+        parameters = replace(model.parameters, basis=with_axis, random=replace(random, covariances=covariances))
+        return cls(model, parameters, [model.design], model.crossed_keys)
+
+    def __len__(self) -> int:
+        return len(self.designs)
+
+    def __getitem__(self, sample: int) -> Model:
+        if len(self) == 1:
+            return self.first
+        parameters, design = self.parameters.take(sample), self.designs[sample]
+        spans = (starts[sample : sample + 2].tolist() for starts in self.crossed_starts)
+        known = tuple(
+            table.slice(start, stop - start).drop_columns([SAMPLE])
+            for table, (start, stop) in zip(self.crossed_keys, spans, strict=True)
+        )
+        if known:
+            structure = parameters.random.structure
+            widths = {item.block: table.num_rows for item, table in zip(structure.crossed, known, strict=True)}
+            parameters = replace(parameters, random=replace(parameters.random, structure=structure.widened(widths)))
+        basis = parameters.basis
+        working = replace(self.first.working, whitening=basis.directions, center=basis.center, origin=basis.origin)
+        return Model(self.first.spec, design, parameters, known, working, self.first.mixing)
+
+    @cached_property
+    def crossed_starts(self) -> list[Ints]:
+        """For each crossed block, where each sample's groups start in `crossed_keys`, and their number."""
+        if len(self) == 1:
+            return [np.array([0, table.num_rows]) for table in self.crossed_keys]
+        return [np.searchsorted(to_numpy(table[SAMPLE]), np.arange(len(self) + 1)) for table in self.crossed_keys]
+
+    def over(self, chunk: Shard) -> Frame:
+        return frame_over(self.designs, chunk.table, chunk.starts)
+
+    def block_columns(self, frame: Frame, block: int, starts: Ints) -> Floats:
+        """A block's random columns in internal units."""
+        columns = frame.matrix(self.first.design.random[block])
+        if any(item.joint and item.block == block for item in self.first.structure.placements):
+            return columns
+        transform = self.parameters.random.covariances[block].transform
+        return combined(columns, transform.reshape(-1, *transform.shape[-2:]), starts)
+
+    def fixed_columns(self, frame: Frame, starts: Ints) -> tuple[FixedRows, Floats | float]:
+        """The working columns, and what the origin adds to the offset. A stack's columns are all dense."""
+        if len(self) == 1:
+            return self.first.working.rows(frame)
+        raw, basis = frame.matrix(self.first.design.fixed), self.parameters.basis
+        dense = combined(raw, basis.directions, starts)
+        if basis.center.any():
+            dense -= np.repeat(basis.center.T, np.diff(starts), axis=1)
+        origin = combined(raw, basis.origin[..., None], starts)[0] if basis.origin.any() else 0.0
+        return FixedRows(dense, SparseRows.empty(raw.shape[1])), origin
+
+
+def combined(columns: Floats, matrices: Floats, starts: Ints) -> Floats:
+    """Each sample's columns (few, rows) times its matrix, of `matrices` (samples, few, combinations)."""
+    if len(matrices) == 1:
+        return combinations(matrices[0].T, columns)
+    columns, zeros = np.ascontiguousarray(columns), np.zeros(columns.shape[1])
+    sums = [spread_dot(columns, weights, starts, zeros) for weights in matrices.transpose(2, 1, 0)]
+    return np.reshape(sums, (len(sums), len(zeros)))
+
+
+@dataclass(frozen=True)
 class Rows:
     """Whole top-level groups in internal units; arrays are (columns, rows).
 
     `z` has the columns of every level, outermost first. `x` has the working columns, and `crossed` those of the crossed
-    effects. `y` is in the user's units, and a linear model fits (y − offset)/unit. `inflation` has the orthonormal
-    columns of a zero inflation.
+    effects. A linear model's `y` is (response − offset)/unit, and its `offset` is zero. `inflation` has the
+    orthonormal columns of a zero inflation.
     """
 
     tree: Tree
@@ -61,44 +148,51 @@ class Rows:
     inflation: Floats
 
 
-Vary = Callable[[Model, Shard, Rows], Sequence[Rows]]
-"""Gives the versions of some rows that a batch fits: other weights, or another response."""
-
-
-def unvaried(model: Model, chunk: Shard, rows: Rows) -> Sequence[Rows]:
-    return [rows]
-
-
-def chunks_of(shard: Shard, model: Model, size: int) -> Iterator[tuple[Shard, Rows]]:
+def chunks_of(shard: Shard, models: Models, size: int) -> Iterator[tuple[Shard, Rows]]:
     for chunk in shard.chunks(size):
-        yield chunk, rows_of(chunk, model)
+        yield chunk, rows_of(chunk, models)
 
 
-def rows_of(chunk: Shard, model: Model) -> Rows:
-    spec, structure = model.spec, model.structure
-    frame, count = model.design.over(chunk.table), chunk.table.num_rows
-    x, origin = model.working.rows(frame)
+def rows_of(chunk: Shard, models: Models) -> Rows:
+    model, starts, count = models.first, chunk.starts, chunk.table.num_rows
+    spec, structure, frame = model.spec, model.structure, models.over(chunk)
+    x, origin = models.fixed_columns(frame, starts)
     z = [
-        spread_out(_block_columns(frame, model, placement), placement, local_codes(chunk, level, placement))
-        for level, about in enumerate(structure.levels)
-        for placement in about.placements
+        spread_out(models.block_columns(frame, item.block, starts), item, local_codes(chunk, index, item))
+        for index, level in enumerate(structure.levels)
+        for item in level.placements
     ]
-    crossed = SparseRows.empty(count)
-    for placement, known in zip(structure.crossed, model.crossed_keys, strict=True):
-        values = _block_columns(frame, model, placement)
-        index = len(values) * to_numpy(look_up(chunk.table, known, placement.keys)) + np.arange(len(values))[:, None]
-        crossed = crossed.beside(SparseRows(index.astype(np.uint32), values, len(values) * placement.width))
+    y, offset = response_of(frame, spec), offset_of(frame, spec) + origin
+    if spec.linear:
+        unit = models.parameters.basis.unit
+        y = (y - offset) / (unit if len(unit) == 1 else np.repeat(unit, np.diff(starts)))
+        offset = np.zeros(count)
     return Rows(
         tree=chunk.tree,
         x=x,
         z=np.concatenate([np.zeros((0, count)), *z]),
-        crossed=crossed,
-        y=response_of(frame, spec),
-        offset=offset_of(frame, spec) + origin,
+        crossed=_crossed_columns(chunk, models, frame),
+        y=y,
+        offset=offset,
         trials=trials_of(frame, spec),
         weights=final_weights(chunk.table, chunk.tree, structure, spec.weights),
         inflation=_inflation_columns(frame, model.parameters.family),
     )
+
+
+def _crossed_columns(chunk: Shard, models: Models, frame: Frame) -> SparseRows:
+    """Each sample numbers its own groups, and a block has room for the most that any sample has."""
+    crossed = SparseRows.empty(chunk.table.num_rows)
+    for item, known, firsts in zip(
+        models.first.structure.crossed, models.crossed_keys, models.crossed_starts, strict=True
+    ):
+        values = models.block_columns(frame, item.block, chunk.starts)
+        groups = to_numpy(look_up(chunk.table, known, (*chunk.sample_keys, *item.keys)))
+        if len(models) > 1:
+            groups = groups - np.repeat(firsts[:-1], np.diff(chunk.starts))
+        index = len(values) * groups + np.arange(len(values))[:, None]
+        crossed = crossed.beside(SparseRows(index.astype(np.uint32), values, len(values) * item.width))
+    return crossed
 
 
 def _inflation_columns(frame: Frame, family: Family) -> Floats:
@@ -134,12 +228,6 @@ def local_codes(chunk: Shard, level: int, placement: Placement) -> Ints | None:
     if not placement.keys:
         return None
     return ranks_within(chunk.table, placement.keys, chunk.tree.group_of_rows(level), chunk.tree.count(level))
-
-
-def _block_columns(frame: Frame, model: Model, placement: Placement) -> Floats:
-    columns = frame.matrix(model.design.random[placement.block])
-    transform = model.parameters.random.covariances[placement.block].transform
-    return columns if placement.joint else combinations(transform.T, columns)
 
 
 def spread_out(columns: Floats, placement: Placement, codes: Ints | None) -> Floats:

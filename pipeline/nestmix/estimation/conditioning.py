@@ -1,34 +1,35 @@
 """Internal units: collinear columns go, and the rest are whitened, so that a column's units change nothing."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 
-from nestmix.arrays import Floats
-from nestmix.design.coded_columns import CodedColumns, numeric_parts
+from nestmix.arrays import Floats, Ints
+from nestmix.design.coded_columns import CodedColumns
 from nestmix.design.collinearity import Triangle, independent_columns, least_independent, whitening
 from nestmix.design.column_scan import ONES, CellFactor, DenseScan, Orthonormal, cell_products
 from nestmix.design.columns import Design, Frame, Inflation
+from nestmix.design.sample_designs import changed
 from nestmix.design.working_columns import Mixing, WorkingColumns
 from nestmix.engines.group_products import mirrored
-from nestmix.engines.model_rows import offset_of
+from nestmix.engines.model_rows import Model, Models, offset_of
 from nestmix.errors import DataError
+from nestmix.estimation.internal_units import aliases, fixed_basis, random_covariances
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import total
-from nestmix.model.constraints import solve_constraints
-from nestmix.model.covariance_structures import Covariance, Exchangeable, Identity, Independent, Unstructured
+from nestmix.likeness import alone
 from nestmix.model.families import Family
 from nestmix.model.families.inflated import Inflated
-from nestmix.model.parameters import Basis
-from nestmix.model.restricted_covariance import RestrictedCovariance
-from nestmix.model.structure import Placement, Structure
+from nestmix.model.parameters import Basis, Parameters
+from nestmix.model.random_part import RandomPart
+from nestmix.model.small_matrices import finite
 from nestmix.shards.sharding import Shard, Sharded
 from nestmix.spec.inflation import PREFIX
-from nestmix.spec.random_effects import RandomBlock, random_blocks
-from nestmix.spec.schema import Restricted, Spec
+from nestmix.spec.random_effects import random_blocks
+from nestmix.spec.schema import Spec
 
-MAX_VARIANCE_PARAMETERS = 250
 # Factors stay codes if their cross products lose no more than six digits, and the rows confirm six of the columns'.
 _MOST_MAGNIFIED, _MOST_DISCREPANCY = 1e6, 1e-6
 
@@ -43,18 +44,10 @@ class Triangles:
 
 
 @dataclass(frozen=True)
-class Conditioned:
-    design: Design
-    basis: Basis
-    working: WorkingColumns
-    mixing: Mixing
-    covariances: tuple[Covariance, ...]
-    notes: list[str]
-
-
-@dataclass(frozen=True)
 class FixedPart:
-    design: Design
+    """`working` and `mixing` are the first sample's."""
+
+    designs: list[Design]
     basis: Basis
     notes: list[str]
     working: WorkingColumns
@@ -66,26 +59,38 @@ def scan_rows(layout: CodedColumns) -> int:
 
 
 @np.errstate(all="ignore")
-def scan_columns(frame: Frame, spec: Spec, layout: CodedColumns) -> Triangles:
-    random = frame.matrix([column for block in frame.design.random for column in block])
-    inflation = Triangle.of(frame.matrix(frame.design.inflation.columns)) if spec.zero_inflation else None
-    fixed = DenseScan.of(frame, layout, frame.response() - offset_of(frame, spec))
-    return Triangles(fixed, Triangle.of(random), inflation)
+def scan_columns(frame: Frame, spec: Spec, layout: CodedColumns, stacked: Ints | None) -> Triangles:
+    design = frame.design
+    random = Triangle.of(frame.matrix([column for block in design.random for column in block]), stacked)
+    inflation = Triangle.of(frame.matrix(design.inflation.columns), stacked) if spec.zero_inflation else None
+    return Triangles(DenseScan.of(frame, layout, frame.response() - offset_of(frame, spec), stacked), random, inflation)
 
 
-def condition(executor: Executor, sharded: Sharded, triangles: Triangles, spec: Spec, design: Design) -> Conditioned:
-    scan, layout = triangles.fixed, CodedColumns.of(design, design.fixed)
-    if not (scan.finite and np.isfinite(triangles.random.r).all()):
+def condition(
+    executor: Executor,
+    sharded: Sharded,
+    triangles: Triangles,
+    spec: Spec,
+    designs: list[Design],
+    family: Family,
+    crossed_keys: tuple[pa.Table, ...],
+) -> tuple[Models, list[str]]:
+    """Each sample's model in its internal units, and notes on the columns that were dropped."""
+    scan, random = triangles.fixed, triangles.random.by_sample
+    if alone(~finite(scan.triangle.by_sample) | ~finite(random)) or not scan.finite:
         raise DataError("A term is missing or infinite in some rows after centring or scaling, or too large to square.")
-    fixed = _as_codes(executor, sharded, scan, spec, design, layout) if layout.terms else None
+    fixed, layout = None, CodedColumns.of(designs[0], designs[0].fixed)
+    if layout.terms and len(sharded) == 1:
+        fixed = _as_codes(executor, sharded, scan, spec, designs[0], layout)
+        scan = scan if fixed else executor.reduce(_dense_scan, sharded.shards, spec, designs[0])
     if fixed is None:
-        scan = executor.reduce(_dense_scan, sharded.shards, spec, design) if layout.terms else scan
-        kept, basis, notes = fixed_basis(scan.triangle.columns, spec, design)
-        fixed = FixedPart(kept, basis, notes, dense_columns(kept, basis), Mixing())
-    kept, covariances, more = _random_blocks(
-        triangles.random.columns, spec, fixed.design, sharded.structure, fixed.basis.unit
-    )
-    return Conditioned(kept, fixed.basis, fixed.working, fixed.mixing, covariances, fixed.notes + more)
+        designs, basis, notes = fixed_basis(scan.triangle.by_sample, spec, designs)
+        fixed = FixedPart(designs, basis, notes, dense_columns(designs[0], basis.take(0)), Mixing())
+    designs, covariances, notes = random_covariances(random, spec, fixed.designs, sharded.structure, fixed.basis.unit)
+    groups = tuple(block.group for block in random_blocks(spec))
+    parameters = Parameters(fixed.basis, RandomPart(sharded.structure, covariances), groups, family, spec.linear)
+    first = Model(spec, designs[0], parameters.take(0), crossed_keys, fixed.working, fixed.mixing)
+    return Models(first, parameters, designs, crossed_keys), fixed.notes + notes
 
 
 def dense_columns(design: Design, basis: Basis) -> WorkingColumns:
@@ -95,11 +100,17 @@ def dense_columns(design: Design, basis: Basis) -> WorkingColumns:
     )
 
 
-def with_inflation(triangle: Triangle | None, design: Design, counts: Family) -> tuple[Design, Family, list[str]]:
-    """The design without the inflation's collinear columns, and the family that has the others' coefficients."""
+def with_inflation(
+    triangle: Triangle | None, designs: list[Design], counts: Family
+) -> tuple[list[Design], Family, list[str]]:
+    """The designs without the inflation's collinear columns, and the family that has the others' coefficients.
+
+    Samples share a stack only if their inflation is a constant, so the first speaks for all.
+    """
     if triangle is None:
-        return design, counts, []
-    if not np.isfinite(x := triangle.columns).all():
+        return designs, counts, []
+    design, x = designs[0], triangle.by_sample[0]
+    if not np.isfinite(x).all():
         raise DataError("A term of 'zero_inflation' is missing or infinite in some rows, or too large to square.")
     if not (kept := independent_columns(x)):
         raise DataError("The terms of 'zero_inflation' are zero in every row.")
@@ -110,7 +121,7 @@ def with_inflation(triangle: Triangle | None, design: Design, counts: Family) ->
         raise DataError(f"'{min(clash)}' names both an interaction and a term of the inflation. Rename the column zi.")
     notes = [f"Dropped from the zero inflation as collinear: {', '.join(item.name for item in omitted)}."]
     return (
-        replace(design, inflation=Inflation(columns, omitted, _aliases(x, kept))),
+        changed(designs, inflation=Inflation(columns, omitted, aliases(x, kept))),
         Inflated(counts, names, transform, x[0, kept] @ transform),
         notes * bool(omitted),
     )
@@ -159,10 +170,11 @@ def _as_codes(
     del products
     columns = cells.stand_ins(layout, contrasts, orthonormal)
     try:
-        kept, basis, notes = fixed_basis(columns, spec, design)
+        (kept,), bases, notes = fixed_basis(columns[None], spec, [design])
     except DataError:
         # An exact fit, or a coefficient that is not identified, may be rounding. Dense columns decide.
         return None
+    basis = bases.take(0)
     estimated = [at for at, column in enumerate(design.fixed) if column not in kept.omitted]
     # An ordinal model's column of ones comes first, and has no coefficient.
     with_coefficient = estimated[len(estimated) - len(kept.fixed) :]
@@ -183,7 +195,7 @@ def _as_codes(
     squares = executor.reduce(
         _squared_lengths, sharded.shards, design, working, np.array([discrepancy, left_of_omitted])
     )
-    return FixedPart(kept, basis, notes, working, mixing) if (squares < scan.rows).all() else None
+    return FixedPart([kept], bases, notes, working, mixing) if (squares < scan.rows).all() else None
 
 
 def _working_columns(
@@ -217,95 +229,3 @@ def _random_weights(count: int) -> Floats:
     """None is small, so that no term of a combination is overlooked."""
     generator = np.random.default_rng(0)
     return np.asarray(generator.uniform(1, 2, count) * generator.choice([-1, 1], count))
-
-
-def fixed_basis(columns: Floats, spec: Spec, design: Design) -> tuple[Design, Basis, list[str]]:
-    x, y, ordinal = columns[:, :-1], columns[:, -1], spec.family == "ordinal"
-    kept = list(range(len(design.fixed))) if spec.collinear == "keep" else independent_columns(x, numeric_parts(design))
-    omitted = tuple(design.fixed[index] for index in sorted(set(range(len(design.fixed))) - set(kept)))
-    notes = (
-        [f"Dropped from the fixed part as collinear: {', '.join(item.name for item in omitted)}."] if omitted else []
-    )
-    design = replace(design, aliases=_aliases(x, kept))
-    # An ordinal model's intercept is carried by the cutpoints.
-    ones, x = x[:, : int(ordinal)], x[:, kept[ordinal:]]
-    design = replace(design, fixed=tuple(design.fixed[index] for index in kept[ordinal:]), omitted=omitted)
-    names = tuple(column.name for column in design.fixed)
-    origin, free = solve_constraints(spec.constraints, names, [column.name for column in omitted])
-    spanned = np.hstack([ones, x @ free])
-    if spec.collinear == "keep" and len(independent := independent_columns(spanned)) < spanned.shape[1]:
-        first = min(set(range(spanned.shape[1])) - set(independent)) - ordinal
-        raise DataError(
-            f"With 'collinear: keep', the coefficient of '{names[int(np.flatnonzero(free[:, first])[0])]}' is not "
-            "identified. Add a constraint that pins it down, or keep collinear columns in the random blocks only."
-        )
-    transform = whitening(spanned)
-    directions = free @ transform[ordinal:, ordinal:]
-    means = x[0] @ directions
-    unit = 1.0
-    if spec.linear:
-        whitened, left = x @ directions, y - x @ origin
-        origin = origin + directions @ (whitened.T @ left)
-        unit = float(np.linalg.norm(left - whitened @ (whitened.T @ left)))
-        if unit <= max(1e-12 * np.linalg.norm(y[1:]), 1e-15 * np.linalg.norm(y)):
-            raise DataError(f"The fixed part fits '{design.response}' exactly, so no variance is left to estimate.")
-    center = means * ordinal
-    return (
-        design,
-        Basis(names, origin, directions, center, means - center, unit, float(np.log(np.diag(transform)).sum())),
-        notes,
-    )
-
-
-def _aliases(x: Floats, kept: list[int]) -> tuple[tuple[float, ...], ...]:
-    """The other columns as combinations of the kept ones, with what is mere rounding set to zero."""
-    if len(kept) == x.shape[1]:
-        return ()
-    others, lengths = np.delete(x, kept, axis=1), np.linalg.norm(x[:, kept], axis=0)
-    shares = np.linalg.lstsq(x[:, kept] / lengths, others, 1e-15)[0]
-    shares[np.abs(shares) < 1e-9 * np.linalg.norm(others, axis=0)] = 0
-    return tuple(map(tuple, (shares.T / lengths).tolist()))
-
-
-def _random_blocks(
-    columns: Floats, spec: Spec, design: Design, structure: Structure, unit: float
-) -> tuple[Design, tuple[Covariance, ...], list[str]]:
-    blocks, placements = random_blocks(spec), {placement.block: placement for placement in structure.placements}
-    ends = np.cumsum([len(block) for block in design.random])
-    kept_columns, covariances, notes = [], [], []
-    for index, (block, own) in enumerate(zip(blocks, np.split(columns, ends[:-1], axis=1), strict=False)):
-        kept = list(range(own.shape[1])) if block.keep_collinear else independent_columns(own)
-        names = [design.random[index][position].name for position in kept]
-        if dropped := [column.name for position, column in enumerate(design.random[index]) if position not in kept]:
-            notes.append(f"Dropped from the random effects of '{block.group}' as collinear: {', '.join(dropped)}.")
-        if not kept or not own[:, kept].any(axis=0).all():
-            raise DataError(
-                f"A random term of '{block.group}' is zero in every row, so it has no variance to estimate."
-            )
-        kept_columns.append(tuple(design.random[index][position] for position in kept))
-        covariances.append(_covariance(block, names, own[:, kept], placements[index], unit))
-    if (count := sum(covariance.count for covariance in covariances)) > MAX_VARIANCE_PARAMETERS:
-        raise DataError(
-            f"The model has {count:,} variance parameters; the limit is {MAX_VARIANCE_PARAMETERS}. "
-            "For a factor's effects, "
-            "use (1 | group:factor), or an independent, identity or exchangeable covariance."
-        )
-    return replace(design, random=tuple(kept_columns)), tuple(covariances), notes
-
-
-def _covariance(
-    block: RandomBlock, names: Sequence[str], columns: Floats, placement: Placement, unit: float
-) -> Covariance:
-    lengths = np.linalg.norm(columns, axis=0)
-    each, label = np.diag(1 / lengths), f"{block.factor or '+'.join(names)}|{block.group}"
-    if isinstance(block.covariance, Restricted):
-        return RestrictedCovariance(names, block.group, each, unit, block.covariance)
-    common = np.eye(placement.width) if placement.joint else np.eye(len(names)) / np.sqrt(np.mean(lengths**2))
-    if block.covariance == "identity" or len(common) == 1:
-        return Identity(label, common, unit)
-    if block.covariance == "exchangeable":
-        return Exchangeable(label, common, unit)
-    if block.covariance == "independent":
-        return Independent(names, block.group, each, unit)
-    full_rank = len(independent_columns(columns)) == len(names)
-    return Unstructured(names, block.group, whitening(columns) if full_rank else each, unit)

@@ -7,23 +7,26 @@ within groups. The fitted curvature cannot be trusted to show this: integration 
 import numpy as np
 import pyarrow as pa
 
-from nestmix.arrays import Floats, Ints, sum_by, to_numpy
+from nestmix.arrays import Floats, Ints, Mask, sum_by, to_numpy
 from nestmix.design.centering import look_up
 from nestmix.design.collinearity import Triangle, independent_columns
 from nestmix.design.columns import Column
-from nestmix.engines.model_rows import Model
+from nestmix.engines.fit_runs import FitRuns
+from nestmix.engines.model_rows import Model, Models
 from nestmix.errors import DataError
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Parts, total
+from nestmix.likeness import alone
 from nestmix.model.structure import Placement
 from nestmix.shards.sharding import Shard
 from nestmix.shards.tree import encode, first_rows
 
-_INVISIBLE = 1e-13
+_INVISIBLE, _PLAINLY_VISIBLE = 1e-13, 1e-10
 _CHUNK_ROWS = 5_000
 
 
-def check_distinguishable(executor: Executor, model: Model, shards: Parts[Shard]) -> None:
+def check_distinguishable(executor: Executor, models: Models, shards: Parts[Shard]) -> None:
+    model = models.first
     structure, groupings = model.structure, dict[str, list[int]]()
     for item in structure.placements:
         if not item.joint:
@@ -31,6 +34,9 @@ def check_distinguishable(executor: Executor, model: Model, shards: Parts[Shard]
     crossed = {item.block: known for item, known in zip(structure.crossed, model.crossed_keys, strict=True)}
     for name, blocks in groupings.items():
         changes = allowed_changes(model, blocks)
+        if len(changes) > 1 and len(models) > 1:
+            alone(~_visible(changes, executor.reduce(_by_sample, shards, models, blocks), _PLAINLY_VISIBLE))
+            continue
         # What some rows can tell apart, all of them can, so a sound model costs one chunk.
         if len(changes) < 2 or _visible(changes, executor.reduce(_in_first_chunk, shards[:1], model, blocks)):
             continue
@@ -90,24 +96,35 @@ def allowed_changes(model: Model, blocks: list[int]) -> Floats:
     return changes
 
 
-def _visible(changes: Floats, moments: Floats) -> bool:
+def _visible(changes: Floats, moments: Floats, least: float = _INVISIBLE) -> Mask:
     spectrum = np.linalg.eigvalsh(changes @ moments @ changes.T)
-    return bool(spectrum[0] > _INVISIBLE * spectrum[-1])
+    return np.asarray(spectrum[..., 0] > least * spectrum[..., -1])
 
 
 def _grams(table: pa.Table, model: Model, blocks: list[int], codes: Ints, count: int) -> Floats:
     """(q, q, groups): each group's Z′Z, in internal units."""
     frame, covariances = model.design.over(table), model.parameters.random.covariances
     z = np.concatenate([covariances[block].transform.T @ frame.matrix(model.design.random[block]) for block in blocks])
+    return _group_products(z, codes, count)
+
+
+def _group_products(z: Floats, codes: Ints, count: int) -> Floats:
     return np.array([[sum_by(codes, first * second, count) for second in z] for first in z])
 
 
-def _moments(grams: Floats) -> Floats:
-    """The matrix M with vec(E)′·M·vec(E) = Σ ‖Z·E·Z′‖², each group scaled to count alike."""
+def _moments(grams: Floats, samples: FitRuns | None = None) -> Floats:
+    """The matrix M with vec(E)′·M·vec(E) = Σ ‖Z·E·Z′‖², each group scaled to count alike; or one for each sample."""
     size = len(grams)
     flat = (grams / np.maximum(np.trace(grams), 1e-300)).reshape(size**2, -1)
-    moments: Floats = (flat @ flat.T).reshape((size,) * 4).transpose(0, 2, 1, 3).reshape(size**2, size**2)
-    return moments
+    squares = samples.squares(flat, None).transpose(2, 0, 1) if samples else flat @ flat.T
+    return np.asarray(squares.reshape(-1, size, size, size, size).swapaxes(2, 3).reshape(squares.shape))
+
+
+def _by_sample(stack: Shard, models: Models, blocks: list[int]) -> Floats:
+    frame = models.over(stack)
+    z = np.concatenate([models.block_columns(frame, block, stack.starts) for block in blocks])
+    codes, count = encode(stack.table, (*stack.sample_keys, *models.first.structure.units[blocks[0]].keys))
+    return _moments(_group_products(z, codes, count), FitRuns([np.append(codes[stack.starts[:-1]], count)]))
 
 
 def _in_chunk(chunk: Shard, model: Model, blocks: list[int]) -> Floats:

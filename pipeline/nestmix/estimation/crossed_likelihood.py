@@ -1,27 +1,28 @@
 """The Laplace approximation of a crossed generalized model: passes over the shards, and the crossed effects' block."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from nestmix.arrays import Floats
+from nestmix.arrays import Floats, Ints
 from nestmix.engines.crossed import laplace
 from nestmix.engines.crossed.dense_block import Block, CrossedFactor, DenseBlock, dense_size
+from nestmix.engines.fit_rows import Varying
 from nestmix.engines.group_products import mirrored
-from nestmix.engines.linear.shard_sums import Versions
-from nestmix.engines.model_rows import Model, Vary
-from nestmix.engines.quadrature.integrand import Chunk
-from nestmix.engines.quadrature.shard_likelihood import Request
+from nestmix.engines.linear.shard_sums import Chunks
+from nestmix.engines.model_rows import Model
+from nestmix.engines.quadrature.fits import ChunkFits, Requests
+from nestmix.engines.quadrature.integrand import Request
+from nestmix.estimation.batch import Batch
 from nestmix.estimation.crossed_sums import DenseSums
-from nestmix.estimation.curvature_probes import refined_information, with_columns
+from nestmix.estimation.curvature_probes import refined_information
 from nestmix.estimation.generalized_likelihood import GeneralizedLikelihood
-from nestmix.estimation.likelihood import Effects, LevelEffects, Problem
+from nestmix.estimation.likelihood import Effects, LevelEffects
 from nestmix.estimation.linear_sums import LinearSums
-from nestmix.estimation.optimizer import Point, Search, Settings, Trial, examined, observed_information
+from nestmix.estimation.surface import Points
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Parts, lazy
 from nestmix.kernels.low_rank import Symmetric
@@ -47,139 +48,155 @@ class Curved(Protocol[B]):
     def block(self) -> B: ...
 
 
+@dataclass(frozen=True)
+class Summit(Generic[B]):
+    """The crossed effects' mode in standardized units, the log posterior around it, and whether the search settled."""
+
+    mode: Floats
+    curved: Curved[B]
+    settled: bool
+
+    @property
+    def height(self) -> float:
+        return self.curved.profile.value - float(self.mode @ self.mode) / 2
+
+
 class CrossedLaplace(GeneralizedLikelihood, Generic[B]):
-    def __init__(self, executor: Executor, problem: Problem, vary: Vary) -> None:
-        super().__init__(executor, problem)
-        self._chunks = executor.persist(laplace.prepare_shard, problem.shards, self.model, vary)
+    """The fits are evaluated one at a time."""
+
+    # Each evaluation is several rounds, so secant updates pay even for small data.
+    cheap = False
+
+    def __init__(self, executor: Executor, batch: Batch, varying: Varying | None = None) -> None:
+        super().__init__(executor, batch, varying)
+        self._chunks = executor.persist(laplace.prepare_shard, batch.shards, batch.models, varying)
         self._modes: dict[int, Floats] = {}
-        self.last: tuple[int, Floats, tuple[Floats, Curved[B], bool]] | None = None
+        self.last: tuple[int, Floats, Summit[B]] | None = None
 
     @abstractmethod
-    def curved(self, factor: CrossedFactor, request: Request, effects: Floats) -> Curved[B]: ...
-
-    def settings(self) -> Settings:
-        # Each evaluation is several rounds, so secant updates pay even for small data.
-        return replace(super().settings(), cheap=False, information=self._information)
+    def curved(self, fit: int, factor: CrossedFactor, request: Request, effects: Floats) -> Curved[B]: ...
 
     @abstractmethod
-    def working_sums(self, reduced: Parts[Versions]) -> LinearSums: ...
+    def working_sums(self, reduced: Parts[Chunks]) -> LinearSums: ...
 
-    def _information(self, point: Point, guess: Floats | None, settings: Settings, last: bool) -> Search[Floats]:
-        if self.parameters.basis.count > _MOST_DIFFERENCED:
-            analytic = yield from self.completed(point, settings, rough=False)
-            if np.isfinite(analytic).all():
-                return (yield from refined_information(point, analytic, settings, self.parameters.basis.count))
-        return (yield from observed_information(point, guess, settings, last))
+    def chunks(self) -> Parts[list[ChunkFits]]:
+        return lazy(_without_cells, self._chunks)
 
-    def analytic(self, trial: Trial, version: int) -> Floats | None:
-        return super().analytic(trial, version) if trial.rough else self.of_coefficients(trial, version)
+    def chunks_of(self, fit: int) -> Parts[list[laplace.CrossedChunk]]:
+        return lazy(laplace.of_fit, self._chunks, fit)
+
+    def information(self, points: Points, guess: Floats | None, final: bool) -> Floats:
+        count, matrices = self.parameters.basis.count, []
+        if count <= _MOST_DIFFERENCED:
+            return super().information(points, guess, final)
+        for place, point in enumerate(points.singly()):
+            if np.isfinite(analytic := self.completed(point, rough=False)).all():
+                matrices.append(refined_information(self, point, analytic, count))
+            else:
+                matrices.append(super().information(point, None if guess is None else guess[[place]], final)[0])
+        return np.array(matrices)
+
+    def analytic(self, fit: int, x: Floats, rough: bool) -> Floats | None:
+        return super().analytic(fit, x, rough) if rough else self.of_coefficients(fit, x, rough)
 
     @np.errstate(all="ignore")
-    def of_coefficients(self, trial: Trial, version: int) -> Floats | None:
+    def of_coefficients(self, fit: int, x: Floats, rough: bool) -> Floats | None:
         """X′V⁻¹X of the working linear model. Unless `rough`, that has most of the curvature of log|H| too."""
-        if (found := self.find_mode(trial.x, request := self.request(trial.x, version))) is None:
+        request = self.request(x)
+        if (summit := self.find_mode(fit, x, request)) is None:
             return None
-        if trial.rough:
-            reduced = self.working_model(trial.x, version)
+        if rough:
+            reduced = self.working_model(fit, x)
         else:
-            block = found[1].block()
-            arguments = (self._chunks, self.model, request, block.factor.times(found[0]), block.covariance)
+            block = summit.curved.block()
+            arguments = (self.chunks_of(fit), self.model, request, block.factor.times(summit.mode), block.covariance)
             by_effects = self.executor.reduce(laplace.differentiate_shard, *arguments)[1]
             moved = block.factor.times(block.solve(block.factor.times(by_effects, transpose=True)))
             reduced = self.executor.persist(laplace.curved_working_shard, *arguments, moved)
-        asked = (0, self.random.factors(self.parameters.split(trial.x)[1]))
-        if reduced is None or (sums := self.working_sums(reduced).sums([asked])[0]) is None:
+        if reduced is None:
             return None
-        return self.model.mixing.with_response(len(self.model.working.center)).gram(sums.gram)[:-1, :-1]
-
-    def completed(self, point: Point, settings: Settings, rough: bool) -> Search[Floats]:
-        """With differences for whatever the analytic information lacks."""
-        analytic, count = (yield from examined(point, rough)), len(point.x)
-        matrix = np.pad(analytic, (0, count - len(analytic)))
-        return (yield from with_columns(point, matrix, settings, np.eye(count)[:, len(analytic) :]))
-
-    def chunks(self) -> Parts[list[Chunk]]:
-        return lazy(_first_versions, self._chunks)
-
-    def points(self, trials: Sequence[tuple[int, Trial]]) -> list[Point]:
-        return [self._point(trial.x, self.request(trial.x, version, not trial.probe)) for version, trial in trials]
-
-    def working_model(self, x: Floats, version: int) -> Parts[Versions] | None:
-        request = self.request(x, version)
-        if (found := self.find_mode(x, request)) is None:
+        sums = self.working_sums(reduced).sums(self.fits[:1], self.random.factors(self.parameters.split(x)[1][None]))
+        if not np.isfinite(sums.log_det[0]):
             return None
-        effects = CrossedFactor(self.random, self.random.factors(self.parameters.split(x)[1])).times(found[0])
-        return self.executor.persist(laplace.working_shard, self._chunks, self.model, request, effects)
+        return self.model.mixing.with_response(len(self.model.working.center)).gram(sums.gram[0])[:-1, :-1]
+
+    def working_model(self, fit: int, x: Floats) -> Parts[Chunks] | None:
+        request = self.request(x)
+        if (summit := self.find_mode(fit, x, request)) is None:
+            return None
+        effects = CrossedFactor(self.random, self.random.factors(self.parameters.split(x)[1])).times(summit.mode)
+        return self.executor.persist(laplace.working_shard, self.chunks_of(fit), self.model, request, effects)
 
     @np.errstate(all="ignore")
-    def _point(self, x: Floats, request: Request) -> Point:
-        if (found := self.find_mode(x, request)) is None:
-            return Point.invalid(x)
-        (mode, curved, settled), profile = found, found[1].profile
-        if not np.isfinite((block := curved.block()).log_det):
-            return Point.invalid(x)
-        gradient = self.gradient(request, mode, profile, block, block.covariance, block.log_det_slopes())
-        value = profile.value - (mode @ mode + profile.log_det + block.log_det) / 2
-        return Point(x, float(value), gradient, detail=profile.unsettled + (not settled), noise=block.noise / 2)
+    def points(self, fits: Ints, x: Floats, probe: bool) -> Points:
+        """ℓ = Σ log f − ½ v′v − ½ log|H|, at the mode v."""
+        value, gradient = np.full(len(fits), np.nan), np.full(x.shape, np.nan)
+        unsettled, noise = np.zeros(len(fits), np.int64), np.zeros(len(fits))
+        requests = self.requests(fits, x, remember=not probe)
+        for place, fit in enumerate(fits.tolist()):
+            summit = self.find_mode(fit, x[place], requests[place])
+            if summit is None or not np.isfinite((block := summit.curved.block()).log_det):
+                continue
+            profile = summit.curved.profile
+            value[place] = summit.height - (profile.log_det + block.log_det) / 2
+            gradient[place] = self.gradient(fit, requests[place], summit, block.covariance, block.log_det_slopes())
+            unsettled[place], noise[place] = profile.unsettled + (not summit.settled), block.noise / 2
+            del summit, block
+        return Points(fits, x, value, gradient, {"unsettled": unsettled, "noise": noise})
 
     def gradient(
-        self,
-        request: Request,
-        mode: Floats,
-        profile: laplace.Profile,
-        block: Block,
-        covariance: Symmetric,
-        d_log_det: Floats,
+        self, fit: int, request: Request, summit: Summit[B], covariance: Symmetric, d_log_det: Floats
     ) -> Floats:
         """It is linear in the crossed effects' covariance and in ∂ log|H|."""
+        mode, score, block = summit.mode, summit.curved.profile.score, summit.curved.block()
         factor = block.factor
-        arguments = (self._chunks, self.model, request, factor.times(mode))
+        arguments = (self.chunks_of(fit), self.model, request, factor.times(mode))
         gradient, by_effects = self.executor.reduce(laplace.differentiate_shard, *arguments, covariance)
         multiplier = block.solve(factor.times(by_effects, transpose=True))
         moved = factor.times(multiplier)
         gradient = self.model.mixing.to_internal(
             gradient + self.executor.reduce(laplace.follow_mode, *arguments, moved)
         )
-        left = np.column_stack([profile.score + by_effects - block.schur_times(moved), profile.score])
+        left = np.column_stack([score + by_effects - block.schur_times(moved), score])
         gradient[self.parameters.spans[1]] += factor.traces(left, np.column_stack([mode, multiplier])) - d_log_det / 2
         return gradient
 
-    def find_mode(self, x: Floats, request: Request) -> tuple[Floats, Curved[B], bool] | None:
-        """Newton steps in the crossed effects, with the nested ones at their modes throughout; and if they settled.
+    def find_mode(self, fit: int, x: Floats, request: Request) -> Summit[B] | None:
+        """Newton steps in the crossed effects, with the nested ones at their modes throughout.
 
-        The last are kept, since their working model or their effects are often asked for next.
+        The last is kept, since its working model or its effects are often asked for next.
         """
-        if self.last and self.last[0] == request.version and np.array_equal(self.last[1], x):
+        if self.last and self.last[0] == fit and np.array_equal(self.last[1], x):
             return self.last[2]
         self.last = None
         if not (factors := self.random.factors(self.parameters.split(x)[1])).valid:
             return None
         factor = CrossedFactor(self.random, factors)
-        start = self._modes.get(request.version, np.zeros(dense_size(self.random)))
-        found = self._climb(factor, request, start)
-        if found and isinstance(family := self.parameters.family, Inflated):
-            known = request.version in self._modes
-            if not known or np.abs(found[0] - start).max() > _FOLLOWED:
-                found = self._higher(factor, request, family, found[0], _height(found))
-        if found is None:
+        start = self._modes.get(fit, np.zeros(dense_size(self.random)))
+        summit = self._climb(fit, factor, request, start)
+        if summit and isinstance(family := self.parameters.family, Inflated):
+            moved_far = np.abs(summit.mode - start).max() > _FOLLOWED
+            if fit not in self._modes or moved_far:
+                summit = self._higher(fit, factor, request, family, summit.mode, summit.height)
+        if summit is None:
             return None
-        if request.remember and found[2]:
-            self._modes[request.version] = found[0]
-        self.last = request.version, x, found
-        return found
+        if request.remember and summit.settled:
+            self._modes[fit] = summit.mode
+        self.last = fit, x.copy(), summit
+        return summit
 
     def _higher(
-        self, factor: CrossedFactor, request: Request, family: Inflated, mode: Floats, height: float
-    ) -> tuple[Floats, Curved[B], bool] | None:
+        self, fit: int, factor: CrossedFactor, request: Request, family: Inflated, mode: Floats, height: float
+    ) -> Summit[B] | None:
         """A level with only zeros has another peak, at a mean so low that none of them need be sure."""
         rough = replace(request, rule=replace(request.rule, tolerance=0.1, iterations=12))
-        low = self._climb(factor, replace(rough, auxiliary=family.without_sure_zeros(request.auxiliary)), mode)
-        rival = low and self._climb(factor, rough, low[0])
-        return self._climb(factor, request, rival[0] if rival and _height(rival) > height else mode)
+        low = self._climb(fit, factor, replace(rough, auxiliary=family.without_sure_zeros(request.auxiliary)), mode)
+        rival = low and self._climb(fit, factor, rough, low.mode)
+        return self._climb(fit, factor, request, rival.mode if rival and rival.height > height else mode)
 
-    def _climb(self, factor: CrossedFactor, request: Request, mode: Floats) -> tuple[Floats, Curved[B], bool] | None:
+    def _climb(self, fit: int, factor: CrossedFactor, request: Request, mode: Floats) -> Summit[B] | None:
         def curved_at(mode: Floats) -> tuple[Curved[B], float]:
-            curved = self.curved(factor, request, factor.times(mode))
+            curved = self.curved(fit, factor, request, factor.times(mode))
             return curved, curved.profile.value - float(mode @ mode) / 2
 
         (curved, value), last, rule = curved_at(mode), np.inf, request.rule
@@ -200,28 +217,29 @@ class CrossedLaplace(GeneralizedLikelihood, Generic[B]):
                     break
                 step /= 3
             mode, value, last = mode + step, reached, size
-        return mode, curved, settled
+        return Summit(mode, curved, settled)
 
-    def settled_at(self, x: Floats) -> tuple[Floats, Curved[B], bool]:
-        found = self.find_mode(x, self.request(x))
-        assert found
-        return found
+    def settled_at(self, fit: int, x: Floats) -> Summit[B]:
+        summit = self.find_mode(fit, x, self.request(x))
+        assert summit
+        return summit
 
-    def effects(self, point: Point) -> Effects:
-        request, found = self.request(point.x), self.settled_at(point.x)
-        block = found[1].block()
-        effects, covariance = block.factor.times(found[0]), block.covariance
-        return Effects(
-            lazy(_laplace_effects, self._chunks, self.model, request, effects, covariance), (effects, covariance)
-        )
+    def effects(self, points: Points) -> Effects:
+        crossed = []
+        for fit, x in zip(points.fits.tolist(), points.x, strict=True):
+            summit = self.settled_at(fit, x)
+            block = summit.curved.block()
+            crossed.append((block.factor.times(summit.mode), block.covariance))
+        requests = self.requests(points.fits, points.x)
+        return Effects(lazy(_nested_effects, self._chunks, self.model, requests, crossed), tuple(crossed))
 
 
 class DenseLaplace(CrossedLaplace[DenseBlock]):
-    def curved(self, factor: CrossedFactor, request: Request, effects: Floats) -> "_Dense":
-        lower, profile = self.executor.reduce(laplace.profile_shard, self._chunks, self.model, request, effects)
+    def curved(self, fit: int, factor: CrossedFactor, request: Request, effects: Floats) -> "_Dense":
+        lower, profile = self.executor.reduce(laplace.profile_shard, self.chunks_of(fit), self.model, request, effects)
         return _Dense(profile, factor, mirrored(lower), self.executor.threads)
 
-    def working_sums(self, reduced: Parts[Versions]) -> LinearSums:
+    def working_sums(self, reduced: Parts[Chunks]) -> LinearSums:
         return DenseSums(self.executor, reduced, self.random, self.model.working.size + 1)
 
 
@@ -235,15 +253,15 @@ class _Dense:
         return DenseBlock(block.factor, np.diag(np.abs(block.schur).sum(axis=1)), 1).solve(gradient)
 
 
-def _first_versions(chunks: list[laplace.CrossedChunk]) -> list[Chunk]:
-    return [chunk.versions[0] for chunk in chunks]
+def _without_cells(chunks: list[laplace.CrossedFits]) -> list[ChunkFits]:
+    return [chunk.fits for chunk in chunks]
 
 
-def _laplace_effects(
-    chunks: list[laplace.CrossedChunk], model: Model, request: Request, effects: Floats, covariance: Symmetric
+def _nested_effects(
+    chunks: list[laplace.CrossedFits], model: Model, requests: Requests, crossed: list[tuple[Floats, Symmetric]]
 ) -> list[LevelEffects]:
-    return [laplace.predicted_effects(chunk, model, request, effects, covariance) for chunk in chunks]
-
-
-def _height(found: tuple[Floats, Curved[Block], bool]) -> float:
-    return found[1].profile.value - float(found[0] @ found[0]) / 2
+    return [
+        laplace.predicted_effects(chunk, model, requests[place], *crossed[place])
+        for place, fit in enumerate(requests.fits.tolist())
+        for chunk in laplace.of_fit(chunks, fit)
+    ]

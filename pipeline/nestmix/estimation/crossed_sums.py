@@ -7,27 +7,30 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from nestmix.arrays import Floats
+from nestmix.arrays import Floats, Ints
 from nestmix.engines.crossed.block_derivatives import through_block
-from nestmix.engines.crossed.dense_block import Block, CrossedFactor, DenseBlock
+from nestmix.engines.crossed.dense_block import Block, CrossedFactor, DenseBlock, dense_size
 from nestmix.engines.group_products import mirrored
 from nestmix.engines.linear.derivatives import Derivatives
-from nestmix.engines.linear.shard_sums import Versions, slopes_of_shard, sum_shard
-from nestmix.estimation.likelihood import Effects
-from nestmix.estimation.linear_sums import Asked, LinearSums, Sums
-from nestmix.execution.executor import Executor
-from nestmix.execution.parts import Parts
+from nestmix.engines.linear.reduction import Totals
+from nestmix.engines.linear.scores_and_effects import predicted_effects
+from nestmix.engines.linear.shard_sums import Chunks, slopes_of_shard, sum_shard
+from nestmix.estimation.likelihood import Effects, LevelEffects
+from nestmix.estimation.linear_sums import LinearSums, Sums
+from nestmix.execution.parts import lazy
 from nestmix.kernels.low_rank import Symmetric
-from nestmix.model.random_part import Factors, RandomPart
+from nestmix.model.covariance_space import LevelCovariance
+from nestmix.model.random_part import Factors
 
 B = TypeVar("B", bound=Block)
 
 
 @dataclass(frozen=True)
 class Solved(Generic[B]):
-    """For each fixed column: the crossed effects Λv that it would have as a response, v, and its scores Z′V⁻¹U."""
+    """Of one fit. For each fixed column as a response: its crossed effects Λv, v, and its scores Z′V⁻¹U."""
 
-    asked: Asked
+    fit: int
+    factors: Factors
     block: B
     effects: Floats
     standardized: Floats
@@ -40,65 +43,80 @@ class Solved(Generic[B]):
 
 
 class BlockSums(LinearSums, Generic[B]):
-    """What is the same however the block is solved."""
+    """What is the same however the block is solved. The fits come one at a time."""
 
     _last: Solved[B] | None = None
 
     @abstractmethod
-    def solve(self, asked: Asked) -> Solved[B]: ...
+    def solve(self, fit: int, factors: Factors) -> Solved[B]:
+        """`factors` has a first axis of length 1."""
 
     @abstractmethod
     def moments(self, solved: Solved[B], root: Floats) -> Symmetric:
         """W over all of U: the lifted root·root′, and the crossed effects' covariance."""
 
-    def sums(self, requests: Sequence[Asked]) -> list[Sums | None]:
-        solved = (self.solved(asked).sums for asked in requests)
-        return [sums if np.isfinite(sums.log_det) else None for sums in solved]
+    def sums(self, fits: Ints, factors: Factors) -> Sums:
+        if not factors.valid[0]:
+            unknown = np.full(1, np.nan)
+            return Sums(np.full((1, self.columns, self.columns), np.nan), unknown, Totals(unknown, unknown), None)
+        return self.solved(fits, factors).sums
 
     @np.errstate(all="ignore")
-    def solved(self, asked: Asked) -> Solved[B]:
+    def solved(self, fits: Ints, factors: Factors) -> Solved[B]:
         """The last one is kept, since its slopes, information and effects are asked for next."""
-        last = self._last and self._last.asked
-        if not (last and last[0] == asked[0] and all(map(np.array_equal, last[1].values, asked[1].values))):
-            self._last = None
-        self._last = self._last or self.solve(asked)
+        (fit,), last = fits.tolist(), self._last
+        if not (last and last.fit == fit and all(map(np.array_equal, last.factors.values, factors.values))):
+            self._last = last = None
+        self._last = last or self.solve(fit, factors)
         return self._last
 
-    def slopes(self, asked: Asked, sums: Sums, residual: Floats, root: Floats, parameters: int) -> Floats:
-        solved, (version, factors) = self.solved(asked), asked
-        request = (version, self.space.levels(factors))
-        nested = self.executor.reduce(
-            slopes_of_shard, self.reduced, request, self.moments(solved, root), solved.lifted(residual)
-        )
-        slopes = nested @ self.space.jacobian(factors, parameters)[: self.space.nested]
-        for own, side in zip(slopes, (root, residual[:, None]), strict=True):
+    def slopes(
+        self, fits: Ints, factors: Factors, sums: Sums, residual: Floats, root: Floats, parameters: int
+    ) -> Floats:
+        if not np.isfinite(sums.log_det[0]):
+            return np.full((2, 1, parameters), np.nan)
+        solved = self.solved(fits, factors)
+        request = (solved.fit, self.space.levels(factors[0]))
+        moments, lifted = self.moments(solved, root[0]), solved.lifted(residual[0])
+        nested = self.executor.reduce(slopes_of_shard, self.reduced, request, moments, lifted)
+        slopes = nested @ self.space.jacobian(factors[0], parameters)[: self.space.nested]
+        for slope, side in zip(slopes, (root[0], residual.T), strict=True):
             # ∂M = −Y′·∂Λ·v and its transpose.
-            own -= 2 * solved.block.factor.traces(solved.scores @ side, solved.standardized @ side)
+            slope -= 2 * solved.block.factor.traces(solved.scores @ side, solved.standardized @ side)
         slopes[0] += solved.block.log_det_slopes()
-        return np.asarray(slopes)
+        return np.asarray(slopes[:, None])
 
-    def effects(self, factors: Factors, residual: Floats, sigma: float) -> Effects:
-        solved = self.solved((0, factors))
-        nested = self.nested_effects(
-            factors, solved.lifted(residual), self.moments(solved, np.zeros((len(residual), 0))), sigma
-        )
-        return Effects(nested, (solved.effects @ residual, sigma**2 * solved.block.covariance))
+    def effects(self, fits: Ints, factors: Factors, residual: Floats, sigma: Floats) -> Effects:
+        asked, crossed = [], []
+        for place in range(len(fits)):
+            solved = self.solved(fits[place : place + 1], factors[place : place + 1])
+            moments = self.moments(solved, np.zeros((self.columns, 0)))
+            levels = self.space.levels(factors[place])
+            asked.append((solved.fit, levels, solved.lifted(residual[place]), moments, float(sigma[place])))
+            crossed.append((solved.effects @ residual[place], float(sigma[place]) ** 2 * solved.block.covariance))
+        return Effects(lazy(_nested_effects, self.reduced, asked), tuple(crossed))
+
+
+def _nested_effects(
+    chunks: Chunks, asked: Sequence[tuple[int, list[LevelCovariance], Floats, Symmetric, float]]
+) -> list[LevelEffects]:
+    return [predicted_effects(chunk[fit], *arguments) for chunk in chunks for fit, *arguments in asked]  # type: ignore[arg-type]
 
 
 class DenseSums(BlockSums[DenseBlock]):
-    def __init__(self, executor: Executor, reduced: Parts[Versions], random: RandomPart, columns: int) -> None:
-        super().__init__(executor, reduced, random)
-        self._columns = columns
-
-    def solve(self, asked: Asked) -> Solved[DenseBlock]:
-        (version, factors), fixed = asked, self._columns
-        nested = self.executor.reduce(sum_shard, self.reduced, [(version, self.space.levels(factors))], False)[0]
-        whole, crossed = mirrored(nested.lower), CrossedFactor(self.random, factors)
+    def solve(self, fit: int, factors: Factors) -> Solved[DenseBlock]:
+        fixed, levels = self.columns, self.space.levels(factors)
+        nested = self.executor.reduce(
+            sum_shard, self.reduced, np.array([fit]), levels, fixed + dense_size(self.random), False
+        )
+        whole, crossed = mirrored(nested.lower[0]), CrossedFactor(self.random, factors[0])
         block, beside = DenseBlock(crossed, whole[fixed:, fixed:], self.executor.threads), whole[fixed:, :fixed]
         standardized = block.solve(crossed.times(beside, transpose=True))
         effects = crossed.times(standardized)
-        sums = Sums(whole[:fixed, :fixed] - beside.T @ effects, nested.log_det + block.log_det, nested.totals, None)
-        return Solved(asked, block, effects, standardized, beside - block.schur_times(effects), sums)
+        sums = Sums(
+            (whole[:fixed, :fixed] - beside.T @ effects)[None], nested.log_det + block.log_det, nested.totals, None
+        )
+        return Solved(fit, factors, block, effects, standardized, beside - block.schur_times(effects), sums)
 
     def moments(self, solved: Solved[DenseBlock], root: Floats, right: Floats | None = None) -> Floats:
         lifted = solved.lifted(root)
@@ -106,11 +124,9 @@ class DenseSums(BlockSums[DenseBlock]):
         moments[len(root) :, len(root) :] += solved.block.covariance
         return moments
 
-    def second_order(self, requests: Sequence[tuple[Asked, Floats]]) -> list[Derivatives]:
-        found, directions = [], [self.space.directions[item.block] for item in self.random.structure.crossed]
-        for asked, shared in requests:
-            solved = self.solved(asked)
-            nested = self.differentiated_twice([(asked, self.moments(solved, shared, np.eye(len(shared))))])[0]
-            with solved.block.threads():
-                found.append(through_block(solved.block, directions, solved.effects, solved.scores, nested, shared))
-        return found
+    def second_order(self, fits: Ints, factors: Factors, shared: Floats) -> Derivatives:
+        solved = self.solved(fits, factors)
+        directions = [self.space.directions[item.block] for item in self.random.structure.crossed]
+        nested = self.nested_second_order(fits, factors, self.moments(solved, shared[0], np.eye(self.columns))[None])
+        with solved.block.threads():
+            return through_block(solved.block, directions, solved.effects, solved.scores, nested[0], shared[0])[None]

@@ -2,6 +2,7 @@
 
 The analytic matrix holds the nodes fixed, so it can be off where the quadrature is. Random directions measure by how
 much. If that is too much, the likeliest culprits are differenced, and at worst every direction.
+Each function here takes a single point.
 """
 
 from collections.abc import Sequence
@@ -10,7 +11,7 @@ import numpy as np
 
 from nestmix.arrays import Floats, upper_factor
 from nestmix.estimation.newton import Axes
-from nestmix.estimation.optimizer import Point, Search, Settings, Trial, observed_information
+from nestmix.estimation.surface import Points, Surface
 
 # The matrix's relative error, as a root sum of squares, may be 2e-3, and a standard error is then off by 0.1% at most.
 # So many random directions must put it below these, to make that likely.
@@ -20,49 +21,49 @@ PROBES = min(_ALLOWED)
 _LARGEST_ERROR, _FEWEST_STEPS = 1.5e-3, 5
 
 
-def with_columns(point: Point, matrix: Floats, settings: Settings, directions: Floats) -> Search[Floats]:
+def with_columns(surface: Surface, point: Points, matrix: Floats, directions: Floats) -> Floats:
     """The matrix, made right along these directions (parameters, few) by the least change."""
     if not directions.size:
         return matrix
-    steps = directions * 2e-6 / np.abs(directions / settings.sizes(point.x)[:, None]).max(axis=0)
-    return _corrected(matrix, steps, (yield from _declines(point, steps)), np.linalg.pinv(steps))
+    steps = directions * 2e-6 / np.abs(directions / surface.sizes(point.x)[0][:, None]).max(axis=0)
+    return _corrected(matrix, steps, surface.declines(point, steps[None])[0], np.linalg.pinv(steps))
 
 
-def checked_information(
-    point: Point, analytic: Floats, settings: Settings, suspects: Sequence[Floats]
-) -> Search[Floats]:
+def checked_information(surface: Surface, point: Points, analytic: Floats, suspects: Sequence[Floats]) -> Floats:
     """Each of the `suspects` (parameters, few) is tried in turn: it is differenced, and the rest is probed."""
-    random, sizes = np.random.default_rng(0), settings.sizes(point.x)
+    random, sizes = np.random.default_rng(0), surface.sizes(point.x)[0]
     for known in suspects:
-        if not np.isfinite(analytic).all() or known.shape[1] + PROBES >= len(point.x):
+        if not np.isfinite(analytic).all() or known.shape[1] + PROBES >= len(analytic):
             break
         # Whitened by the matrix, all errors are relative ones.
-        whiten, first = Axes.of(analytic / settings.scale, sizes).whitening, known.shape[1]
+        whiten, first = Axes.of(analytic / surface.scale[point.fits[0]], sizes).whitening, known.shape[1]
         drawn = random.choice([-1.0, 1.0], (len(sizes), max(_ALLOWED)))
         basis, declines = np.linalg.qr(np.hstack([np.linalg.solve(whiten, known), drawn]))[0], known[:, :0]
         for probes, allowed in _ALLOWED.items():
             directions = whiten @ (used := basis[:, : first + probes])
             if (new := directions[:, declines.shape[1] :]).size:
                 lengths = 2e-5 / np.maximum(np.abs(new / sizes[:, None]).max(axis=0), 1)
-                declines = np.hstack([declines, (yield from _declines(point, new * lengths)) / lengths])
-            errors = whiten.T @ (declines - analytic @ directions)[:, first:] / settings.scale
+                declines = np.hstack([declines, surface.declines(point, (new * lengths)[None])[0] / lengths])
+            errors = whiten.T @ (declines - analytic @ directions)[:, first:] / surface.scale[point.fits[0]]
             errors -= basis[:, :first] @ (basis[:, :first].T @ errors)
             error = np.sqrt(np.mean(errors**2) * len(sizes) * (len(sizes) - first))
             if error <= allowed or (used.shape[1] == len(sizes) and np.isfinite(error)):
                 return _corrected(analytic, directions, declines, used.T @ np.linalg.inv(whiten))
             if not error < 2 * max(_ALLOWED.values()):
                 break
-    guess = analytic if np.isfinite(analytic).all() else None
-    return (yield from observed_information(point, guess, settings, central=False))
+    return np.asarray(surface.differenced_information(point, analytic[None], central=False)[0])
 
 
-def refined_information(point: Point, analytic: Floats, settings: Settings, count: int) -> Search[Floats]:
+def refined_information(surface: Surface, point: Points, analytic: Floats, count: int) -> Floats:
     """For a matrix that is right but for its first `count` rows and columns, where it may be a little off throughout.
 
     Lanczos steps on its relative error find the worst directions first, and each is made right. They stop once the last
     few put what is left within bounds, and at worst cover every direction.
     """
-    axes, sizes = Axes.of(analytic / settings.scale, settings.sizes(point.x)), settings.sizes(point.x)[:count]
+    axes, sizes = (
+        Axes.of(analytic / surface.scale[point.fits[0]], surface.sizes(point.x)[0]),
+        surface.sizes(point.x)[0][:count],
+    )
     # A root of these parameters' covariance, which makes errors relative ones.
     whiten = upper_factor(axes.whitening[:count].T).T
     random, left = np.random.default_rng(0), list[float]()
@@ -73,9 +74,9 @@ def refined_information(point: Point, analytic: Floats, settings: Settings, coun
         basis = np.column_stack([basis, np.linalg.qr(np.column_stack([basis, following]))[0][:, -1]])
         direction = whiten @ basis[:, -1]
         length = 2e-5 / max(np.abs(direction / sizes).max(), 1)
-        step = np.pad(direction * length, (0, len(point.x) - count))
-        declines = np.hstack([declines, (yield from _declines(point, step[:, None]))[:count] / length])
-        error = whiten.T @ (declines[:, -1] - analytic[:count, :count] @ direction) / settings.scale
+        step = np.pad(direction * length, (0, len(analytic) - count))
+        declines = np.hstack([declines, surface.declines(point, step[None, :, None])[0, :count] / length])
+        error = whiten.T @ (declines[:, -1] - analytic[:count, :count] @ direction) / surface.scale[point.fits[0]]
         following = error - basis @ (basis.T @ error)
         left.append(abs(error @ basis[:, -1]) + 2 * np.linalg.norm(following))
         if not np.isfinite(left[-1]):
@@ -83,11 +84,6 @@ def refined_information(point: Point, analytic: Floats, settings: Settings, coun
     refined, duals = analytic.copy(), np.asarray(np.linalg.solve(whiten.T, basis).T, np.float64)
     refined[:count, :count] = _corrected(analytic[:count, :count], whiten @ basis, declines, duals)
     return refined
-
-
-def _declines(point: Point, steps: Floats) -> Search[Floats]:
-    probes = yield [Trial(point.x + step, True) for step in steps.T]
-    return np.array([point.gradient - probe.gradient for probe in probes]).T
 
 
 def _corrected(matrix: Floats, steps: Floats, declines: Floats, duals: Floats) -> Floats:

@@ -1,32 +1,38 @@
-"""One fit, from its start to its optimum."""
+"""The fits of a batch, from their starts to their optima."""
 
 import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import count
 
 import numpy as np
 
-from nestmix.engines.model_rows import Vary, unvaried
+from nestmix.arrays import Floats
+from nestmix.engines.fit_rows import Varying
 from nestmix.errors import DataError
 from nestmix.estimation import starting_values
+from nestmix.estimation.batch import Batch
+from nestmix.estimation.em import em_iterates
 from nestmix.estimation.flat_posteriors import by_moments, is_false_peak
 from nestmix.estimation.generalized_likelihood import GeneralizedLikelihood, NestedGeneralized
 from nestmix.estimation.integration_rules import check_grid, coarser_rules, grid_notes, integration_rule
-from nestmix.estimation.likelihood import Likelihood, Problem
-from nestmix.estimation.linear_likelihood import LinearLikelihood
+from nestmix.estimation.likelihood import Likelihood
+from nestmix.estimation.linear_likelihood import LinearLikelihood, Solution
 from nestmix.estimation.lost_digits import in_dense_columns
-from nestmix.estimation.maxima import highest_maximum
-from nestmix.estimation.optimizer import Iteration, Optimum, Point, evaluate_at, maximize
+from nestmix.estimation.maxima import climb_to_highest
+from nestmix.estimation.optimizer import Iteration, Optima, Settings, climb
 from nestmix.estimation.preparation import Prepared
 from nestmix.estimation.probed_likelihood import ProbeError, with_enough_probes
-from nestmix.estimation.verdict import judged
+from nestmix.estimation.surface import Points
+from nestmix.estimation.verdict import judge
 from nestmix.execution.executor import Executor
+from nestmix.likeness import alone
 from nestmix.progress import stage
 
 log = logging.getLogger("nestmix")
 
-ITERATIONS = {"newton": 100, "bfgs": 500, "em": 5_000}
+_ITERATIONS = {"newton": 100, "bfgs": 500, "em": 5_000}
 _NO_RESIDUAL = (
     "The model leaves no residual variance: the terms and random effects fit the response exactly. "
     "Is the response constant within groups? Then analyse one row for each group."
@@ -37,7 +43,7 @@ _NO_RESIDUAL = (
 class Start:
     """Estimates to start from, by name. Unless `strict`, names that the model lacks are passed over.
 
-    `save` is given the estimates after each iteration, so that a later run can start there.
+    `save` is given a single fit's estimates after each iteration, so that a later run can start there.
     """
 
     values: Mapping[str, float] = field(default_factory=dict)
@@ -47,95 +53,116 @@ class Start:
 
 @dataclass(frozen=True)
 class Fitted:
-    """`regression` is the log likelihood without random effects, where it was computed."""
+    """An optimum for each sample. `regression` has the log likelihoods without random effects, or NaN."""
 
     likelihood: Likelihood
-    optimum: Optimum
-    regression: float | None
+    optima: Optima
+    regression: Floats
     probe_error: ProbeError | None = None
 
+    def single(self, sample: int) -> "Fitted":
+        """One of the fits as a batch of its own, for what is worked out one fit at a time."""
+        if len(self.optima) == 1:
+            return self
+        likelihood = likelihood_of(self.likelihood.executor, self.likelihood.batch.single(sample))
+        optimum = self.optima[np.array([sample])]
+        points = likelihood.evaluate(likelihood.fits, optimum.points.x)
+        return Fitted(likelihood, replace(optimum, points=points), self.regression[[sample]])
 
-def likelihood_of(executor: Executor, problem: Problem, vary: Vary = unvaried) -> Likelihood:
-    model = problem.model
+
+def likelihood_of(executor: Executor, batch: Batch, varying: Varying | None = None) -> Likelihood:
+    model = batch.model
     if model.structure.iterative:
         from nestmix.estimation.iterative_likelihoods import IterativeLaplace, IterativeLinear
 
-        return (IterativeLinear if model.spec.linear else IterativeLaplace)(executor, problem, vary)
+        return (IterativeLinear if model.spec.linear else IterativeLaplace)(executor, batch, varying)
     if model.spec.linear:
-        return LinearLikelihood(executor, problem, vary)
+        return LinearLikelihood(executor, batch, varying)
     if model.structure.crossed:
         from nestmix.estimation.crossed_likelihood import DenseLaplace
 
-        return DenseLaplace(executor, problem, vary)
-    return NestedGeneralized(executor, problem, vary)
+        return DenseLaplace(executor, batch, varying)
+    return NestedGeneralized(executor, batch, varying)
 
 
-def check_feasible(executor: Executor, problem: Problem) -> None:
-    if not problem.model.spec.linear:
-        check_grid(integration_rule(problem), problem, executor)
+def check_feasible(executor: Executor, batch: Batch) -> None:
+    if not batch.model.spec.linear:
+        check_grid(integration_rule(batch.first), batch.first, executor)
 
 
 def fit_prepared(executor: Executor, prepared: Prepared, start: Start) -> Fitted:
-    check_feasible(executor, prepared.problem)
-    likelihood = likelihood_of(executor, prepared.problem)
-    options = likelihood.model.spec.optimizer
-    for note in grid_notes(prepared.problem):
+    check_feasible(executor, prepared.batch)
+    likelihood = likelihood_of(executor, prepared.batch)
+    for note in grid_notes(prepared.batch.first):
         log.info(note)
-    climbs = _coarse_climbs(likelihood)
+    coarse = _coarse_grids(likelihood)
     stage("Finding starting values")
-    point, regression = _first_point(climbs[0] if climbs else likelihood, prepared, start)
-    if other := by_moments(likelihood, point):
-        return fit_prepared(executor, replace(prepared, problem=other), start)
-    if not options.estimate:
-        unknown = np.full((len(point.x),) * 2, np.nan)
-        optimum = Optimum(point, unknown, np.zeros(len(point.x), bool), "'estimate: false' shows the starting values")
-        return Fitted(likelihood, optimum, None, with_enough_probes(likelihood, optimum)[1])
-    history: list[Iteration] = []
+    points, guess, regression = _first_points(coarse[0] if coarse else likelihood, prepared, start)
+    if other := by_moments(likelihood, points):
+        return fit_prepared(executor, replace(prepared, batch=other), start)
+    if not likelihood.model.spec.optimizer.estimate:
+        optima = Optima.at(points, "'estimate: false' shows the starting values")
+        return Fitted(likelihood, optima, np.full(len(points), np.nan), with_enough_probes(likelihood, optima))
 
-    def observe(iteration: Iteration) -> None:
-        log.info(f"Iteration {len(history)}: log likelihood {iteration.point.value:.10g}")
-        history.append(iteration.logged())
-        if start.save:
-            values = likelihood.parameters.report(likelihood.complete(iteration.point))
-            start.save(dict(zip(likelihood.parameters.names, values.tolist(), strict=True)))
-
-    iterations = ITERATIONS[options.technique] if options.iterations is None else options.iterations
-    settings = replace(
-        likelihood.settings(),
-        technique=options.technique,
-        iterations=iterations,
-        tolerance=options.tolerance,
-        observe=observe,
-    )
-    if climbs:
-        point = _climbed(likelihood, climbs, point, regression, iterations)
-    if isinstance(likelihood, LinearLikelihood):
-        for _ in range(options.em_iterations):
-            observe(Iteration("em", point, None))
-            reached = likelihood.run(evaluate_at(likelihood.em_step(point)))
-            point = reached if reached.valid else point
-        settings = replace(settings, em=likelihood.em_step if options.technique == "em" else None)
+    settings = _settings(likelihood, start)
+    if coarse:
+        points, guess = _up_the_grids(likelihood, coarse, points, regression, settings.iterations)
+    em_history = _em_iterations(likelihood, points, settings)
     stage("Maximizing")
-    optimum = likelihood.run(maximize(point, settings))
-    is_spike = partial(is_false_peak, likelihood)
-    optimum = likelihood.run(highest_maximum(likelihood, optimum, settings, regression, not climbs, is_spike))
-    optimum = likelihood.run(judged(likelihood, optimum))
-    if other := by_moments(likelihood, optimum.point) or in_dense_columns(likelihood, optimum):
-        return fit_prepared(executor, replace(prepared, problem=other), start)
-    optimum, probe_error = with_enough_probes(likelihood, optimum, settings)
-    optimum = likelihood.run(judged(likelihood, optimum)) if probe_error else optimum
-    if isinstance(likelihood, LinearLikelihood) and optimum.point.detail.sigma < (1e-5 if optimum.failure else 1e-7):
+    optima = climb(likelihood, points, settings, guess)
+    climb_to_highest(likelihood, optima, settings, regression, not coarse, partial(is_false_peak, likelihood))
+    judge(likelihood, optima)
+    if other := by_moments(likelihood, optima.points) or in_dense_columns(likelihood, optima):
+        return fit_prepared(executor, replace(prepared, batch=other), start)
+    if probe_error := with_enough_probes(likelihood, optima, settings):
+        judge(likelihood, optima)
+
+    if likelihood.model.spec.linear and alone(Solution.at(optima.points).sigma < np.where(optima.failed, 1e-5, 1e-7)):
         raise DataError(_NO_RESIDUAL)
-    history[len(history) - len(optimum.history) :] = optimum.history
-    return Fitted(likelihood, replace(optimum, history=history), regression.value if regression else None, probe_error)
+    for fit, iterations in em_history.items():
+        optima.history[fit] = iterations + optima.history[fit]
+    return Fitted(likelihood, optima, regression.value if regression else np.full(len(optima), np.nan), probe_error)
 
 
-def _coarse_climbs(likelihood: Likelihood) -> list[GeneralizedLikelihood]:
-    """The likelihood on coarser grids, where those save time."""
+def _settings(likelihood: Likelihood, start: Start) -> Settings:
+    options, numbers = likelihood.model.spec.optimizer, count()
+
+    def observe(point: Points) -> None:
+        log.info(f"Iteration {next(numbers)}: log likelihood {point.value[0]:.10g}")
+        if start.save:
+            start.save(dict(zip(likelihood.parameters.names, likelihood.estimates(point)[0].tolist(), strict=True)))
+
+    by_em = options.technique == "em" and isinstance(likelihood, LinearLikelihood)
+    return Settings(
+        technique=options.technique,
+        iterations=_ITERATIONS[options.technique] if options.iterations is None else options.iterations,
+        tolerance=options.tolerance,
+        em=partial(em_iterates, likelihood) if by_em else None,  # type: ignore[arg-type]
+        observe=observe if len(likelihood.fits) == 1 else None,
+    )
+
+
+def _em_iterations(likelihood: Likelihood, points: Points, settings: Settings) -> dict[int, list[Iteration]]:
+    """Move the points by the EM steps that come before the search. Returns each fit's log of those."""
+    history: dict[int, list[Iteration]] = {}
+    if not isinstance(likelihood, LinearLikelihood):
+        return history
+    for _ in range(likelihood.model.spec.optimizer.em_iterations):
+        if settings.observe:
+            settings.observe(points)
+        for fit, value in enumerate(points.value.tolist()):
+            history.setdefault(fit, []).append(("em", value, None))
+        reached = likelihood.evaluate(points.fits, em_iterates(likelihood, points))
+        points[np.flatnonzero(reached.valid)] = reached[reached.valid]
+    return history
+
+
+def _coarse_grids(likelihood: Likelihood) -> list[NestedGeneralized]:
+    """The likelihood on coarser grids, where those save time. Only a batch of one has any."""
     options = likelihood.model.spec.optimizer
     if (
         not isinstance(likelihood, NestedGeneralized)
-        or likelihood.settings().cheap
+        or likelihood.cheap
         or not options.estimate
         or options.iterations == 0
     ):
@@ -143,46 +170,46 @@ def _coarse_climbs(likelihood: Likelihood) -> list[GeneralizedLikelihood]:
     return [likelihood.on_grid(rule) for rule in coarser_rules(likelihood.rule, likelihood.random.sizes)]
 
 
-def _climbed(
-    likelihood: Likelihood, climbs: list[GeneralizedLikelihood], point: Point, regression: Point | None, iterations: int
-) -> Point:
+def _up_the_grids(
+    likelihood: Likelihood, grids: list[NestedGeneralized], start: Points, regression: Points | None, iterations: int
+) -> tuple[Points, Floats | None]:
     """A start for the grid that was asked for, with the information found on the way."""
-    start = point.x
-    for coarse, finer in zip(climbs, [*climbs[1:], likelihood], strict=True):
+    point, guess = start, None
+    settings = Settings(tolerance=1e-3, iterations=min(iterations, 30), scouting=True)
+    for coarse, finer in zip(grids, [*grids[1:], likelihood], strict=True):
         stage(f"Climbing on a grid of {max(coarse.rule.points)} point(s)")
-        settings = replace(coarse.settings(), tolerance=1e-3, iterations=min(iterations, 30), scouting=True)
-        optimum = coarse.run(maximize(point, settings))
-        if coarse is climbs[0]:
-            optimum = coarse.run(highest_maximum(coarse, optimum, settings, regression))
-        guess = coarse.run(coarse.sharpened(optimum, settings))
+        optimum = climb(coarse, point, settings, guess)
+        if coarse is grids[0]:
+            climb_to_highest(coarse, optimum, settings, regression)
+        guess = coarse.sharpened(optimum)
         likelihood.rounds += coarse.rounds
-        point = replace(finer.run(evaluate_at(optimum.point.x)), guess=guess if np.isfinite(guess).all() else None)
-        if not point.valid:
-            return likelihood.run(evaluate_at(start))
-    return point
+        point = finer.evaluate(start.fits, optimum.points.x)
+        if not point.valid[0]:
+            return likelihood.evaluate(start.fits, start.x), None
+    return point, guess
 
 
-def _first_point(likelihood: Likelihood, prepared: Prepared, start: Start) -> tuple[Point, Point | None]:
-    """The start, and the fit without random effects where there is one."""
-    spec, parameters, regression = likelihood.model.spec, likelihood.parameters, None
+def _first_points(
+    likelihood: Likelihood, prepared: Prepared, start: Start
+) -> tuple[Points, Floats | None, Points | None]:
+    """The starts; the information there, if a pilot gave it; and the fits without random effects, if there are any."""
+    grid, models = likelihood.model.spec.optimizer.start_grid, prepared.batch.models
     if isinstance(likelihood, LinearLikelihood):
-        point = starting_values.piloted_start(likelihood) or likelihood.run(starting_values.linear_start(likelihood))
-        if not point.valid:
+        points, guess = starting_values.piloted_start(likelihood) or (starting_values.linear_start(likelihood), None)
+        if alone(~points.valid):
             raise DataError(_NO_RESIDUAL)
-        vector = likelihood.complete(point)
-        regression = None if parameters.random.absolute else likelihood.regression()
-        if not (start.values or spec.optimizer.start_grid):
-            return point, regression
+        regression = None if likelihood.random.absolute else likelihood.regression().plain()
+        if not (start.values or grid):
+            return points, guess, regression
+        vectors = likelihood.vectors(points)
     else:
         assert isinstance(likelihood, GeneralizedLikelihood)
-        vector, regression = starting_values.generalized_start(
-            likelihood, prepared.response.moments, prepared.response.offsets.mean
-        )
-    if start.values:
-        vector = starting_values.with_values(parameters, vector, start.values, start.strict)
-    point = likelihood.run(evaluate_at(vector[likelihood.searched]))
-    if spec.optimizer.start_grid or not point.valid:
-        point = likelihood.run(starting_values.search_grid(likelihood, vector, spec.optimizer.start_grid or True))
-    if not point.valid:
+        vectors, regression = starting_values.generalized_start(likelihood, prepared.response)
+    for fit in likelihood.fits.tolist() if start.values else ():
+        vectors[fit] = starting_values.with_values(models[fit].parameters, vectors[fit], start.values, start.strict)
+    points = likelihood.evaluate(likelihood.fits, vectors[:, likelihood.searched])
+    for fit in np.flatnonzero(~points.valid | bool(grid)).tolist():
+        points[np.array([fit])] = starting_values.search_grid(likelihood, fit, vectors[fit], grid or True)
+    if alone(~points.valid):
         raise DataError("The likelihood cannot be evaluated at the starting values. Give others in 'optimizer.start'.")
-    return point, regression
+    return points, None, regression

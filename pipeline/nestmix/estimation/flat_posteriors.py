@@ -10,9 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from nestmix.arrays import Floats
+from nestmix.estimation.batch import Batch
 from nestmix.estimation.generalized_likelihood import GeneralizedLikelihood, NestedGeneralized
-from nestmix.estimation.likelihood import LevelEffects, Likelihood, Problem
-from nestmix.estimation.optimizer import Optimum, Point
+from nestmix.estimation.likelihood import LevelEffects, Likelihood
+from nestmix.estimation.optimizer import Optima
+from nestmix.estimation.surface import Points
+from nestmix.likeness import alone
 from nestmix.model.families.zero_modified import ZeroModified
 from nestmix.spec.schema import Integration
 
@@ -35,14 +38,14 @@ def _often_spikes(likelihood: Likelihood) -> bool:
     return can_spike(likelihood) and isinstance(likelihood.parameters.family, ZeroModified)
 
 
-def has_flat_posteriors(likelihood: Likelihood, point: Point) -> bool:
+def has_flat_posteriors(likelihood: Likelihood, point: Points) -> bool:
     if not (isinstance(likelihood, GeneralizedLikelihood) and can_spike(likelihood) and likelihood.random.path):
         return False
-    priors = (likelihood.request(point.x).factor ** 2).sum(axis=1)
+    priors = (likelihood.request(point.x[0]).factor ** 2).sum(axis=1)
     return bool(likelihood.executor.reduce(_count_wide, likelihood.effects(point).nested, priors))
 
 
-def is_false_peak(likelihood: Likelihood, point: Point) -> bool:
+def is_false_peak(likelihood: Likelihood, point: Points) -> bool:
     """Whether to pass over a higher point. One that `by_moments` can fit again is followed."""
     return not _may_change_method(likelihood) and has_flat_posteriors(likelihood, point)
 
@@ -61,26 +64,33 @@ def _count_wide(chunks: list[LevelEffects], priors: Floats) -> int:
     return count
 
 
-def by_moments(likelihood: Likelihood, point: Point) -> Problem | None:
-    """The problem under mvaghermite, if it needs that and its spec leaves the choice open."""
-    problem, asked = likelihood.problem, likelihood.model.spec.integration or Integration()
-    if not (_may_change_method(likelihood) and has_flat_posteriors(likelihood, point)):
+def by_moments(likelihood: Likelihood, points: Points) -> Batch | None:
+    """The batch under mvaghermite, if it needs that and its spec leaves the choice open."""
+    if not _may_change_method(likelihood):
         return None
-    spec = problem.model.spec.model_copy(update={"integration": asked.model_copy(update={"method": "mvaghermite"})})
-    return replace(problem, model=replace(problem.model, spec=spec))
+    if not alone(np.array([has_flat_posteriors(likelihood, point) for point in points.singly()])):
+        return None
+    model = likelihood.model
+    integration = (model.spec.integration or Integration()).model_copy(update={"method": "mvaghermite"})
+    spec = model.spec.model_copy(update={"integration": integration})
+    return replace(likelihood.batch, models=replace(likelihood.batch.models, first=replace(model, spec=spec)))
 
 
-def flat_posterior_notes(asked: Problem, likelihood: Likelihood, optimum: Optimum) -> list[str]:
+def flat_posterior_notes(asked: Batch, likelihood: Likelihood, optima: Optima) -> list[list[str]]:
     inflated = likelihood.parameters.family.inflation
     cause = "Some groups' posteriors are flat at the top"
     if inflated:
         cause = "Some groups' zeros may be sure or come from a low mean, so their posteriors are flat at the top"
     if asked.model.spec.integration != likelihood.model.spec.integration:
-        return [f"{cause}. The integration therefore uses mvaghermite, which does not go by the curvature there."]
-    if not ((optimum.failure or _often_spikes(likelihood)) and has_flat_posteriors(likelihood, optimum.point)):
-        return []
+        return [[f"{cause}. The integration therefore uses mvaghermite, which does not go by the curvature there."]]
     cure = "Use 'integration: {method: mvaghermite}'."
     if not likelihood.model.structure.nested:
         cure = "Make the crossed factor a fixed term and leave 'integration' out"
         cure += ", or fit a hurdle model." if inflated else "."
-    return [f"{cause}. This integration goes by the curvature there, and overstates the likelihood. {cure}"]
+    notes: list[list[str]] = [[]] * len(optima)
+    for fit in np.flatnonzero(optima.failed | _often_spikes(likelihood)):
+        if has_flat_posteriors(likelihood, optima.points[np.array([fit])]):
+            notes[fit] = [
+                f"{cause}. This integration goes by the curvature there, and overstates the likelihood. {cure}"
+            ]
+    return notes

@@ -5,14 +5,13 @@ and predictions. How much information is left there depends on the rows and thei
 small fraction of a standard error a maximum is a parabola, and a plateau has a cliff on one side.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
-from nestmix.arrays import Floats, Mask
+from nestmix.arrays import Floats, Ints, Mask
 from nestmix.estimation.likelihood import Likelihood
 from nestmix.estimation.newton import Figure
-from nestmix.estimation.optimizer import Optimum, Search, Trial
+from nestmix.estimation.optimizer import Optima
+from nestmix.estimation.surface import Points
 from nestmix.model.families.inflated import Inflated
 from nestmix.model.parameters import Parameters
 
@@ -31,9 +30,9 @@ def probe_length(tolerance: float) -> float:
     return float(np.clip(10 * np.sqrt(tolerance), 3e-3, 0.1))
 
 
-def doubtful_information(rows: Figure, tolerance: float) -> Figure:
+def doubtful_information(rows: Ints, tolerance: float) -> Floats:
     """With more, a probe moves no row's η by 1, since a unit step in orthonormal columns moves none by over √rows."""
-    return np.maximum(probe_length(tolerance) ** 2 * rows, _GONE)
+    return np.asarray(np.maximum(probe_length(tolerance) ** 2 * rows, _GONE))
 
 
 def is_plateau(declines: Floats, expected: Figure) -> Mask:
@@ -56,47 +55,52 @@ def inflation_places(parameters: Parameters) -> Mask:
     return places
 
 
-def with_flat_directions(likelihood: Likelihood, optimum: Optimum) -> Search[Optimum]:
-    """A generalized model's optimum, with the directions in which its likelihood has levelled off."""
-    parameters = likelihood.parameters
-    coefficients = yield from _flat_among(likelihood, optimum, locations(parameters), _NO_INFORMATION)
-    inflation = yield from _flat_among(likelihood, optimum, inflation_places(parameters), _GONE)
-    return replace(optimum, flat=np.hstack([coefficients, inflation]))
+def find_flat_directions(likelihood: Likelihood, optima: Optima) -> list[int]:
+    """Give converged optima the directions in which they level off. Returns the fits that have any."""
+    parameters, levelled = likelihood.parameters, dict[int, Floats]()
+    fits = np.flatnonzero(~optima.failed & np.isfinite(optima.information).all(axis=(1, 2)))
+    doubt = doubtful_information(
+        likelihood.batch.rows[likelihood.samples[fits]], likelihood.model.spec.optimizer.tolerance
+    )
+    for places, least in ((locations(parameters), _NO_INFORMATION), (inflation_places(parameters), _GONE)):
+        information = optima.information[np.ix_(fits, places, places)] / likelihood.scale[fits, None, None]
+        values, vectors = np.linalg.eigh(information)
+        doubtful = values < np.expand_dims(doubt, -1)
+        for place in np.flatnonzero(doubtful.any(axis=1)).tolist():
+            fit, directions = int(fits[place]), np.zeros((len(places), np.count_nonzero(doubtful[place])))
+            directions[places] = vectors[place][:, doubtful[place]]
+            flat = _are_flat(
+                likelihood, optima.points[fits[[place]]], directions, values[place, doubtful[place]], least
+            )
+            if flat.any():
+                levelled[fit] = np.hstack([levelled.get(fit, directions[:, :0]), directions[:, flat]])
+    for fit, directions in levelled.items():
+        optima.flat[fit] = directions
+    return list(levelled)
 
 
-def _flat_among(likelihood: Likelihood, optimum: Optimum, places: Mask, least: float) -> Search[Floats]:
-    """Orthonormal columns over the whole vector. Information below `least` needs no probe."""
-    point, weight = optimum.point, likelihood.problem.mean_weight
-    tolerance = likelihood.model.spec.optimizer.tolerance
-    information = optimum.information[np.ix_(places, places)] / weight
-    if not (places.any() and np.isfinite(information).all()):
-        return np.zeros((len(places), 0))
-    values, vectors = np.linalg.eigh(information)
-    doubtful = values < doubtful_information(likelihood.problem.rows, tolerance)
-    values = values[doubtful]
-    directions = np.zeros((len(places), len(values)))
-    directions[places] = vectors[:, doubtful]
-    flat = values < (least if len(values) <= _MOST_PROBED else _GONE)
+def _are_flat(likelihood: Likelihood, point: Points, directions: Floats, information: Floats, least: float) -> Mask:
+    """For orthonormal columns that have this information at a single point. Below `least` it needs no probe."""
+    flat = information < (least if len(information) <= _MOST_PROBED else _GONE)
     if not flat.all():
-        length = probe_length(tolerance)
-        ahead = (directions[:, ~flat] * length / np.sqrt(values[~flat])).T
+        length = probe_length(likelihood.model.spec.optimizer.tolerance)
+        ahead = (directions[:, ~flat] * length / np.sqrt(information[~flat])).T
         steps = np.concatenate([ahead, -ahead])
-        probes = yield [Trial(point.x + step, True) for step in steps]
-        gradients = np.array([probe.gradient + (0.0 if probe.valid else np.nan) for probe in probes])
-        declines = np.einsum("sp,sp->s", point.gradient - gradients, steps)
-        flat[~flat] = is_plateau(declines.reshape(2, -1), length**2 * weight)
-    return directions[:, flat]
+        (heights,), (gradients,) = likelihood.probed(point.fits, (point.x + steps)[None])
+        declines = np.where(np.isfinite(heights), np.vecdot(point.gradient - gradients, steps), np.nan)
+        flat[~flat] = is_plateau(declines.reshape(2, -1), length**2 * likelihood.scale[point.fits[0]])
+    return flat
 
 
-def _flat_within(optimum: Optimum, places: Mask) -> Floats:
-    if optimum.flat is None:
+def _flat_within(optima: Optima, fit: int, places: Mask) -> Floats:
+    if (flat := optima.flat[fit]) is None:
         return np.zeros((len(places), 0))
-    return optimum.flat[:, optimum.flat[places].any(axis=0)]
+    return flat[:, flat[places].any(axis=0)]
 
 
-def unbounded_directions(likelihood: Likelihood, optimum: Optimum) -> Floats:
+def unbounded_directions(likelihood: Likelihood, optima: Optima, fit: int) -> Floats:
     """Of a judged optimum: those in which coefficients and cutpoints run off."""
-    return _flat_within(optimum, locations(likelihood.parameters))
+    return _flat_within(optima, fit, locations(likelihood.parameters))
 
 
 def weak_directions(parameters: Parameters, information: Floats, least: float) -> Floats:
@@ -111,17 +115,19 @@ def weak_directions(parameters: Parameters, information: Floats, least: float) -
     return np.pad(vectors[:, values < least], ((before, len(family.auxiliary) - family.inflation), (0, 0)))
 
 
-def fading_inflation(likelihood: Likelihood, optimum: Optimum) -> Floats:
+def fading_inflation(likelihood: Likelihood, optima: Optima, search: int) -> Floats:
     """The directions in which the inflation may have gone to its boundary, by the information alone."""
-    problem = likelihood.problem
-    least = doubtful_information(problem.rows, likelihood.model.spec.optimizer.tolerance) * problem.mean_weight
-    return weak_directions(likelihood.parameters, optimum.information, float(least))
+    fit = optima.points.fits[search]
+    least = doubtful_information(
+        likelihood.batch.rows[likelihood.samples[fit]], likelihood.model.spec.optimizer.tolerance
+    )
+    return weak_directions(likelihood.parameters, optima.information[search], float(least * likelihood.scale[fit]))
 
 
-def infinite_directions(likelihood: Likelihood, optimum: Optimum) -> Floats:
+def infinite_directions(likelihood: Likelihood, optima: Optima, fit: int) -> Floats:
     """Of a judged optimum: those in which the inflation has gone to its boundary."""
-    directions = _flat_within(optimum, inflation_places(likelihood.parameters))
-    return directions[:, :0] if optimum.failure else directions
+    directions = _flat_within(optima, fit, inflation_places(likelihood.parameters))
+    return directions[:, :0] if optima.failures[fit] else directions
 
 
 def brought_back(parameters: Parameters, x: Floats, directions: Floats) -> Floats:
@@ -132,24 +138,28 @@ def brought_back(parameters: Parameters, x: Floats, directions: Floats) -> Float
     return x + directions @ ((first - x) @ directions)
 
 
-def infinite_estimates(likelihood: Likelihood, optimum: Optimum) -> Mask:
-    """The reported estimates that stand for an infinity, or that such an estimate leaves without effect."""
-    parameters, directions = likelihood.parameters, infinite_directions(likelihood, optimum)
-    found = np.zeros(len(parameters.reported), bool)
-    if directions.size:
-        slopes = parameters.jacobian(optimum.point.x)
-        found = np.linalg.norm(slopes @ directions, axis=1) > 1e-3 * np.linalg.norm(slopes, axis=1)
-    if parameters.family.reciprocal:
-        found[-1] = optimum.point.x[-1] == 0
-    return found
+def infinite_estimates(likelihood: Likelihood, optima: Optima) -> Mask:
+    """(fits, estimates): those that stand for an infinity, or that such an estimate leaves without effect."""
+    family = likelihood.parameters.family
+    infinite = np.zeros((len(optima), len(likelihood.parameters.reported)), bool)
+    for fit in range(len(optima)) if family.inflation else ():
+        infinite[fit] = _moved_by_inflation(likelihood, optima, fit)
+    if family.reciprocal:
+        infinite[:, -1] = optima.points.x[:, -1] == 0
+    return infinite
 
 
-def inflation_notes(likelihood: Likelihood, optimum: Optimum) -> list[str]:
-    if not infinite_directions(likelihood, optimum).size:
+def _moved_by_inflation(likelihood: Likelihood, optima: Optima, fit: int) -> Mask:
+    slopes = likelihood.parameters.jacobian(optima.points.x[fit])
+    along = np.linalg.norm(slopes @ infinite_directions(likelihood, optima, fit), axis=1)
+    return np.asarray(along > 1e-3 * np.linalg.norm(slopes, axis=1))
+
+
+def inflation_notes(likelihood: Likelihood, optima: Optima, fit: int) -> list[str]:
+    if not infinite_directions(likelihood, optima, fit).size:
         return []
-    names = ", ".join(np.array(likelihood.parameters.names)[infinite_estimates(likelihood, optimum)])
-    inflation = likelihood.parameters.split(optimum.point.x)[2][: likelihood.parameters.family.inflation]
-    share = "zero" if len(inflation) == 1 else "0 or 1 in some or all rows"
+    names = ", ".join(np.array(likelihood.parameters.names)[_moved_by_inflation(likelihood, optima, fit)])
+    share = "zero" if likelihood.parameters.family.inflation == 1 else "0 or 1 in some or all rows"
     return [
         f"Boundary: the share of sure zeros is {share}, so there is no finite estimate of {names}. The values shown "
         "give the limit's likelihood and predictions, and have no errors."

@@ -6,7 +6,7 @@ import numpy as np
 
 from nestmix.engines.quadrature.grid import Rule
 from nestmix.errors import DataError, SpecError
-from nestmix.estimation.likelihood import Problem
+from nestmix.estimation.batch import Problem
 from nestmix.execution.executor import Executor
 from nestmix.spec.schema import ALL, Integration
 

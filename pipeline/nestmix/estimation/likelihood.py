@@ -1,62 +1,38 @@
-"""What a fit asks of a likelihood, whichever engine computes it."""
+"""What a batch of fits asks of its likelihoods, whichever engine computes them."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from abc import abstractmethod
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 
-from nestmix.arrays import Floats
-from nestmix.engines.model_rows import Model, Rows
-from nestmix.estimation.optimizer import Point, Search, Settings, Trial, drive
+from nestmix.arrays import Floats, Ints
+from nestmix.engines.fit_rows import Varying
+from nestmix.engines.model_rows import Rows
+from nestmix.estimation.batch import Batch
+from nestmix.estimation.surface import Points, Surface
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Parts
 from nestmix.kernels.low_rank import Symmetric
 from nestmix.model.covariance_structures import Unstructured
 from nestmix.model.parameters import Parameters
-from nestmix.shards.census import Census
 from nestmix.shards.sharding import Shard
 
 _LEAPS = (2, 8, 32, 128)
 
-T = TypeVar("T")
 LevelEffects = list[tuple[Floats, Floats]]
 """For each level, the effects (q, groups) and their covariances (q, q, groups), in internal units."""
 
 
 @dataclass(frozen=True)
-class Problem:
-    """A model with its shards. `probes` is the number that the iterative solver uses."""
-
-    model: Model
-    shards: Parts[Shard]
-    census: Census
-    rows: int
-    probes: int = 0
-
-    @property
-    def mean_row_weight(self) -> float:
-        return self.census.weights[-1] / self.rows
-
-    @property
-    def mean_weight(self) -> float:
-        """The weight that counts as one observation: the mean at the level where that is least.
-
-        Heavy rows in light groups say no more about the groups' variance than light rows do.
-        """
-        census, counts_copies = self.census, self.model.spec.weight_kind != "precision"
-        levels = zip(self.model.structure.levels, census.weights, strict=False)
-        means = [weight / census.sizes[level.name].count for level, weight in levels if level.keys]
-        return min([self.mean_row_weight, *means]) if counts_copies else 1.0
-
-
-@dataclass(frozen=True)
 class Effects:
-    """`nested` has an entry for each chunk of each shard. `crossed` holds the effects (Q) and their covariance."""
+    """`nested` lists each shard's effects in runs of its groups, which follow each other.
+
+    `crossed` has each sample's crossed effects (Q) and their covariance, if there are any.
+    """
 
     nested: Parts[list[LevelEffects]]
-    crossed: tuple[Floats, Symmetric] | None = None
+    crossed: tuple[tuple[Floats, Symmetric], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -68,47 +44,56 @@ class GroupScores:
     others: Floats
 
 
-class Likelihood(ABC):
-    """The optimizer's vector x is the part of the parameter vector that is not profiled out."""
+class Likelihood(Surface):
+    """The log likelihood of each fit: of each sample of the batch, or of each version of its one sample.
 
-    def __init__(self, executor: Executor, problem: Problem) -> None:
-        self.executor, self.problem, self.model = executor, problem, problem.model
-        self.parameters = problem.model.parameters
+    The optimizer's x is the part of the parameter vector that is not profiled out: `searched` says where it lies.
+    `samples` has each fit's sample, and `rounds` counts its passes over the data.
+    """
+
+    searched: slice
+
+    def __init__(self, executor: Executor, batch: Batch, varying: Varying | None) -> None:
+        self.executor, self.batch, self.model = executor, batch, batch.model
+        self.parameters = batch.model.parameters
         self.random = self.parameters.random
-        self.rounds = 0
+        self.samples = np.zeros(varying.count, np.int64) if varying else np.arange(len(batch))
+        self.fits = np.arange(len(self.samples))
+        self.scale = batch.mean_weight[self.samples]
+        self.rounds = np.zeros(len(self.samples), np.int64)
+
+    def evaluate(self, fits: Ints, x: Floats, probe: bool = False) -> Points:
+        self.rounds[fits] += 1
+        return self.points(fits, x, probe)
 
     @abstractmethod
-    def evaluate(self, trials: Sequence[tuple[int, Trial]]) -> list[Point]:
-        """Each trial is for one version of the rows."""
+    def points(self, fits: Ints, x: Floats, probe: bool) -> Points:
+        """`evaluate`, without counting a round."""
 
-    @abstractmethod
-    def settings(self) -> Settings: ...
+    def parameters_of(self, fits: Ints) -> Parameters:
+        """In these fits' units. `parameters` has the first sample's, and serves where only the shape matters."""
+        whole = self.batch.models.parameters
+        return whole if len(self.batch) == 1 or np.array_equal(fits, self.fits) else whole.take(fits)
 
-    @property
-    @abstractmethod
-    def searched(self) -> slice:
-        """Where x lies in the parameter vector."""
+    def vectors(self, points: Points) -> Floats:
+        """The whole parameter vectors."""
+        return points.x
 
-    def complete(self, point: Point) -> Floats:
-        return point.x
+    def estimates(self, points: Points) -> Floats:
+        # Adding zero turns −0 into 0.
+        return self.parameters_of(points.fits).report(self.vectors(points)) + 0.0
 
-    def information(self, point: Point, searched: Floats) -> Floats:
-        """The observed information of the whole vector, from that of x."""
+    def whole_information(self, points: Points, searched: Floats) -> Floats:
+        """The observed information of the whole vectors, from that of x."""
         return searched
 
-    def scores(self, point: Point) -> Callable[[Shard], Iterable[GroupScores]]:
-        """A task that gives the top-level groups' scores, chunk by chunk."""
+    def scores(self, points: Points) -> Callable[[Shard], Iterable[GroupScores]]:
+        """A task that gives the top-level groups' scores, chunk by chunk. There is a point for each sample."""
         raise TypeError("Crossed effects leave no independent groups.")
 
     @abstractmethod
-    def effects(self, point: Point) -> Effects: ...
-
-    def run(self, search: Search[T]) -> T:
-        return drive({0: search}, self._counted)[0]
-
-    def _counted(self, trials: Sequence[tuple[int, Trial]]) -> list[Point]:
-        self.rounds += 1
-        return self.evaluate(trials)
+    def effects(self, points: Points) -> Effects:
+        """The BLUPs, or the posterior modes. There is a point for each sample."""
 
     def leaps(self, earlier: Floats, x: Floats) -> list[Floats]:
         """Further along the straight line in Σ, as far as it stays a covariance.
@@ -118,26 +103,21 @@ class Likelihood(ABC):
         first, leaps = self.parameters.spans[1].start - self.searched.start, [x.copy() for _ in _LEAPS]
         for covariance, span in zip(self.random.covariances, self.random.spans, strict=False):
             if isinstance(covariance, Unstructured):
-                own = slice(first + span.start, first + span.stop)
-                before, now = (root @ root.T for root in map(covariance.factor, (earlier[own], x[own])))
+                block = slice(first + span.start, first + span.stop)
+                before, now = (root @ root.T for root in map(covariance.factor, (earlier[block], x[block])))
                 for leap, length in zip(leaps, _LEAPS, strict=True):
-                    leap[own] = covariance.parameters(now + length * (now - before))
+                    leap[block] = covariance.parameters(now + length * (now - before))
         return [leap for leap in leaps if (leap != x).any()]
 
     def sizes(self, x: Floats) -> Floats:
-        vector = np.zeros(self.parameters.count)
-        vector[self.searched] = x
-        return parameter_sizes(self.parameters, vector)[self.searched]
-
-
-def parameter_sizes(parameters: Parameters, vector: Floats) -> Floats:
-    """Coefficients and logarithms are measured against 1; a scale against itself, down to a floor.
-
-    The vector may have a leading axis, for many fits.
-    """
-    (coefficients, variances, auxiliary), random, sizes = parameters.spans, parameters.random, np.ones(vector.shape)
-    sizes[..., coefficients] = np.maximum(np.abs(vector[..., coefficients]) / 10, 1)
-    for covariance, span in zip(random.covariances, random.spans, strict=True):
-        sizes[..., variances][..., span] = np.maximum(covariance.magnitudes(vector[..., variances][..., span]), 1e-2)
-    sizes[..., auxiliary] = parameters.family.sizes(vector[..., auxiliary].T).T
-    return sizes
+        """Coefficients and logarithms are measured against 1; a scale against itself, down to a floor."""
+        vectors = np.zeros((*x.shape[:-1], self.parameters.count))
+        vectors[..., self.searched] = x
+        sizes = np.ones(vectors.shape)
+        gamma, theta, auxiliary = self.parameters.split(vectors)
+        of_gamma, of_theta, of_auxiliary = self.parameters.split(sizes)
+        of_gamma[:] = np.maximum(np.abs(gamma) / 10, 1)
+        for covariance, span in zip(self.random.covariances, self.random.spans, strict=True):
+            of_theta[..., span] = np.maximum(covariance.magnitudes(theta[..., span]), 1e-2)
+        of_auxiliary[:] = self.parameters.family.sizes(auxiliary.T).T
+        return sizes[..., self.searched]

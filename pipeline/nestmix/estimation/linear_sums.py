@@ -1,6 +1,7 @@
 """U′V⁻¹U and log|V| over all shards, with their derivatives, for the working columns U = [dense X, y, coded X].
 
 V holds every random effect. The shards eliminate the nested ones, and the dense block here the crossed ones.
+Every array has the fits that were asked for on its first axis.
 """
 
 from abc import ABC, abstractmethod
@@ -9,96 +10,97 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nestmix.arrays import Floats
+from nestmix.arrays import Floats, Ints
 from nestmix.engines.group_products import mirrored
-from nestmix.engines.linear import scores_and_effects
 from nestmix.engines.linear.derivatives import Derivatives
 from nestmix.engines.linear.reduction import Totals
-from nestmix.engines.linear.shard_sums import Versions, differentiate_shard_twice, sum_shard
+from nestmix.engines.linear.scores_and_effects import effects_of_piece
+from nestmix.engines.linear.shard_sums import Chunks, sum_shard
 from nestmix.estimation.likelihood import Effects, LevelEffects
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Parts, lazy
-from nestmix.kernels.low_rank import Symmetric
 from nestmix.model.covariance_space import CovarianceSpace, LevelCovariance
 from nestmix.model.random_part import Factors, RandomPart
-
-Asked = tuple[int, Factors]
-"""A version of the rows, and Λ."""
+from nestmix.model.small_matrices import outer
 
 
 @dataclass(frozen=True)
 class Sums:
+    """`gram` is M = U′V⁻¹U. `log_det` is NaN where V is not positive definite."""
+
     gram: Floats
-    log_det: float
+    log_det: Floats
     totals: Totals
     derivatives: Derivatives | None
 
 
 class LinearSums(ABC):
-    def __init__(self, executor: Executor, reduced: Parts[Versions], random: RandomPart) -> None:
-        self.executor, self.reduced, self.random, self.space = executor, reduced, random, CovarianceSpace(random)
+    """`columns` counts U's."""
 
     together = 1
-    """How many requests may be summed before their slopes are asked for."""
+    """How many fits may be summed in one call."""
+
+    def __init__(self, executor: Executor, reduced: Parts[Chunks], random: RandomPart, columns: int) -> None:
+        self.executor, self.reduced, self.random, self.columns = executor, reduced, random, columns
+        self.space = CovarianceSpace(random)
 
     @abstractmethod
-    def sums(self, requests: Sequence[Asked]) -> list[Sums | None]: ...
+    def sums(self, fits: Ints, factors: Factors) -> Sums: ...
 
     @abstractmethod
-    def slopes(self, asked: Asked, sums: Sums, residual: Floats, root: Floats, parameters: int) -> Floats:
-        """(2, parameters): ∂ log|V| + tr(root′·∂M·root), and residual′·∂M·residual."""
+    def slopes(
+        self, fits: Ints, factors: Factors, sums: Sums, residual: Floats, root: Floats, parameters: int
+    ) -> Floats:
+        """(2, fits, parameters): ∂ log|V| + tr(root′·∂M·root), and residual′·∂M·residual."""
 
     @abstractmethod
-    def second_order(self, requests: Sequence[tuple[Asked, Floats]]) -> list[Derivatives]:
-        """By the directions of `space`, each request with its W. The derivatives of M are whole matrices."""
+    def second_order(self, fits: Ints, factors: Factors, shared: Floats) -> Derivatives:
+        """By the directions of `space`, for the matrices W that are `shared`. M's derivatives are whole matrices."""
 
     @abstractmethod
-    def effects(self, factors: Factors, residual: Floats, sigma: float) -> Effects: ...
+    def effects(self, fits: Ints, factors: Factors, residual: Floats, sigma: Floats) -> Effects: ...
 
-    def nested_effects(
-        self, factors: Factors, residual: Floats, crossed: Symmetric, sigma: float
-    ) -> Parts[list[LevelEffects]]:
-        return lazy(_effects, self.reduced, self.space.levels(factors), residual, crossed, sigma)
-
-    def differentiated_twice(self, requests: Sequence[tuple[Asked, Floats]]) -> list[Derivatives]:
-        asked = [((version, self.space.levels(factors)), shared) for (version, factors), shared in requests]
-        found = self.executor.reduce(differentiate_shard_twice, self.reduced, asked)
-        for derivatives in found:
-            for gram in derivatives.gram:
-                mirrored(gram)
-        return found
+    def nested_second_order(self, fits: Ints, factors: Factors, shared: Floats) -> Derivatives:
+        levels = self.space.levels(factors)
+        derivatives = self.executor.reduce(
+            sum_shard, self.reduced, fits, levels, shared.shape[1], True, shared
+        ).derivatives
+        assert derivatives
+        mirrored(derivatives.gram)
+        return derivatives
 
 
 class NestedSums(LinearSums):
     """One round gives the sums with their first derivatives."""
 
-    def __init__(self, executor: Executor, reduced: Parts[Versions], random: RandomPart, columns: int) -> None:
-        super().__init__(executor, reduced, random)
+    def __init__(self, executor: Executor, reduced: Parts[Chunks], random: RandomPart, columns: int) -> None:
+        super().__init__(executor, reduced, random, columns)
         self.together = max(executor.task_memory // (32 * columns**2 * (self.space.count + 1)), 1)
 
-    def sums(self, requests: Sequence[Asked]) -> list[Sums | None]:
-        asked = [(version, self.space.levels(factors)) for version, factors in requests]
-        found = self.executor.reduce(sum_shard, self.reduced, asked, True)
-        return [Sums(mirrored(own.lower), own.log_det, own.totals, own.derivatives) for own in found]
+    def sums(self, fits: Ints, factors: Factors) -> Sums:
+        sums = self.executor.reduce(sum_shard, self.reduced, fits, self.space.levels(factors), self.columns, True)
+        return Sums(mirrored(sums.lower), sums.log_det, sums.totals, sums.derivatives)
 
-    def slopes(self, asked: Asked, sums: Sums, residual: Floats, root: Floats, parameters: int) -> Floats:
+    def slopes(
+        self, fits: Ints, factors: Factors, sums: Sums, residual: Floats, root: Floats, parameters: int
+    ) -> Floats:
         assert sums.derivatives
         # Only the lower triangles are filled, so an entry off the diagonal counts twice.
-        weights = np.tril(np.array([root @ root.T, np.outer(residual, residual)]) * (2 - np.eye(len(residual))))
-        slopes = np.tensordot(weights, sums.derivatives.gram, ((1, 2), (1, 2)))
-        slopes[0] += sums.derivatives.log_det
-        return np.asarray(slopes @ self.space.jacobian(asked[1], parameters))
+        weights = np.stack([root @ root.mT, outer(residual, residual)], axis=1)
+        weights *= 2 * np.tri(self.columns) - np.eye(self.columns)
+        flat = sums.derivatives.gram.reshape(len(fits), self.space.count, self.columns**2)
+        slopes = weights.reshape(len(fits), 2, -1) @ flat.mT
+        slopes[:, 0] += sums.derivatives.log_det
+        return np.asarray(slopes @ self.space.jacobian(factors, parameters)).transpose(1, 0, 2)
 
-    def second_order(self, requests: Sequence[tuple[Asked, Floats]]) -> list[Derivatives]:
-        return self.differentiated_twice(requests)
+    def second_order(self, fits: Ints, factors: Factors, shared: Floats) -> Derivatives:
+        return self.nested_second_order(fits, factors, shared)
 
-    def effects(self, factors: Factors, residual: Floats, sigma: float) -> Effects:
-        return Effects(self.nested_effects(factors, residual, np.zeros((len(residual),) * 2), sigma))
+    def effects(self, fits: Ints, factors: Factors, residual: Floats, sigma: Floats) -> Effects:
+        return Effects(lazy(_effects, self.reduced, fits, self.space.levels(factors), residual, sigma))
 
 
 def _effects(
-    chunks: Versions, covariances: list[LevelCovariance], residual: Floats, crossed: Symmetric, sigma: float
+    chunks: Chunks, fits: Ints, covariances: Sequence[LevelCovariance], residual: Floats, sigma: Floats
 ) -> list[LevelEffects]:
-    return [
-        scores_and_effects.predicted_effects(versions[0], covariances, residual, crossed, sigma) for versions in chunks
-    ]
+    return [effects_of_piece(piece, covariances, residual, sigma) for chunk in chunks for piece in chunk.pieces(fits)]

@@ -9,27 +9,28 @@ from dataclasses import replace
 import numpy as np
 
 from nestmix.design.working_columns import Mixing
+from nestmix.estimation.batch import Batch
 from nestmix.estimation.conditioning import dense_columns
-from nestmix.estimation.likelihood import Likelihood, Problem
+from nestmix.estimation.likelihood import Likelihood
 from nestmix.estimation.linear_likelihood import LinearLikelihood, Solution
-from nestmix.estimation.optimizer import Optimum
+from nestmix.estimation.optimizer import Optima
 
 # Seven digits are then left. A search that failed is repeated on less suspicion, since rounding may have stopped it.
 _MOST_MAGNIFIED, _MOST_AFTER_FAILURE = 1e9, 1e5
 
 
-def in_dense_columns(likelihood: Likelihood, optimum: Optimum) -> Problem | None:
-    """The same problem with dense columns, if codes leave too few digits at this optimum."""
-    problem, model = likelihood.problem, likelihood.model
+def in_dense_columns(likelihood: Likelihood, optimum: Optima) -> Batch | None:
+    """The same batch of one with dense columns, if codes leave too few digits at this optimum."""
+    batch, model = likelihood.batch, likelihood.model
     if not (isinstance(likelihood, LinearLikelihood) and model.working.coded.terms):
         return None
-    solution: Solution = optimum.point.detail
-    total_weight = problem.census.weights[-1]
+    solution = Solution.at(optimum.points)
+    total_weight = batch.censuses.weights[-1, 0]
     # The rounding of the information is relative to itself, and that of the log likelihood is absolute.
-    of_information = solution.root * np.sqrt(total_weight)
-    of_likelihood = solution.gamma / solution.sigma * np.sqrt(total_weight / problem.mean_weight)
+    of_information = solution.root[0] * np.sqrt(total_weight)
+    of_likelihood = solution.gamma[0] / solution.sigma[0] * np.sqrt(total_weight / batch.mean_weight[0])
     magnification = model.mixing.magnification(np.column_stack([of_information, of_likelihood]))
-    if magnification <= (_MOST_AFTER_FAILURE if optimum.failure else _MOST_MAGNIFIED):
+    if magnification <= (_MOST_AFTER_FAILURE if optimum.failed[0] else _MOST_MAGNIFIED):
         return None
     working = dense_columns(model.design, model.parameters.basis)
-    return replace(problem, model=replace(model, working=working, mixing=Mixing()))
+    return replace(batch, models=replace(batch.models, first=replace(model, working=working, mixing=Mixing())))

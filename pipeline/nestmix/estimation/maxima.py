@@ -7,189 +7,196 @@ distant points too. `further_starts.py` decides which points are worth a try.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from nestmix.arrays import Floats, Ints, Mask
 from nestmix.estimation import further_starts
+from nestmix.estimation.batch import Batch
 from nestmix.estimation.flat_posteriors import can_spike
 from nestmix.estimation.further_starts import RUNGS, Layout
 from nestmix.estimation.infinite_estimates import brought_back, fading_inflation, inflation_places
-from nestmix.estimation.likelihood import Likelihood, Problem
-from nestmix.estimation.newton import Figure
-from nestmix.estimation.optimizer import Optimum, Point, Search, Settings, Trial, evaluate_at, in_step, maximize
+from nestmix.estimation.likelihood import Likelihood
+from nestmix.estimation.optimizer import Optima, Settings, climb
 from nestmix.estimation.residuals.other_starts import residual_starts
+from nestmix.estimation.surface import Points, Subspace
 from nestmix.model.families.inflated import Inflated
 
 _ATTEMPTS, _UNEQUAL = 4, 8
 _FEW_ROWS, _FEW_GROUPS = 200, 12
 # Times the first logit, for a share of structural zeros that no row's likelihood can tell from none.
 _NO_INFLATION = 25
-SCOUTING_TOLERANCE, SCOUTING_ITERATIONS = 1e-4, 30
+_SCOUTING = Settings(iterations=30, tolerance=1e-4, scouting=True)
 
 
-def highest_maximum(
-    likelihood: Likelihood,
-    first: Optimum,
-    settings: Settings,
-    regression: Point | None = None,
-    widely: bool = True,
-    is_spike: Callable[[Point], bool] = lambda point: False,
-) -> Search[Optimum]:
-    """`regression` is the fit without random effects, as a point here. Unless `widely`, the variances stay put.
+@dataclass(frozen=True)
+class Irregularity:
+    """For each sample, the traits that can give its likelihood several peaks.
 
-    `is_spike` says whether a point owes its height to the integration's error.
+    Groups are `unequal` if some are many times the size of others, and `uneven` if that is so or the rows differ in
+    their weight. A sample is `small` if a handful of rows or of tiny groups can make a peak of their own.
     """
-    scouting = replace(settings, technique="newton", em=None, scouting=True)
-    scouting = replace(scouting, tolerance=SCOUTING_TOLERANCE, iterations=SCOUTING_ITERATIONS)
-    best = first
-    for _ in range(0 if first.failure else _ATTEMPTS):
-        starts = yield from _starts(likelihood, best, settings, regression, widely)
-        scouts = [_scouted(start, scouting) for start in starts]
-        if widely and best is first:
-            scouts += _without_inflation(likelihood, best, scouting)
-        peaks = [peak for peak in (yield from in_step(scouts)) if peak.valid]
-        peaks.sort(key=lambda point: -point.value)
-        higher = (peak for peak in peaks if is_higher(peak.value, best.point.value + peak.noise, settings.scale))
-        rival = next((peak for peak in higher if not is_spike(peak)), None)
-        if rival is None:
-            break
-        climbed = yield from maximize(rival, settings)
+
+    unequal: Mask
+    uneven: Mask
+    balanced: Mask
+    small: Mask
+
+    @classmethod
+    def of(cls, batch: Batch) -> "Irregularity":
+        spec = batch.model.spec
+        unequal, differing, few_groups = np.zeros((3, len(batch)), bool)
+        for sizes in batch.censuses.sizes.values():
+            unequal |= sizes.greatest >= _UNEQUAL * sizes.least
+            differing |= sizes.greatest > sizes.least
+            few_groups |= sizes.count <= _FEW_GROUPS
+        uneven = unequal | bool(spec.weights or spec.exposure or isinstance(spec.trials, str))
+        return cls(unequal, uneven, ~uneven & ~differing, (batch.rows <= _FEW_ROWS) | (few_groups & unequal))
+
+    def __getitem__(self, samples: Ints) -> "Irregularity":
+        return Irregularity(*(trait[samples] for trait in vars(self).values()))
+
+
+def climb_to_highest(
+    likelihood: Likelihood,
+    optima: Optima,
+    settings: Settings,
+    regression: Points | None = None,
+    widely: bool = True,
+    is_spike: Callable[[Points], bool] = lambda point: False,
+) -> None:
+    """Move the optima, one for each fit, to any higher maximum that is found.
+
+    `regression` has the fits without random effects, as points here. Unless `widely`, the variances stay put.
+    `is_spike` says whether a single point owes its height to the integration's error.
+    """
+    fits = np.flatnonzero(~optima.failed)
+    for attempt in range(_ATTEMPTS):
+        if not len(fits):
+            return
+        search = _Search(likelihood, optima[fits], regression)
+        peaks = [climb(likelihood, starts, _SCOUTING).points for starts in search.starts(widely)]
+        if widely and not attempt:
+            peaks += search.peaks_without_inflation()
+        if (rivals := _highest_rivals(likelihood, optima.points, peaks, is_spike)) is None:
+            return
+        climbed = climb(likelihood, rivals, settings)
         # Where the approximation is unbounded, a higher point that is no maximum means nothing.
-        if (climbed.failure and can_spike(likelihood)) or is_spike(climbed.point):
-            break
-        if climbed.failure:
-            return replace(climbed, history=best.history + climbed.history)
-        best = replace(climbed, history=best.history + climbed.history, passed=(*best.passed, best.point.value))
-    return best
+        false = (climbed.failed & can_spike(likelihood)) | [is_spike(point) for point in climbed.points.singly()]
+        climbed, fits = climbed[np.flatnonzero(~false)], rivals.fits[~false]
+        optima.passed[fits] = np.where(climbed.failed, np.nan, optima.points.value[fits])
+        optima.continue_with(fits, climbed)
+        fits = fits[~climbed.failed]
 
 
-def is_higher(rival: Figure, best: Figure, scale: Figure) -> Mask:
-    return np.asarray(rival > best + 1e-6 * scale + 1e-10 * np.abs(rival))
+def _highest_rivals(
+    likelihood: Likelihood, best: Points, peaks: list[Points], is_spike: Callable[[Points], bool]
+) -> Points | None:
+    """For each fit that has any, its highest true peak above the best so far."""
+    if not peaks:
+        return None
+    every = Points.joined(peaks)
+    margin = every.noise + 1e-6 * likelihood.scale[every.fits] + 1e-10 * np.abs(every.value)
+    higher = np.flatnonzero(every.height > best.value[every.fits] + margin)
+    chosen: dict[int, int] = {}
+    for place in higher[np.argsort(-every.value[higher], kind="stable")].tolist():
+        fit = int(every.fits[place])
+        if fit not in chosen and not is_spike(every[np.array([place])]):
+            chosen[fit] = place
+    return every[np.array([chosen[fit] for fit in sorted(chosen)])] if chosen else None
 
 
-def unequal_groups(problem: Problem) -> bool:
-    return any(sizes.greatest >= _UNEQUAL * sizes.least for sizes in problem.census.sizes.values())
+class _Search:
+    """The further starts of some fits, from the `best` optimum that each has reached."""
 
+    def __init__(self, likelihood: Likelihood, best: Optima, regression: Points | None) -> None:
+        self.likelihood, self.best, self.fits = likelihood, best, best.points.fits
+        self.regression = None if regression is None else regression[self.fits]
+        self.layout = Layout.of(likelihood.parameters, likelihood.searched)
+        self.sharpness = further_starts.sharpness(best.points.x, best.information, likelihood.scale[self.fits])
+        self.traits = Irregularity.of(likelihood.batch)[likelihood.samples[self.fits]]
 
-def is_uneven(problem: Problem) -> bool:
-    spec = problem.model.spec
-    return unequal_groups(problem) or bool(spec.weights or spec.exposure or isinstance(spec.trials, str))
+    def starts(self, widely: bool) -> list[Points]:
+        """Valid points, in runs that can be held at once."""
+        inside = self._with_inflation_back()
+        candidates = [(inside, (inside != self.best.points.x).any(axis=1))]
+        if self.regression is not None:
+            candidates.append((self.regression.x, self.regression.value > self.best.points.value))
+        if widely:
+            distant = further_starts.distant_starts(
+                self.layout, inside, self.sharpness, self.traits.uneven, self.traits.balanced
+            )
+            candidates += [(x, wanted & self.traits.small) for x, wanted in distant]
+        starts = []
+        if len(fits := np.concatenate([self.fits[wanted] for _, wanted in candidates])):
+            starts.append(self.likelihood.evaluate(fits, np.concatenate([x[wanted] for x, wanted in candidates])))
+        if widely:
+            starts += self._from_ladders() + residual_starts(self.likelihood, self.best.points)
+        if not starts:
+            return []
+        every = Points.joined(starts)
+        valid, step = np.flatnonzero(every.valid), self.likelihood.at_once
+        return [every[valid[first : first + step]] for first in range(0, len(valid), step)]
 
+    def _with_inflation_back(self) -> Floats:
+        """The best points, with a zero inflation brought back from infinity."""
+        x = self.best.points.x.copy()
+        for place in range(len(x)) if self.likelihood.parameters.family.inflation else ():
+            x[place] = brought_back(
+                self.likelihood.parameters, x[place], fading_inflation(self.likelihood, self.best, place)
+            )
+        return x
 
-def is_balanced(problem: Problem) -> bool:
-    return not is_uneven(problem) and all(sizes.greatest == sizes.least for sizes in problem.census.sizes.values())
+    def _from_ladders(self) -> list[Points]:
+        layout, best, uneven = self.layout, self.best.points, self.traits.uneven
+        weak = further_starts.weak_scales(layout, self.sharpness)
+        searched = further_starts.needs_search(layout, weak, uneven)
+        thorough = further_starts.needs_ladder(layout, weak, uneven) & self.likelihood.cheap
+        bases = [(best.x, searched)]
+        if self.regression is not None and not layout.linear:
+            mixed = further_starts.with_variances_of(layout, self.regression.x, best.x)
+            bases.append((mixed, searched & self.regression.valid))
+        starts = []
+        for scale, is_weak in zip(layout.scales, weak.T, strict=True):
+            for base, wanted in bases:
+                if len(places := np.flatnonzero(wanted & is_weak & thorough)):
+                    ladder = self._ladder(places, base, scale, RUNGS)
+                    values = np.where(ladder.valid, ladder.value, np.nan).reshape(len(places), -1)
+                    slopes = ladder.gradient[:, scale].reshape(values.shape)
+                    chosen = further_starts.promising_rungs(
+                        layout, values, slopes, best.x[places, scale], best.value[places]
+                    )
+                    starts.append(ladder[chosen.ravel()])
+                if len(places := np.flatnonzero(wanted & is_weak & ~thorough)):
+                    zero = self._ladder(places, base, scale, RUNGS[:1])
+                    shortfall = (best.value[places] - zero.height) / self.likelihood.scale[zero.fits]
+                    starts.append(
+                        zero[
+                            further_starts.zero_is_promising(
+                                shortfall, best.x[places, scale], weak[places], uneven[places]
+                            )
+                        ]
+                    )
+        return starts
 
+    def _ladder(self, places: Ints, base: Floats, scale: int, rungs: Floats) -> Points:
+        x = further_starts.ladder(self.layout, base[places], scale, rungs)
+        return self.likelihood.evaluate(np.repeat(self.fits[places], len(rungs)), x.reshape(-1, x.shape[2]), probe=True)
 
-def is_small(problem: Problem) -> bool:
-    """Whether a handful of rows or of tiny groups can make a peak of their own."""
-    few_groups = any(sizes.count <= _FEW_GROUPS for sizes in problem.census.sizes.values())
-    return problem.rows <= _FEW_ROWS or (few_groups and unequal_groups(problem))
-
-
-def _starts(
-    likelihood: Likelihood, best: Optimum, settings: Settings, regression: Point | None, widely: bool
-) -> Search[list[Point]]:
-    vectors = _off_boundaries(likelihood, best, regression)
-    layout = Layout.of(likelihood.parameters, likelihood.searched)
-    sharpness = further_starts.sharpness(best.point.x, best.information, settings.scale)
-    if widely and is_small(likelihood.problem):
-        vectors += _distant(likelihood, layout, best, sharpness)
-    starts = [point for point in (yield [Trial(x) for x in vectors]) if point.valid] if vectors else []
-    if widely:
-        starts += yield from residual_starts(likelihood, best.point, further_starts.WITHIN_REACH * settings.scale)
-        starts += yield from _from_ladders(likelihood, layout, best.point, sharpness, settings, regression)
-    return starts
-
-
-def _off_boundaries(likelihood: Likelihood, best: Optimum, regression: Point | None) -> list[Floats]:
-    """The fit without random effects if it is higher, and a zero inflation brought back from infinity."""
-    vectors = []
-    if regression is not None and regression.value > best.point.value:
-        vectors.append(regression.x)
-    if (directions := fading_inflation(likelihood, best)).size:
-        vectors.append(brought_back(likelihood.parameters, best.point.x, directions))
-    return vectors
-
-
-def _distant(likelihood: Likelihood, layout: Layout, best: Optimum, sharpness: Floats) -> list[Floats]:
-    problem = likelihood.problem
-    x = brought_back(likelihood.parameters, best.point.x, fading_inflation(likelihood, best))
-    starts = further_starts.distant_starts(layout, x, sharpness, is_uneven(problem), is_balanced(problem))
-    return [start for start, wanted in starts if wanted]
-
-
-def _without_inflation(likelihood: Likelihood, best: Optimum, scouting: Settings) -> list[Search[Point]]:
-    """Fits of the contained models in which the random effects, or the dispersion, must explain the zeros."""
-    parameters, family = likelihood.parameters, likelihood.parameters.family
-    if not (isinstance(family, Inflated) and is_small(likelihood.problem)):
-        return []
-    layout = Layout.of(parameters, likelihood.searched)
-    sharpness = further_starts.sharpness(best.point.x, best.information, scouting.scale)
-    if not further_starts.any_flat(layout, sharpness):
-        return []
-    held = inflation_places(parameters)
-    x = further_starts.with_scales_at(layout, best.point.x, 1.0)
-    x[held] = _NO_INFLATION * family.first
-    starts = [x, further_starts.at_limit(x)] if layout.has_limit and x[-1] else [x]
-    return [_scouted_holding(start, held, scouting) for start in starts]
-
-
-def _scouted(start: Point, scouting: Settings) -> Search[Point]:
-    return (yield from maximize(start, scouting)).point
-
-
-def _scouted_holding(x: Floats, held: Mask, scouting: Settings) -> Search[Point]:
-    """The highest point that the other parameters reach from x."""
-    free = ~held
-
-    def whole(moved: Floats) -> Floats:
-        vector = x.copy()
-        vector[free] = moved
-        return vector
-
-    def climb() -> Search[Optimum | None]:
-        start = yield from evaluate_at(x[free])
-        return (yield from maximize(start, settings)) if start.valid else None
-
-    places = np.append(np.cumsum(free) - 1, -1)
-    settings = replace(scouting, information=None, steering=None, leaps=None)
-    settings = replace(settings, anchors=places[np.array(scouting.anchors)[free]].tolist())
-    settings = replace(settings, sizes=lambda moved: scouting.sizes(whole(moved))[free])
-    search = climb()
-    trials = next(search)
-    while True:
-        points = yield [replace(trial, x=whole(trial.x)) for trial in trials]
-        try:
-            trials = search.send([replace(point, x=point.x[free], gradient=point.gradient[free]) for point in points])
-        except StopIteration as stop:
-            return (yield from evaluate_at(whole(stop.value.point.x))) if stop.value else Point.invalid(x)
-
-
-def _from_ladders(
-    likelihood: Likelihood, layout: Layout, best: Point, sharpness: Floats, settings: Settings, regression: Point | None
-) -> Search[list[Point]]:
-    weak = further_starts.weak_scales(layout, sharpness)
-    uneven = is_uneven(likelihood.problem)
-    if not further_starts.needs_search(layout, weak, uneven):
-        return []
-    thorough = settings.cheap and further_starts.needs_ladder(layout, weak, uneven)
-    rungs = RUNGS if thorough else RUNGS[:1]
-    bases = [best.x]
-    if regression is not None and not layout.linear:
-        bases.append(further_starts.with_variances_of(layout, regression.x, best.x))
-    scales: Ints = np.repeat(layout.scales[weak], len(bases))
-    ladders = [further_starts.ladder(layout, base, scale, rungs) for scale in layout.scales[weak] for base in bases]
-    points = yield [Trial(x, True) for ladder in ladders for x in ladder]
-    values = np.array([point.value if point.valid else np.nan for point in points]).reshape(-1, len(rungs))
-    gradients = np.array([point.gradient for point in points]).reshape(*values.shape, -1)
-    chosen = np.zeros(values.shape, bool)
-    for row, scale in enumerate(scales):
-        if thorough:
-            slopes = gradients[row, :, scale]
-            chosen[row] = further_starts.promising_rungs(layout, values[row], slopes, best.x[scale], best.value)
-        else:
-            shortfall = (best.value - values[row]) / settings.scale
-            chosen[row] = further_starts.zero_is_promising(shortfall, best.x[scale], weak, uneven)
-    return [point for point, wanted in zip(points, chosen.ravel(), strict=True) if wanted]
+    def peaks_without_inflation(self) -> list[Points]:
+        """Fits of the contained models in which the random effects, or the dispersion, must explain the zeros."""
+        likelihood, family = self.likelihood, self.likelihood.parameters.family
+        if not isinstance(family, Inflated):
+            return []
+        held = inflation_places(likelihood.parameters)
+        x = further_starts.with_scales_at(self.layout, self.best.points.x, 1.0)
+        x[:, held] = _NO_INFLATION * family.first
+        wanted = self.traits.small & further_starts.any_flat(self.layout, self.sharpness)
+        at_limit = wanted & (x[:, -1] != 0) & self.layout.has_limit
+        if not len(fits := np.concatenate([self.fits[wanted], self.fits[at_limit]])):
+            return []
+        starts = np.concatenate([x[wanted], further_starts.at_limit(x[at_limit])])
+        others = Subspace(likelihood, ~held, x[0])
+        reached = climb(others, others.evaluate(fits, starts[:, ~held]), _SCOUTING).points
+        return [likelihood.evaluate(fits, others.whole(reached.x))]

@@ -13,9 +13,6 @@ from nestmix.model.small_matrices import diagonal, outer, symmetrized, times
 Figure = Floats | float
 """One number for each search."""
 
-MOST_SHORTENINGS = 25
-SADDLE_STEPS = (1, -1, 0.25, 0.05, 0.01)
-
 
 @dataclass(frozen=True)
 class Axes:
@@ -29,6 +26,9 @@ class Axes:
         scales = np.sqrt(np.maximum(np.abs(diagonal(information)), 1e-6 / np.maximum(sizes, 1) ** 2))
         values, vectors = np.linalg.eigh(information / outer(scales, scales))
         return cls(vectors / scales[..., None], values)
+
+    def __getitem__(self, searches: Ints | Mask) -> "Axes":
+        return Axes(self.directions[searches], self.values[searches])
 
     @property
     def saddle(self) -> Mask:
@@ -51,29 +51,26 @@ class Axes:
     def matrix(self) -> Floats:
         """The information with `positive` in place of its values."""
         inverse = np.linalg.inv(self.directions)
-        positive: Floats = inverse.T @ (inverse * self.positive[:, None])
+        positive: Floats = inverse.mT @ (inverse * self.positive[..., None])
         return positive
 
 
+@np.errstate(all="ignore")
 def damped(step: Floats, decline: Floats, expected: Floats) -> Floats:
     """Powell's damping: the fall in the gradient, drawn towards the `expected` one if it shows too little curvature."""
-    predicted, observed = step @ expected, step @ decline
-    if not observed < 0.2 * predicted:
-        return decline
-    share = 0.8 * predicted / (predicted - observed)
+    predicted, observed = np.vecdot(step, expected)[..., None], np.vecdot(step, decline)[..., None]
+    share = np.where(observed < 0.2 * predicted, 0.8 * predicted / (predicted - observed), 1.0)
     return np.asarray(share * decline + (1 - share) * expected)
 
 
+@np.errstate(all="ignore")
 def secant_update(information: Floats, step: Floats, decline: Floats) -> Floats:
     """BFGS with Powell's damping, which keeps the matrix positive definite. `decline` is the fall in the gradient."""
-    expected = information @ step
-    if not (predicted := step @ expected) > 0:
-        return information
+    expected = times(information, step)
     decline = damped(step, decline, expected)
-    updated: Floats = (
-        information - np.outer(expected, expected) / predicted + np.outer(decline, decline) / (step @ decline)
-    )
-    return updated
+    predicted, observed = np.vecdot(step, expected)[..., None, None], np.vecdot(step, decline)[..., None, None]
+    updated = information - outer(expected, expected) / predicted + outer(decline, decline) / observed
+    return np.where(predicted > 0, updated, information)
 
 
 def difference_steps(guess: Axes | None, sizes: Floats, fraction: float) -> Floats:
@@ -92,11 +89,6 @@ def from_differences(steps: Floats, declines: Floats) -> Floats:
     """The symmetric matrix that best turns the steps into the gradient's declines."""
     inverse = np.linalg.inv(steps)
     return np.asarray(inverse.mT @ symmetrized(steps.mT @ declines) @ inverse)
-
-
-def rounding(value: Figure, scale: Figure) -> Figure:
-    """How much of a log likelihood may be noise."""
-    return 1e-12 * np.abs(value) + 1e-9 * scale
 
 
 def bounded(step: Floats, sizes: Floats) -> Floats:

@@ -1,345 +1,230 @@
-"""Maximization that sees only a function of the parameters.
+"""Newton's method for all the fits of a batch at once. Each search takes the steps that it would take alone."""
 
-A search is a generator: it yields the points it wants and is sent their values. So many searches can share each round
-over the data.
-"""
-
-from collections.abc import Callable, Generator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from nestmix.arrays import Floats, Mask
-from nestmix.estimation import newton
-from nestmix.estimation.newton import Axes, difference_steps, from_differences, secant_update
+from nestmix.arrays import Floats, Ints, Mask
+from nestmix.estimation import newton, steps
+from nestmix.estimation.hessians import Hessians, Move, policy_for
+from nestmix.estimation.newton import Axes
+from nestmix.estimation.surface import Points, Surface
+from nestmix.model.small_matrices import finite
 
-T = TypeVar("T")
+Iteration = tuple[str, float, float | None]
+"""The technique, the log likelihood, and the decrement g′H⁻¹g: the squared standard errors to the optimum."""
 
-_SLOW = 10
-# After a step of a thousandth of a standard error, a dear H need not be found again.
-_TOO_SHORT_TO_MATTER = 1e-6
-
-
-@dataclass(frozen=True)
-class Trial:
-    """A `probe` lies a hair from the last point, and serves only to difference the gradient.
-
-    A trial with a point to `examine` asks for the analytic information there, which comes back as its `guess`. A
-    `rough` one asks only for a matrix that is good for steps.
-    """
-
-    x: Floats
-    probe: bool = False
-    examine: "Point | None" = None
-    rough: bool = False
-
-
-@dataclass(frozen=True)
-class Point:
-    """The value is NaN where the parameters are not valid. `guess` approximates the information, where that is free.
-
-    `noise` is the error that probes leave in the value. The gradient has its own, so smaller gains prove nothing.
-    """
-
-    x: Floats
-    value: float
-    gradient: Floats
-    guess: Floats | None = None
-    detail: Any = None
-    noise: float = 0.0
-
-    @classmethod
-    def invalid(cls, x: Floats) -> "Point":
-        return cls(x, float("nan"), np.full(len(x), np.nan))
-
-    @property
-    def valid(self) -> bool:
-        return bool(np.isfinite(self.value) and np.isfinite(self.gradient).all())
-
-
-Search = Generator[list[Trial], list[Point], T]
-
-
-@dataclass(frozen=True)
-class Iteration:
-    """`decrement` is g′H⁻¹g with normalized weights: the squared distance to the optimum, in errors."""
-
-    technique: str
-    point: Point
-    decrement: float | None
-
-    def logged(self) -> "Iteration":
-        """Without the matrices, which can be large."""
-        return replace(self, point=replace(self.point, guess=None, detail=None))
+INVALID_START = "the likelihood cannot be evaluated at the start"
+NO_HESSIAN = "the likelihood cannot be evaluated around the estimates"
+_NO_STEP = "no step along the gradient raises the likelihood"
+# Rounding in the value can hide the last gain, but then the estimates are within 0.001 standard errors.
+_LOST_IN_ROUNDING = 1e-6
+_STEPS_BETWEEN_LEAPS = 10
 
 
 @dataclass(frozen=True)
 class Settings:
-    """`sizes` gives the magnitude of each parameter, and `anchors` is as in `Covariance`. `scale` is the mean weight.
+    """A `scouting` search only asks how high it can get, so it ends without the last step and cannot fail.
 
-    `cheap` evaluations buy an exact Hessian at every step. `guessed` takes the points' guesses as exact.
-    `em` gives the next EM iterate of a point. Without `detailed` points, the last tiny step need not be evaluated.
-    A `scouting` search only asks how high it can get: it is not observed, and ends without the last step.
-    `information` gives the exact information, from a guess and whether this is the last time; by default, differences.
-    `steering` gives a cheaper matrix for steps, where there is one. `leaps` continues a slow search's course.
+    `em` gives the next EM iterates of some points. `observe` is shown the points of each iteration.
     """
 
-    sizes: Callable[[Floats], Floats]
-    anchors: Sequence[int]
-    scale: float = 1.0
-    cheap: bool = True
-    guessed: bool = False
-    detailed: bool = True
-    scouting: bool = False
     technique: str = "newton"
     iterations: int = 100
     tolerance: float = 1e-8
-    information: "Callable[[Point, Floats | None, Settings, bool], Search[Floats]] | None" = None
-    steering: "Callable[[Point, Settings], Search[Floats]] | None" = None
-    em: Callable[[Point], Floats] | None = None
-    leaps: Callable[[Floats, Floats], list[Floats]] | None = None
-    observe: Callable[[Iteration], None] = lambda iteration: None
+    scouting: bool = False
+    em: Callable[[Points], Floats] | None = None
+    observe: Callable[[Points], None] | None = None
 
 
 @dataclass(frozen=True)
-class Optimum:
-    """`failure` says why the search did not converge. `zeroed` marks the parameters that ended on the boundary.
+class Optima:
+    """Where each search ended. `zeroed` marks parameters on the boundary; `failures` says why one did not converge.
 
-    `passed` has the log likelihoods of lower maxima that were left behind. Once the optimum is judged, `flat` has the
-    directions in which the likelihood levels off, as columns.
+    `passed` has the log likelihood of a lower maximum that was left behind, or NaN. Once the optima are judged,
+    `flat` has the directions in which a likelihood levels off, as columns, where it has any.
     """
 
-    point: Point
+    points: Points
     information: Floats
     zeroed: Mask
-    failure: str | None
-    history: list[Iteration] = field(default_factory=list)
-    passed: tuple[float, ...] = ()
-    flat: Floats | None = None
+    failures: list[str | None]
+    history: list[list[Iteration]]
+    passed: Floats
+    flat: list[Floats | None]
+
+    @classmethod
+    def at(cls, points: Points, failure: str | None = None) -> "Optima":
+        count, size = points.x.shape
+        information, zeroed = np.full((count, size, size), np.nan), np.zeros((count, size), bool)
+        history: list[list[Iteration]] = [[] for _ in range(count)]
+        return cls(points, information, zeroed, [failure] * count, history, np.full(count, np.nan), [None] * count)
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @property
+    def failed(self) -> Mask:
+        return np.array([failure is not None for failure in self.failures], bool)
+
+    def fail(self, searches: Ints, reason: str) -> None:
+        for search in searches.tolist():
+            self.failures[search] = reason
+
+    def __getitem__(self, searches: Ints) -> "Optima":
+        failures = [self.failures[search] for search in searches.tolist()]
+        history = [self.history[search] for search in searches.tolist()]
+        flat = [self.flat[search] for search in searches.tolist()]
+        arrays = self.information[searches], self.zeroed[searches]
+        return Optima(self.points[searches], *arrays, failures, history, self.passed[searches], flat)
+
+    def continue_with(self, searches: Ints, further: "Optima") -> None:
+        """These searches went on, and ended at `further`."""
+        self.points[searches] = further.points
+        self.information[searches] = further.information
+        self.zeroed[searches] = further.zeroed
+        for search, failure, history in zip(searches.tolist(), further.failures, further.history, strict=True):
+            self.failures[search], self.flat[search] = failure, None
+            self.history[search] = self.history[search] + history
 
 
-def drive(
-    searches: Mapping[int, Search[T]], evaluate: Callable[[list[tuple[int, Trial]]], list[Point]]
-) -> dict[int, T]:
-    """Advance all the searches together, with one call of `evaluate` a round."""
-    finished: dict[int, T] = {}
-    answers: dict[int, Any] = dict.fromkeys(searches)
-    while asked := _advance(searches, answers, finished):
-        trials = [(key, trial) for key, own in asked.items() for trial in own]
-        results = iter(evaluate(trials) if trials else ())
-        answers = {key: [next(results) for _ in own] for key, own in asked.items()}
-    return finished
+def climb(
+    surface: Surface,
+    start: Points,
+    settings: Settings,
+    guess: Floats | None = None,
+    policy: type[Hessians] | None = None,
+) -> Optima:
+    """The maximum that each start leads to. `guess` approximates the information at the starts."""
+    hessians = (policy or policy_for(surface, settings.technique))(surface, start, guess)
+    searches = _Searches(surface, start, settings, hessians)
+    searches.optima.fail(np.flatnonzero(~start.valid), INVALID_START)
+    active = np.flatnonzero(start.valid)
+    while len(active):
+        active = searches.iterate(active)
+    return searches.finished()
 
 
-def in_step(searches: Sequence[Search[T]]) -> Search[list[T]]:
-    """Several searches as one, sharing their rounds."""
-    finished: dict[int, T] = {}
-    answers: dict[int, Any] = dict.fromkeys(range(len(searches)))
-    while asked := _advance(dict(enumerate(searches)), answers, finished):
-        results = iter((yield [trial for own in asked.values() for trial in own]))
-        answers = {key: [next(results) for _ in own] for key, own in asked.items()}
-    return [finished[key] for key in range(len(searches))]
+class _Searches:
+    def __init__(self, surface: Surface, start: Points, settings: Settings, hessians: Hessians) -> None:
+        self.surface, self.settings, self.hessians = surface, settings, hessians
+        self.optima = Optima.at(start.copy())
+        self.iterations = np.zeros(len(start), np.int64)
+        self.last_steps = np.zeros(start.x.shape)
+        self.waypoints = start.x.copy()
 
+    def iterate(self, active: Ints) -> Ints:
+        """One step of each active search. Returns those that go on."""
+        hessians, settings = self.hessians, self.settings
+        if not len(active := self._with_matrices(active)):
+            return active
+        here = self.optima.points[active]
+        scale = self.surface.scale[here.fits, None]
+        axes = Axes.of(hessians.matrix[active] / scale[..., None], self.surface.sizes(here.x))
+        self.last_steps[active] = axes.step(here.gradient / scale)
+        decrement = np.vecdot(self.last_steps[active], here.gradient / scale)
 
-def _advance(
-    searches: Mapping[int, Search[T]], answers: Mapping[int, Any], finished: dict[int, T]
-) -> dict[int, list[Trial]]:
-    asked = {}
-    for key, points in answers.items():
-        try:
-            asked[key] = searches[key].send(points)
-        except StopIteration as stop:
-            finished[key] = stop.value
-    return asked
+        flat = decrement <= settings.tolerance * hessians.strictness
+        spent = self.iterations[active] >= settings.iterations
+        exact = hessians.exact[active]
+        reached, moved = self._step(active, here, axes, ~flat & ~spent, flat & exact & axes.saddle & ~spent)
 
+        # Neither a flat gradient nor a failed step means much until the matrix is known to be right.
+        unconfirmed = flat & ~(hessians.conclusive(active) | settings.scouting)
+        retrying = unconfirmed | (~flat & ~spent & ~moved & ~exact & (settings.em is None))
+        hessians.distrust(active[retrying])
+        self._log(active[~retrying], here[~retrying], decrement[~retrying])
+        self.optima.fail(active[~flat & spent], f"the limit of {settings.iterations} iterations was reached")
+        self.optima.fail(active[~flat & ~spent & ~moved & ~retrying & (decrement > _LOST_IN_ROUNDING)], _NO_STEP)
+        if moved.any():
+            movers = active[moved]
+            self.optima.points[movers] = after = reached[moved]
+            hessians.follow(Move(movers, here[moved], after, axes[moved], decrement[moved], self.iterations[movers]))
+            self._leap_if_slow(movers)
+        return np.asarray(active[moved | retrying])
 
-def evaluate_at(x: Floats) -> Search[Point]:
-    return (yield [Trial(x)])[0]
+    def _with_matrices(self, active: Ints) -> Ints:
+        """The active searches that have a matrix, once those that are due have been renewed."""
+        hessians = self.hessians
+        if len(due := active[hessians.due[active]]):
+            hessians.renew(due, self.optima.points[due])
+        known = finite(hessians.matrix[active])
+        self.optima.fail(active[~known], NO_HESSIAN)
+        return active[known]
 
-
-def examined(point: Point, rough: bool = False) -> Search[Floats]:
-    guess = (yield [Trial(point.x, True, point, rough)])[0].guess
-    return np.full((len(point.x),) * 2, np.nan) if guess is None else guess
-
-
-def observed_information(point: Point, guess: Floats | None, settings: Settings, central: bool) -> Search[Floats]:
-    """Differences of the analytic gradient, all in one round."""
-    sizes = settings.sizes(point.x)
-    axes = None if guess is None else Axes.of(guess / settings.scale, sizes)
-    steps = difference_steps(axes, sizes, 5e-4 if central else 2e-5)
-    ahead = [Trial(point.x + step, True) for step in steps.T]
-    behind = [Trial(point.x - step, True) for step in steps.T]
-    points = yield ahead + behind if central else ahead
-    gradients = np.array([probe.gradient for probe in points]).reshape(1 + central, *steps.shape)
-    declines = (gradients[1] - gradients[0]) / 2 if central else point.gradient - gradients[0]
-    return from_differences(steps, declines.T)
-
-
-def maximize(point: Point, settings: Settings, known: Floats | None = None) -> Search[Optimum]:
-    """Newton steps; where the Hessian is dear, secant updates stand in for it while they converge fast.
-
-    `known` is the information of a near-identical problem. While all goes well it is trusted, and never recomputed.
-    """
-    start, history, slow_steps, kept = point, list[Iteration](), 0, False
-    information, trusted = (point.guess if known is None else known), known is not None
-    if information is None and settings.technique == "bfgs":
-        sizes = np.maximum(settings.sizes(point.x), 0.3)
-        information = np.diag(max(4 * np.abs(point.gradient * sizes).max(initial=0.0), settings.scale) / sizes**2)
-    exact, stale = False, information is None or (settings.cheap and settings.technique == "newton" and not trusted)
-    measure, steer = settings.information or observed_information, settings.technique == "newton" and not settings.cheap
-    # The more variance parameters there are, the more slow steps an exact H costs as much as.
-    patience = sum(anchor >= 0 for anchor in settings.anchors) // 12
-    while True:
-        if settings.guessed and point.guess is not None:
-            information, exact = point.guess, True
-        elif stale and steer and settings.steering:
-            # If this matrix proves slow too, the next one is exact.
-            information = yield from settings.steering(point, settings)
-            stale, trusted, steer, slow_steps = False, False, False, 0
-            if not np.isfinite(information).all():
-                information = None
-                continue
-        elif stale or information is None:
-            information = yield from measure(point, information, settings, False)
-            exact, stale, trusted, kept = True, False, False, False
-        if not np.isfinite(information).all():
-            return _unfinished(point, information, "the likelihood cannot be evaluated around the estimates", history)
-        axes = Axes.of(information / settings.scale, settings.sizes(point.x))
-        step = axes.step(point.gradient / settings.scale)
-        decrement = float(step @ point.gradient / settings.scale)
-        flat = decrement <= settings.tolerance * (1e-2 if trusted else 1)
-        if flat and not (exact or trusted or settings.scouting):
-            stale, steer = True, False
-            continue
-        if flat:
-            reached = (yield from _leave_saddle(point, axes, settings)) if axes.saddle and exact else None
-        elif len(history) >= settings.iterations:
-            reached = None
-        elif settings.em:
-            reached = yield from _em_step(point, step if exact else None, settings)
-        else:
-            reached = yield from _line_search(point, step, settings)
-            if reached is None and not exact:
-                stale, steer = True, False
-                continue
-        history.append(Iteration(settings.technique, point, decrement))
-        if not settings.scouting:
-            settings.observe(history[-1])
-        history[-1] = history[-1].logged()
-        if reached is None or len(history) > settings.iterations:
-            break
-        if settings.leaps and len(history) >= 2 * _SLOW and len(history) % _SLOW == 0 and not settings.em:
-            leap = yield from _highest(reached, settings.leaps(history[-_SLOW].point.x, reached.x))
-            if leap is not reached:
-                point, stale, exact, trusted = leap, True, False, False
-                continue
-        if exact and not (settings.cheap or kept) and decrement < _TOO_SHORT_TO_MATTER:
-            point, kept = reached, True
-            continue
-        moved, decline = reached.x - point.x, point.gradient - reached.gradient
-        information = secant_update(axes.matrix() * settings.scale, moved, decline)
-        remaining = reached.gradient @ axes.step(reached.gradient) / settings.scale**2
-        slow_steps = (0 if exact else slow_steps) + bool(remaining > 0.2 * decrement)
-        slow, far = slow_steps > patience, bool(remaining > 10 * len(step))
-        steer = settings.technique == "newton" and not settings.cheap and (far or not (slow and not steer))
-        if trusted:
-            shrunk = any(
-                abs(reached.x[j]) < abs(start.x[j]) / 3 for j, anchor in enumerate(settings.anchors) if j == anchor
+    def _step(self, active: Ints, here: Points, axes: Axes, sloping: Mask, at_saddle: Mask) -> tuple[Points, Mask]:
+        """The points that the searches reach, and which of them moved."""
+        surface, newton_steps = self.surface, self.last_steps[active]
+        reached, moved = here.copy(), np.zeros(len(active), bool)
+        if len(places := np.flatnonzero(at_saddle)):
+            reached[places], moved[places] = steps.leave_saddles(surface, here[places], axes.directions[places, :, 0])
+        places = np.flatnonzero(sloping)
+        if len(places) and self.settings.em:
+            exact, iterates = self.hessians.exact[active[places]], self.settings.em(here[places])
+            reached[places], moved[places] = steps.em_steps(
+                surface, here[places], iterates, newton_steps[places], exact
             )
-            stale = shrunk or len(history) > 15
-        else:
-            stale = {
-                "newton": settings.cheap or slow or (far and settings.steering is not None),
-                "bfgs": False,
-                "em": len(history) % 20 == 0,
-            }[settings.technique]
-        point, exact = reached, False
-    if settings.scouting:
-        return Optimum(point, information, np.zeros(len(point.x), bool), None, history)
-    if not flat and len(history) > settings.iterations:
-        return _unfinished(point, information, f"the limit of {settings.iterations} iterations was reached", history)
-    # Rounding in the value can hide the last gain, but then the estimates are within 1e-3 of a standard error.
-    if not flat and decrement > 1e-6:
-        return _unfinished(point, information, "no step along the gradient raises the likelihood", history)
-    return (yield from _finish(point, step, information, settings, history, refresh=settings.cheap and not trusted))
+        elif len(places):
+            reached[places], moved[places] = steps.line_searches(surface, here[places], newton_steps[places])
+        return reached, moved
 
+    def _log(self, searches: Ints, points: Points, decrements: Floats) -> None:
+        technique, history = self.settings.technique, self.optima.history
+        for search, value, decrement in zip(searches.tolist(), points.value.tolist(), decrements.tolist(), strict=True):
+            history[search].append((technique, value, decrement))
+        marking = self.iterations[searches] % _STEPS_BETWEEN_LEAPS == 0
+        self.waypoints[searches[marking]] = points.x[marking]
+        self.iterations[searches] += 1
+        if self.settings.observe and len(searches) and not self.settings.scouting:
+            self.settings.observe(points)
 
-def _unfinished(point: Point, information: Floats, reason: str, history: list[Iteration]) -> Optimum:
-    return Optimum(point, information, np.zeros(len(point.x), bool), reason, history)
+    def _leap_if_slow(self, searches: Ints) -> None:
+        counts = self.iterations[searches]
+        slow = (counts > _STEPS_BETWEEN_LEAPS) & (counts % _STEPS_BETWEEN_LEAPS == 0) & (self.settings.em is None)
+        for search in searches[slow].reshape(-1, 1):
+            here = self.optima.points[search]
+            if leaps := self.surface.leaps(self.waypoints[search[0]], here.x[0]):
+                self.optima.points[search], leapt = steps.highest_of(self.surface, here, np.array([leaps]), here.value)
+                self.hessians.distrust(search[leapt])
 
+    def finished(self) -> Optima:
+        optima = self.optima
+        optima.information[:] = self.hessians.matrix
+        if self.settings.scouting:
+            optima.failures[:] = [None] * len(optima)
+        elif len(converged := np.flatnonzero(~optima.failed)):
+            self._take_last_steps(converged)
+        return optima
 
-def _noise(point: Point, settings: Settings) -> float:
-    return float(newton.rounding(point.value, settings.scale)) + point.noise / 100
+    def _take_last_steps(self, searches: Ints) -> None:
+        """With the scales that cannot be told from zero rounded to it, unless that lowers the likelihood."""
+        surface, optima, tolerance = self.surface, self.optima, self.settings.tolerance
+        here, information = optima.points[searches], optima.information[searches]
+        scale = surface.scale[here.fits]
+        x = here.x + newton.bounded(self.last_steps[searches], surface.sizes(here.x))
+        zeroed = newton.vanished(x, information, surface.anchors, tolerance, scale)
 
+        gain = np.vecdot(x - here.x, here.gradient) / 2
+        foreseen = (gain >= 0) & (gain <= 1e-8 * scale) & ~zeroed.any(axis=1)
+        foreseen &= not (surface.detailed or self.hessians.refreshes)
+        here.x[foreseen], here.gradient[foreseen] = x[foreseen], 0.0
+        here.value[foreseen] += gain[foreseen]
 
-def _bounded(point: Point, step: Floats, settings: Settings) -> Floats:
-    return newton.bounded(step, settings.sizes(point.x))
+        least = here.value - 100 * (steps.value_noise(surface, here) + tolerance * scale)
+        trying = np.flatnonzero(~foreseen)
+        while len(trying):
+            reached = surface.evaluate(here.fits[trying], np.where(zeroed[trying], 0.0, x[trying]))
+            accepted = reached.height >= least[trying]
+            here[trying[accepted]] = reached[accepted]
+            trying = trying[~accepted & zeroed[trying].any(axis=1)]
+            zeroed[trying] = False
 
-
-def _line_search(point: Point, step: Floats, settings: Settings) -> Search[Point | None]:
-    step = _bounded(point, step, settings)
-    for _ in range(newton.MOST_SHORTENINGS):
-        reached = yield from evaluate_at(point.x + step)
-        slope, gain = step @ point.gradient, reached.value - point.value
-        if reached.valid and newton.progressed(gain, slope, step @ reached.gradient, _noise(point, settings)):
-            return reached
-        if slope < 1e-13 * settings.scale:
-            break
-        step = step * newton.shortening(gain, slope, reached.valid)
-    return None
-
-
-def _highest(point: Point, others: list[Floats]) -> Search[Point]:
-    tried = yield [Trial(x, True) for x in others]
-    return max([point, *(other for other in tried if other.valid)], key=lambda other: other.value)
-
-
-def _leave_saddle(point: Point, axes: Axes, settings: Settings) -> Search[Point | None]:
-    """A variance of zero is always stationary. It is no maximum if the likelihood curves upward there."""
-    step = _bounded(point, axes.directions[:, 0], settings)
-    points = yield [Trial(point.x + step * length, True) for length in newton.SADDLE_STEPS]
-    best = max(points, key=lambda other: other.value if other.valid else -np.inf)
-    return best if best.valid and best.value > point.value + 10 * _noise(point, settings) else None
-
-
-def _em_step(point: Point, step: Floats | None, settings: Settings) -> Search[Point | None]:
-    """EM never reaches a boundary, so one that the curvature points to is tried directly."""
-    assert settings.em
-    x = settings.em(point)
-    if step is not None:
-        heading = np.abs(point.x + step) < 0.75 * np.abs(point.x)
-        vanishing = heading & (np.arange(len(x)) == settings.anchors)
-        if vanishing.any():
-            reached = yield from evaluate_at(np.where(vanishing, 0.0, x))
-            if reached.valid and reached.value > point.value:
-                return reached
-        if (point.x[np.arange(len(x)) == settings.anchors] == 0).any():
-            # Nor can EM turn the range of a singular matrix, so on a boundary it needs the curvature's help.
-            return (yield from _line_search(point, step, settings))
-    reached = yield from evaluate_at(x)
-    return reached if reached.valid else None
-
-
-def _finish(
-    point: Point, step: Floats, information: Floats, settings: Settings, history: list[Iteration], refresh: bool
-) -> Search[Optimum]:
-    """Take the last step, and round to zero the scales that cannot be told from it."""
-    x, anchors = point.x + _bounded(point, step, settings), np.array(settings.anchors, int)
-    zeroed = newton.vanished(x, information, anchors, settings.tolerance, settings.scale)
-    gain, candidates = float((x - point.x) @ point.gradient) / 2, (np.where(zeroed, 0.0, x), x)[: 1 + zeroed.any()]
-    if not (settings.detailed or refresh or zeroed.any()) and 0 <= gain <= 1e-8 * settings.scale:
-        point, candidates = replace(point, x=x, value=point.value + gain, gradient=np.zeros(len(x))), ()
-    for candidate in candidates:
-        reached = yield from evaluate_at(candidate)
-        if reached.valid and reached.value >= point.value - 100 * (
-            _noise(point, settings) + settings.tolerance * settings.scale
-        ):
-            point = reached
-            break
-        zeroed = np.zeros_like(zeroed)
-    if refresh:
-        refined = yield from (settings.information or observed_information)(point, information, settings, True)
-        information = refined if np.isfinite(refined).all() else information
-    history[-1] = replace(history[-1], point=point)
-    return Optimum(point, information, zeroed, None, history)
+        if self.hessians.refreshes:
+            refreshed = surface.information(here, information, final=True)
+            known = finite(refreshed)
+            optima.information[searches[known]] = refreshed[known]
+        optima.points[searches], optima.zeroed[searches] = here, zeroed
+        for search, value in zip(searches.tolist(), here.value.tolist(), strict=True):
+            technique, _, decrement = optima.history[search][-1]
+            optima.history[search][-1] = technique, value, decrement

@@ -62,7 +62,15 @@ class Suspects:
                 np.minimum.at(end, index.ravel().astype(np.intp), sign * values.ravel())
         return Ranges(ends)
 
-    def perfect(self, ranges: Ranges | None, design: Design) -> list[Perfect]:
+    def separating(self, frame: Frame, failures: Mask, successes: Mask, starts: Ints) -> Mask:
+        """The samples in which some column's values among the failures and among the successes do not overlap."""
+        values, outcomes = frame.matrix(self.columns), (failures, successes)
+        least = [np.minimum.reduceat(np.where(rows, values, np.inf), starts[:-1], axis=1) for rows in outcomes]
+        greatest = [np.maximum.reduceat(np.where(rows, values, -np.inf), starts[:-1], axis=1) for rows in outcomes]
+        apart = (greatest[0] <= least[1]) | (greatest[1] <= least[0])
+        return np.asarray((apart & (np.minimum(*least) < np.maximum(*greatest))).any(axis=0))
+
+    def perfect(self, ranges: Ranges, design: Design) -> list[Perfect]:
         """The first perfect predictor; or, if that is a level with one outcome, every such level."""
         found: list[Perfect] = []
         shifts = any(not column.product for column in design.fixed)
@@ -83,11 +91,9 @@ class Suspects:
                     )
         return found
 
-    def _by_column(self, ranges: Ranges | None, design: Design) -> Floats:
+    def _by_column(self, ranges: Ranges, design: Design) -> Floats:
         """In each cell, a coded column is its contrast times the cell's numbers."""
         ends, count = np.empty((len(self.columns), 2, 2)), len(self.layout.dense)
-        if ranges is None:
-            return ends
         ends[list(self.layout.dense)] = ranges.ends[:, :, :count].transpose(2, 0, 1)
         contrasts, first = self.layout.contrasts(design, self.columns), 0
         for term in self.layout.terms:

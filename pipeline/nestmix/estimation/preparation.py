@@ -1,200 +1,211 @@
-"""From shards to a problem: the frozen design, internal units, and every check that needs the data."""
+"""From shards to a batch: the frozen designs, internal units, and every check that needs the data."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from nestmix.design.centering import GroupMeans, center
 from nestmix.design.coded_columns import CodedColumns
-from nestmix.design.columns import Design
-from nestmix.design.levels_and_states import Orders, freeze_design
-from nestmix.engines.model_rows import Model
-from nestmix.errors import DataError
-from nestmix.estimation import response_checks
+from nestmix.design.columns import Design, frame_over
+from nestmix.design.levels_and_states import Orders
+from nestmix.design.sample_designs import freeze_designs
+from nestmix.engines.model_rows import Models
+from nestmix.estimation import response_checks, stack_limits
+from nestmix.estimation.batch import Batch
 from nestmix.estimation.conditioning import Triangles, condition, scan_columns, scan_rows, with_inflation
 from nestmix.estimation.confounding import check_distinguishable
 from nestmix.estimation.identification import check_identified, check_structure
-from nestmix.estimation.likelihood import Problem
-from nestmix.estimation.perfect_prediction import Suspects, count_predicted, without_predicted
+from nestmix.estimation.perfect_prediction import Perfect, Suspects, count_predicted, without_predicted
 from nestmix.estimation.residuals.preparation import with_residuals
 from nestmix.estimation.solvers import solver_notes, with_solver
 from nestmix.execution.executor import Executor
-from nestmix.execution.parts import Parts, lazy, total, zipped
+from nestmix.execution.parts import lazy, total, zipped
+from nestmix.likeness import alike, alone, decided
 from nestmix.model.families import Family, family_of
-from nestmix.model.parameters import Parameters
-from nestmix.model.random_part import RandomPart
 from nestmix.model.structure import Structure
 from nestmix.progress import stage
-from nestmix.shards.census import Census, Spread, complete_census, shard_census
-from nestmix.shards.derived_columns import Derivation
-from nestmix.shards.sample import Dropped
+from nestmix.shards.census import Censuses, complete_census, shard_census
 from nestmix.shards.sharding import Shard, Sharded, settle
 from nestmix.shards.shuffle import concatenate
 from nestmix.shards.tree import Keys, encode, first_rows
-from nestmix.spec.random_effects import random_blocks
 from nestmix.spec.schema import ALL, Spec
 
 # A factor that crosses within groups has a dense column for each of its levels there.
 _WIDEST_LOCAL = 128
 
-
-@dataclass(frozen=True)
-class SharedByValues:
-    """What the first fit learns from all the plausible values together, so that no later fit reads them all."""
-
-    design: Design
-    coding_notes: list[str]
-    columns: dict[str, Spread]
+Coding = tuple[Design, list[str]]
+"""A sample's design as it was frozen, and notes on how things were coded."""
 
 
 @dataclass(frozen=True)
 class Prepared:
-    """`raw` are the shards before centring. `predicted` has, for each perfect predictor, the value whose rows stay."""
+    """`raw` has the samples before centring. `codings` and `notes` have an entry for each.
 
-    problem: Problem
-    raw: Parts[Shard]
+    `predicted` has, for each perfect predictor, the value whose rows stay. Only a batch of one has any.
+    """
+
+    batch: Batch
+    raw: Sharded
+    codings: Sequence[Coding]
     predicted: list[dict[str, Any]]
     response: response_checks.ResponseScan
-    dropped: Dropped
     group_means: list[GroupMeans]
-    notes: list[str]
-    shared: SharedByValues | None = None
+    notes: list[list[str]]
 
 
 def prepare(
-    executor: Executor, sharded: Sharded, spec: Spec, orders: Orders, shared: SharedByValues | None = None
+    executor: Executor, sharded: Sharded, spec: Spec, orders: Orders, known: Sequence[Coding] | None = None
 ) -> Prepared:
-    stage(f"Scanning {sharded.rows:,} rows in {len(sharded.shards):,} shard(s)")
-    derivation, notes = sharded.sample.derivation, sharded.dropped.notes()
-    predicted = []
+    """Later plausible values have the codings that are `known` from the first, which read them all."""
+    stage(f"Scanning {sharded.rows.sum():,} rows in {len(sharded.shards):,} shard(s)")
+    stack_limits.by_spec(sharded, spec)
+    shared_notes: list[str] = []
+    predicted: list[dict[str, Any]] = []
+    dropped = sharded.dropped
     while True:
-        centred, grand_means, group_means = center(
-            executor, sharded, spec, shared.design.grand_means if shared else None
-        )
-        tables = lazy(_table, centred.shards)
-        specimen = None if spec.plausible_values else sharded.specimen
-        design, coding_notes = (
-            (shared.design, shared.coding_notes)
-            if shared
-            else freeze_design(executor, tables, spec, derivation.labels, orders, grand_means, specimen)
-        )
-        family = family_of(spec, len(design.variables[design.response].levels or ()))
-        suspects = Suspects.of(design, spec)
-        about = spec, design, family, sharded.structure, suspects
+        known_means = [design.grand_means for design, _ in known] if known else None
+        centred, grand_means, group_means = center(executor, sharded, spec, known_means)
+        if len(sharded) > 1:
+            centred = replace(centred, shards=executor.keep(centred.shards))
+        codings = known or freeze_designs(executor, centred, spec, orders, grand_means)
+        designs = [design for design, _ in codings]
+        stack_limits.by_design(sharded, spec, designs[0], executor.task_memory)
+        family = family_of(spec, len(designs[0].variables[designs[0].response].levels or ()))
+        suspects, count = Suspects.of(designs[0], spec), shard_census(centred, spec.weights, summaries=not known)
         (scan, triangles), counted = executor.reduce(
-            _scan_and_count, centred.shards, shard_census(centred, spec.weights, summaries=not shared), *about
+            _scan_and_count, centred.shards, count, spec, designs, family, sharded.structure, suspects
         )
-        response_checks.check_response(scan, design, spec, family)
-        if not (perfect := suspects.perfect(scan.ranges, design)):
+        response_checks.check_response(scan, designs[0], spec, family)
+        if not (perfect := scan.ranges and suspects.perfect(scan.ranges, designs[0])):
             break
-        both = zipped(sharded.shards, centred.shards)
-        counts = executor.reduce(count_predicted, centred.shards, design, perfect)
-        kept = settle(
-            executor,
-            lazy(without_predicted, both, design, perfect, sharded.structure),
-            sharded.structure,
-            sharded.sample,
-        )
-        described = design.to_json()
-        for (column, value), count in zip(perfect, counts.tolist(), strict=True):
-            if count:
-                predicted.append({"column": asdict(column), "value": value, "design": described})
-                notes.append(
-                    f"'{column.name}' ≠ {value:g} predicts the response perfectly: it was dropped with those {count:,} "
-                    "row(s). 'asis: true' keeps them."
-                )
-        dropped = replace(sharded.dropped, predicted=sharded.dropped.predicted + sharded.rows - kept.rows)
-        sharded = replace(kept, dropped=dropped)
-    centred, census = _measured(executor, centred, spec, counted)
-    shared = shared or SharedByValues(design, coding_notes, census.columns)
-    census = replace(census, columns=shared.columns)
-    terms = [len(columns) for columns in design.random]
-    structure = with_solver(spec, centred.structure, census, terms, executor)
-    check_structure(spec, structure, executor, terms, len(design.fixed))
-    notes += solver_notes(spec, structure)
-    design, family, dropped_terms = with_inflation(triangles.inflation, design, family)
-    notes += coding_notes + dropped_terms
-    internal = condition(executor, centred, triangles, spec, design)
-    groups = tuple(block.group for block in random_blocks(spec))
-    parameters = Parameters(internal.basis, RandomPart(structure, internal.covariances), groups, family, spec.linear)
-    keys = [_distinct(concatenate(executor.map(_distinct, tables, item.keys)), item.keys) for item in structure.crossed]
-    model = Model(spec, internal.design, parameters, tuple(keys), internal.working, internal.mixing)
-    check_identified(model, census, centred.rows)
-    check_distinguishable(executor, model, centred.shards)
-    model = with_residuals(executor, model, centred.shards, derivation.labels, orders)
-    problem = Problem(model, centred.shards, census, centred.rows, spec.optimizer.first_probes)
-    return Prepared(
-        problem, sharded.shards, predicted, scan, sharded.dropped, group_means, notes + internal.notes, shared
+        sharded, described, remarks = _without_perfect(executor, sharded, centred, designs[0], perfect)
+        predicted += described
+        shared_notes += remarks
+
+    centred, censuses = _measured(executor, centred, spec, counted)
+    structure = _with_solver(executor, spec, centred.structure, censuses, designs[0])
+    designs, family, inflation_notes = with_inflation(triangles.inflation, designs, family)
+    crossed_keys = _crossed_keys(executor, centred)
+    models, collinear_notes = condition(
+        executor, replace(centred, structure=structure), triangles, spec, designs, family, crossed_keys
     )
+    batch = Batch(models, centred.shards, censuses, centred.rows, spec.optimizer.first_probes)
+    _check_identified(batch)
+    check_distinguishable(executor, models, centred.shards)
+    if spec.residuals:
+        model = with_residuals(executor, models.first, centred.shards, sharded.sample.derivation.labels, orders)
+        batch = replace(batch, models=Models.of(model))
+
+    shared_notes += solver_notes(spec, structure)
+    notes = [
+        [*lost.notes(), *shared_notes, *coding_notes, *inflation_notes, *collinear_notes]
+        for lost, (_, coding_notes) in zip(dropped, codings, strict=True)
+    ]
+    return Prepared(batch, sharded, codings, predicted, scan, group_means, notes)
 
 
-def for_each_plausible_value(
-    executor: Executor, sharded: Sharded, first: Prepared, orders: Orders
-) -> Iterator[Prepared]:
-    """`first`, and then the problem under each further plausible value."""
-    model = first.problem.model
-    yield first
-    for value in range(1, len(next(iter(model.spec.plausible_values.values()), "."))):
-        chosen = replace(sharded, shards=lazy(_choose, sharded.shards, sharded.sample.derivation, value))
-        prepared = prepare(executor, chosen, model.spec, orders, first.shared)
-        if prepared.problem.model.parameters.names != model.parameters.names or prepared.predicted or first.predicted:
-            raise DataError(
-                f"Plausible value {value + 1} does not give the same parameters and rows as the first, so they cannot "
-                "be pooled. A level is absent from one of them, or a term is collinear or a perfect predictor."
+def _without_perfect(
+    executor: Executor, sharded: Sharded, centred: Sharded, design: Design, perfect: list[Perfect]
+) -> tuple[Sharded, list[dict[str, Any]], list[str]]:
+    """The sample without the rows that these columns predict; and each column, for the manifest and as a note."""
+    counts = executor.reduce(count_predicted, centred.shards, design, perfect)
+    remaining = lazy(without_predicted, zipped(sharded.shards, centred.shards), design, perfect, sharded.structure)
+    kept = settle(executor, remaining, sharded.structure, sharded.sample)
+    (dropped,), lost = sharded.dropped, int(sharded.rows[0] - kept.rows[0])
+    described, predictors, notes = design.to_json(), [], []
+    for (column, value), count in zip(perfect, counts.tolist(), strict=True):
+        if count:
+            predictors.append({"column": asdict(column), "value": value, "design": described})
+            notes.append(
+                f"'{column.name}' ≠ {value:g} predicts the response perfectly: it was dropped with those {count:,} "
+                "row(s). 'asis: true' keeps them."
             )
-        yield prepared
+    return replace(kept, dropped=[replace(dropped, predicted=dropped.predicted + lost)]), predictors, notes
 
 
-def _measured(executor: Executor, sharded: Sharded, spec: Spec, counted: Census) -> tuple[Sharded, Census]:
+def _measured(executor: Executor, sharded: Sharded, spec: Spec, counted: Censuses) -> tuple[Sharded, Censuses]:
     """The shards with their structure's widths filled in; a very wide local factor moves to the dense block."""
-    census, structure = complete_census(executor, sharded, counted), sharded.structure
+    censuses, structure = complete_census(executor, sharded, counted), sharded.structure
+    stack_limits.by_widths(spec, structure, censuses)
     wide = {
         item.block
         for level in structure.levels
         for item in level.placements
-        if item.keys and not item.joint and level.name != ALL and census.widths[item.block].greatest > _WIDEST_LOCAL
+        if item.keys
+        and not item.joint
+        and level.name != ALL
+        and alone(censuses.widths[item.block].greatest > _WIDEST_LOCAL)
     }
-    needs_groups = (
-        spec.weights
-        or spec.robust
-        or spec.reweighted
-        or not (spec.integration is None or spec.integration.laplace(True))
-    )
-    if wide and not needs_groups:
+    by_quadrature = not (spec.integration is None or spec.integration.laplace(True))
+    if wide and not (spec.weights or spec.robust or spec.reweighted or by_quadrature):
         sharded = replace(sharded, structure=structure.with_crossed(wide))
         return _measured(executor, sharded, spec, executor.reduce(shard_census(sharded, spec.weights), sharded.shards))
-    widths = {block: int(spread.greatest) for block, spread in census.widths.items()}
-    return replace(sharded, structure=structure.widened(widths)), census
+    widths = {block: int(spreads.greatest.max()) for block, spreads in censuses.widths.items()}
+    return replace(sharded, structure=structure.widened(widths)), censuses
 
 
-def _choose(shard: Shard, derivation: Derivation, value: int) -> Shard:
-    return replace(shard, table=derivation.choose(shard.table, value))
+def _with_solver(executor: Executor, spec: Spec, structure: Structure, censuses: Censuses, design: Design) -> Structure:
+    terms = [len(columns) for columns in design.random]
+
+    def is_iterative(sample: int) -> bool:
+        census = censuses[sample]
+        exact = structure.widened({block: int(spread.greatest) for block, spread in census.widths.items()})
+        return with_solver(spec, exact, census, terms, executor).iterative
+
+    if structure.crossed:
+        iterative = np.array([is_iterative(sample) for sample in range(len(censuses.digests))])
+        structure = replace(structure, iterative=alone(iterative))
+    check_structure(spec, structure, executor, terms, len(design.fixed))
+    return structure
+
+
+def _check_identified(batch: Batch) -> None:
+    """Samples that agree in their counts get one verdict."""
+    censuses, frequencies = batch.censuses, batch.model.spec.weight_kind == "frequency"
+    counts = [
+        batch.rows,
+        *(sizes.count for sizes in censuses.sizes.values()),
+        *(censuses.weights if frequencies else ()),
+    ]
+    decided(alike(*counts), lambda sample: check_identified(batch.model, censuses[sample], int(batch.rows[sample])))
+
+
+def _scan_and_count(
+    shard: Shard, count: Callable[[Shard], Censuses], *arguments: Any
+) -> tuple[tuple[response_checks.ResponseScan, Triangles], Censuses]:
+    return _scan(shard, *arguments), count(shard)
+
+
+def _scan(
+    shard: Shard, spec: Spec, designs: list[Design], family: Family, structure: Structure, suspects: Suspects
+) -> tuple[response_checks.ResponseScan, Triangles]:
+    fixed = designs[0].fixed
+    layout = CodedColumns.of(designs[0], fixed) if shard.stacked is None else CodedColumns.none_of(fixed)
+    frames = ((chunk, frame_over(designs, chunk.table, chunk.starts)) for chunk in shard.chunks(scan_rows(layout)))
+    return total(
+        (
+            response_checks.scan_response(chunk, frame, spec, family, structure, suspects),
+            scan_columns(frame, spec, layout, chunk.stacked),
+        )
+        for chunk, frame in frames
+    )
+
+
+def _crossed_keys(executor: Executor, sharded: Sharded) -> tuple[pa.Table, ...]:
+    """Each crossed block's groups."""
+    tables = []
+    for item in sharded.structure.crossed:
+        keys = (*sharded.sample_keys, *item.keys)
+        by_shard = executor.map(_distinct, lazy(_table, sharded.shards), keys)
+        tables.append(_distinct(concatenate(by_shard), keys))
+    return tuple(tables)
 
 
 def _table(shard: Shard) -> pa.Table:
     return shard.table
-
-
-def _scan_and_count(
-    shard: Shard, count: Callable[[Shard], Census], *about: Any
-) -> tuple[tuple[response_checks.ResponseScan, Triangles], Census]:
-    return _scan(shard, *about), count(shard)
-
-
-def _scan(
-    shard: Shard, spec: Spec, design: Design, family: Family, structure: Structure, suspects: Suspects
-) -> tuple[response_checks.ResponseScan, Triangles]:
-    layout = CodedColumns.of(design, design.fixed)
-    frames = ((chunk, design.over(chunk.table)) for chunk in shard.chunks(scan_rows(layout)))
-    return total(
-        (
-            response_checks.scan_response(chunk, frame, spec, family, structure, suspects),
-            scan_columns(frame, spec, layout),
-        )
-        for chunk, frame in frames
-    )
 
 
 def _distinct(table: pa.Table, keys: Keys) -> pa.Table:

@@ -10,8 +10,9 @@ import numpy as np
 from nestmix.arrays import Floats
 from nestmix.estimation.likelihood import Likelihood
 from nestmix.estimation.newton import Axes
-from nestmix.estimation.optimizer import Optimum, Point, Settings, evaluate_at, maximize
+from nestmix.estimation.optimizer import Optima, Settings, climb
 from nestmix.estimation.solvers import iterative_bytes
+from nestmix.estimation.surface import Points
 from nestmix.spec.schema import MOST_PROBES
 
 if TYPE_CHECKING:
@@ -39,7 +40,7 @@ class ProbeError:
 
 
 class ProbedLikelihood(Likelihood):
-    """Its points have a `noise`. `problem.probes` is the number that the estimates needed, with which refits start."""
+    """Of one sample. `batch.probes` is the number that the estimates needed, with which refits start."""
 
     @property
     @abstractmethod
@@ -49,10 +50,10 @@ class ProbedLikelihood(Likelihood):
     def use_probes(self, count: int) -> None: ...
 
     @abstractmethod
-    def block_at(self, point: Point) -> "ProbedBlock": ...
+    def block_at(self, point: Points) -> "ProbedBlock": ...
 
     @abstractmethod
-    def deviations(self, point: Point) -> Floats:
+    def deviations(self, point: Points) -> Floats:
         """(several, x): uncorrelated changes of the gradient whose variances add up to that of its noise."""
 
     def add_probes(self, excess: float) -> bool:
@@ -68,37 +69,37 @@ class ProbedLikelihood(Likelihood):
         return True
 
 
-def with_enough_probes(
-    likelihood: Likelihood, optimum: Optimum, settings: Settings | None = None
-) -> tuple[Optimum, ProbeError | None]:
-    """Probes are added for the estimates, climbing again each time, and then for the predicted effects' errors."""
+def with_enough_probes(likelihood: Likelihood, optimum: Optima, settings: Settings | None = None) -> ProbeError | None:
+    """Probes are added for the estimates, and the `optimum` climbs on each time; then for the BLUPs' errors."""
     if not isinstance(likelihood, ProbedLikelihood):
-        return optimum, None
-    while settings and not optimum.failure:
+        return None
+    fit = likelihood.fits
+    while settings and not optimum.failed[0]:
         shift = 0.0 if likelihood.probes.complete else _shift(likelihood, optimum)
         if not likelihood.add_probes(_MARGIN * shift / ALLOWED_SHIFT):
-            likelihood.problem = replace(likelihood.problem, probes=likelihood.probes.count)
-            point = optimum.point
-            while likelihood.add_probes((noise := likelihood.block_at(point).effect_noise()) / _ALLOWED_IN_EFFECTS):
-                point = likelihood.run(evaluate_at(point.x))
-            return replace(optimum, point=point), ProbeError(likelihood.probes.count, point.noise, shift, noise)
-        start = replace(likelihood.run(evaluate_at(optimum.point.x)), guess=optimum.information)
-        reached = likelihood.run(maximize(start, settings))
-        optimum = replace(reached, history=optimum.history + reached.history, passed=optimum.passed)
-    return optimum, ProbeError(likelihood.probes.count, optimum.point.noise)
+            likelihood.batch = replace(likelihood.batch, probes=likelihood.probes.count)
+            noise = likelihood.block_at(optimum.points).effect_noise()
+            while likelihood.add_probes(noise / _ALLOWED_IN_EFFECTS):
+                optimum.points[fit] = likelihood.evaluate(fit, optimum.points.x)
+                noise = likelihood.block_at(optimum.points).effect_noise()
+            return ProbeError(likelihood.probes.count, float(optimum.points.noise[0]), shift, noise)
+        start = likelihood.evaluate(fit, optimum.points.x)
+        optimum.continue_with(fit, climb(likelihood, start, settings, optimum.information))
+    return ProbeError(likelihood.probes.count, float(optimum.points.noise[0]))
 
 
-def _shift(likelihood: ProbedLikelihood, optimum: Optimum) -> float:
+def _shift(likelihood: ProbedLikelihood, optimum: Optima) -> float:
     """The estimates move by H⁻¹ times a change of the gradient. Those on a boundary stay."""
-    parameters, point = likelihood.parameters, optimum.point
-    information = likelihood.information(point, optimum.information)
+    parameters, point = likelihood.parameters, optimum.points
+    information = likelihood.whole_information(point, optimum.information)[0]
     deviations, free = likelihood.deviations(point), np.ones(parameters.count, bool)
     changes = np.zeros((len(deviations), parameters.count))
-    changes[:, likelihood.searched], free[likelihood.searched] = deviations, ~optimum.zeroed
+    changes[:, likelihood.searched] = deviations
+    free[likelihood.searched] = ~optimum.zeroed[0]
     axes = Axes.of(information[np.ix_(free, free)], np.ones(free.sum()))
     # A direction in which the likelihood is flat has no standard error to compare with.
     root = axes.whitening[:, axes.values > 1e-7]
-    reported = parameters.jacobian(likelihood.complete(point))[:, free] @ root
+    reported = parameters.jacobian(likelihood.vectors(point)[0])[:, free] @ root
     moves, errors = (np.linalg.norm(own, axis=1) for own in (reported @ (changes[:, free] @ root).T, reported))
     return float((moves[errors > 0] / errors[errors > 0]).max(initial=0.0))
 

@@ -4,20 +4,58 @@ The quantity h is held at a target while quasi-Newton steps climb ℓ. Newton's 
 signed root z = √(2(ℓ̂ − ℓ)), which is nearly linear in h. A climb is only as exact as the distance still to go needs.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
 from nestmix.arrays import Floats
 from nestmix.estimation.newton import damped
-from nestmix.estimation.optimizer import Point, Search
+from nestmix.estimation.surface import Points
 
 # Once z is this near its goal, one more Newton step leaves an error of about its square.
 _NEAR, _FLAT = 2e-3, 1e-6
 # A positive quantity counts as zero below this share of its estimate, and one this many errors out as unbounded.
 _ZERO, _FARTHEST = 1e-4, 1e4
 _TARGETS, _STEPS, _REACH, _FLATTEST = 60, 200, 1.5, 1e8
+
+
+@dataclass(frozen=True)
+class Point:
+    x: Floats
+    value: float
+    gradient: Floats
+
+    @classmethod
+    def invalid(cls, x: Floats) -> "Point":
+        return cls(x, np.nan, np.full(len(x), np.nan))
+
+    @property
+    def valid(self) -> bool:
+        return bool(np.isfinite(self.value) and np.isfinite(self.gradient).all())
+
+
+T = TypeVar("T")
+Search = Generator[Floats, Point, T]
+"""It yields each x that it wants, and is sent the point there. So many searches can share a round over the data."""
+
+
+def in_step(searches: Sequence[Search[T]], evaluate: Callable[[Floats], Points]) -> list[T]:
+    """The results of all the searches, with one call of `evaluate` a round."""
+    results: dict[int, T] = {}
+    answers: dict[int, Point | None] = dict.fromkeys(range(len(searches)))
+    while True:
+        asked = {}
+        for index, answer in answers.items():
+            try:
+                asked[index] = searches[index].send(answer)  # type: ignore[arg-type]
+            except StopIteration as stop:
+                results[index] = stop.value
+        if not asked:
+            return [results[index] for index in range(len(searches))]
+        points = evaluate(np.array(list(asked.values())))
+        answers = dict(zip(asked, map(Point, points.x, points.value.tolist(), points.gradient), strict=True))
 
 
 @dataclass(frozen=True)
@@ -34,7 +72,6 @@ class Landscape:
     lifted: Callable[[Floats], Floats]
     other_starts: Callable[[Floats], list[Floats]]
     sizes: Callable[[Floats], Floats]
-    evaluate: Callable[[Floats], Search[Point]]
 
     def reach(self, x: Floats, step: Floats) -> float:
         """How many times this step may be taken at once."""
@@ -200,7 +237,7 @@ class _Climber:
             inverse = self._landscape.inverse
         found = self._projected(x, target, inverse) or self._projected(x, target, self._landscape.inverse)
         self.out_of_range = found is None
-        if found is None or not (point := (yield from self._landscape.evaluate(found[0]))).valid:
+        if found is None or not (point := (yield found[0])).valid:
             return None
         self.highest = max(self.highest, point.value)
         return _Held(point, *found[1:], inverse)

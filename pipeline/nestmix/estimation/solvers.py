@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from nestmix.engines.linear.shard_sums import Versions
+from nestmix.engines.linear.shard_sums import Chunks
 from nestmix.errors import DataError
 from nestmix.estimation.linear_sums import LinearSums, NestedSums
 from nestmix.execution.executor import Executor
@@ -95,7 +95,7 @@ def solver_notes(spec: Spec, structure: Structure) -> list[str]:
     return []
 
 
-def linear_sums(executor: Executor, reduced: Parts[Versions], random: RandomPart, columns: int) -> LinearSums:
+def linear_sums(executor: Executor, reduced: Parts[Chunks], random: RandomPart, columns: int) -> LinearSums:
     """The exact sums. `columns` counts U's."""
     if not random.structure.crossed:
         return NestedSums(executor, reduced, random, columns)

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Sequence
 from typing import Any, TypeVar
 
-from nestmix.execution.parts import Part, Parts, identity, spread, total
+from nestmix.execution.parts import Parts, identity, local_value, spread, total
 
 T = TypeVar("T")
 Split = Callable[..., Sequence[Any]]
@@ -73,13 +73,13 @@ class InlineExecutor(Executor):
         self.memory = self.task_memory = memory
 
     def map(self, function: Callable[..., T], parts: Parts[Any], *arguments: Any) -> list[T]:
-        return [function(_value(part), *arguments) for part in parts]
+        return [function(local_value(part), *arguments) for part in parts]
 
     def persist(self, function: Callable[..., T], parts: Parts[Any], *arguments: Any) -> Parts[T]:
         return spread(self.map(function, parts, *arguments))
 
     def reduce(self, function: Callable[..., T], parts: Parts[Any], *arguments: Any) -> T:
-        return total(function(_value(part), *arguments) for part in parts)
+        return total(function(local_value(part), *arguments) for part in parts)
 
     def shuffle(
         self, split: Split, parts: Parts[Any], count: int, *arguments: Any, merge: Merge | None = None
@@ -89,8 +89,4 @@ class InlineExecutor(Executor):
 
     def as_completed(self, function: Callable[..., T], parts: Parts[Any], *arguments: Any) -> Finishing[T]:
         for index, part in enumerate(parts):
-            yield index, function(_value(part), *arguments)
-
-
-def _value(part: Part[T]) -> T:
-    return part.recipe(*part.inputs)
+            yield index, function(local_value(part), *arguments)

@@ -75,6 +75,11 @@ def spread(values: Iterable[T]) -> Parts[T]:
     return tuple(Part(_Constant(value), (), summary_of(value)) for value in values)
 
 
+def local_value(part: Part[T]) -> T:
+    """The value of a part that no executor holds: one that was spread, or is made from such."""
+    return part.recipe(*part.inputs)
+
+
 def lazy(function: Callable[..., T], parts: Parts[Any], *arguments: Any) -> Parts[T]:
     """`function(part, *arguments)`, worked out anew in every task that needs it and never stored."""
     call = Call(function, arguments)

@@ -8,8 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from nestmix.arrays import Floats, Hashes, Ints, sum_by
+from nestmix.engines.fit_runs import FitRuns
 from nestmix.engines.model_rows import Model, Rows
-from nestmix.estimation.likelihood import Problem
+from nestmix.estimation.batch import Batch
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Parts, lazy
 from nestmix.shards.clusters import hash_of_groups
@@ -24,8 +25,12 @@ Matrix = Any
 
 @dataclass(frozen=True)
 class Clusters:
-    """`copies` is a frequency weight: so many independent clusters have these scores. `weights` sums the rows'."""
+    """`copies` is a frequency weight: so many independent clusters have these scores. `weights` sums the rows'.
 
+    The clusters of one sample come after those of another.
+    """
+
+    samples: Ints
     strata: Hashes
     keys: Hashes
     scores: Matrix
@@ -49,6 +54,7 @@ class Clusters:
         by_row = top.keys is None and spec.weight_kind == "frequency"
         own, copied = weights.at(int(by_row), tree), spec.weight_kind == "frequency" and not cluster
         return cls(
+            np.repeat(np.arange(len(shard.starts) - 1), np.diff(shard.group_starts(0))),
             hash_of_groups(shard, top, strata, "stratum"),
             hash_of_groups(shard, top, cluster, "cluster"),
             scaled(_stacked(values), own ** ((0 if copied else power) - by_row + 0.0)),
@@ -57,12 +63,12 @@ class Clusters:
         )
 
 
-def cluster_totals(executor: Executor, problem: Problem, groups: Parts[Clusters], merge: bool) -> Parts[Clusters]:
+def cluster_totals(executor: Executor, batch: Batch, groups: Parts[Clusters], merge: bool) -> Parts[Clusters]:
     """Without `merge`, each top-level group is a cluster. Otherwise a cluster's groups may lie in several shards."""
     if not merge:
         return groups
-    count = bucket_count(executor, problem.rows // 4, problem.model.parameters.count)
-    return lazy(merged, executor.shuffle(_dealt, groups, count, count))
+    count = 1 if len(batch) > 1 else bucket_count(executor, int(batch.rows[0]) // 4, batch.model.parameters.count)
+    return lazy(_merged, executor.shuffle(_dealt, groups, count, count))
 
 
 def cell_sums(rows: Rows, values: Floats) -> Matrix:
@@ -95,6 +101,14 @@ def summed(matrix: Matrix, codes: Ints, count: int) -> Matrix:
     return sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))), (count, len(codes))) @ matrix
 
 
+def products_by_sample(left: Matrix, right: Matrix, samples: Ints, count: int) -> Floats:
+    """left′·right over the rows of each of `count` samples."""
+    if count == 1:
+        return as_dense(left.T @ right)[None]
+    runs = FitRuns([np.searchsorted(samples, np.arange(count + 1))])
+    return runs.products(left.T, right.T, None).transpose(2, 0, 1)
+
+
 def as_dense(matrix: Matrix) -> Floats:
     return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
 
@@ -112,9 +126,11 @@ def _dealt(groups: Clusters, count: int) -> list[Clusters]:
     return [Clusters(*(values[own] for values in vars(groups).values())) for own in chosen]
 
 
-def merged(pieces: list[Clusters]) -> Clusters:
-    strata, keys = np.concatenate([own.strata for own in pieces]), np.concatenate([own.keys for own in pieces])
-    codes, count = encode(pa.table({"stratum": strata, "cluster": keys}), ("stratum", "cluster"))
-    first, weights = first_rows(codes, count), sum_by(codes, np.concatenate([own.weights for own in pieces]), count)
-    scores = summed(_stacked([own.scores for own in pieces]), codes, count)
-    return Clusters(strata[first], keys[first], scores, np.ones(count), weights)
+def _merged(pieces: list[Clusters]) -> Clusters:
+    samples, strata, keys, weights = (
+        np.concatenate([getattr(piece, name) for piece in pieces]) for name in ("samples", "strata", "keys", "weights")
+    )
+    identities = pa.table({"sample": samples, "stratum": strata, "cluster": keys})
+    codes, count = encode(identities, identities.schema.names)
+    first, scores = first_rows(codes, count), summed(_stacked([piece.scores for piece in pieces]), codes, count)
+    return Clusters(samples[first], strata[first], keys[first], scores, np.ones(count), sum_by(codes, weights, count))

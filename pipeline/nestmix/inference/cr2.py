@@ -16,7 +16,7 @@ from nestmix.engines.linear.shifted import ClusteredRows, Shifted
 from nestmix.engines.model_rows import Model
 from nestmix.errors import DataError
 from nestmix.estimation.linear_likelihood import LinearLikelihood, Solution
-from nestmix.estimation.optimizer import Point
+from nestmix.estimation.surface import Points
 from nestmix.execution.parts import lazy, total
 from nestmix.inference.cr2_freedom import ClusterMoments
 from nestmix.inference.whole_clusters import Working
@@ -34,17 +34,17 @@ _WHOLE_LEVERAGE = 1e-6
 _LARGE = 12
 
 
-def cr2(likelihood: LinearLikelihood, point: Point, clusters: int) -> tuple[Floats, ClusterMoments]:
+def cr2(likelihood: LinearLikelihood, point: Points, clusters: int) -> tuple[Floats, ClusterMoments]:
     """The coefficients' covariance, and what its degrees of freedom need, both in internal units."""
-    solution: Solution = point.detail
-    executor, model, count = likelihood.executor, likelihood.model, len(solution.root)
+    root = Solution.at(point).root[0]
+    executor, model, count = likelihood.executor, likelihood.model, len(root)
     if min(clusters, count**2) * count**2 > MOST_MOMENTS:
         raise DataError(
             f"'vce.type: cr2' takes at most {max(int((MOST_MOMENTS / clusters) ** 0.5), 50)} coefficients with "
             f"{clusters:,} clusters, and the model has {count:,}. Use 'vce.type: robust' with 'df: design'."
         )
     working, summed = Working.at(likelihood, point), clusters > count**2
-    shards = likelihood.problem.shards
+    shards = likelihood.batch.shards
     if cluster := model.spec.vce.cluster:
         shards = lazy(_by_cluster, deal(executor, lazy(_table, shards), (cluster,), len(shards)), model)
     if summed:
@@ -54,8 +54,8 @@ def cr2(likelihood: LinearLikelihood, point: Point, clusters: int) -> tuple[Floa
         found = executor.map(_shard_sums, shards, working, summed)
         meat, mean = total(own[:2] for own in found)
         stacks = [np.vstack(pieces) for pieces in list(zip(*found, strict=True))[2:]]
-    moments = ClusterMoments(solution.root, mean, *(own.reshape(len(own), count, count) for own in stacks))
-    return solution.root @ meat @ solution.root.T, moments
+    moments = ClusterMoments(root, mean, *(own.reshape(len(own), count, count) for own in stacks))
+    return root @ meat @ root.T, moments
 
 
 def _table(shard: Shard) -> pa.Table:

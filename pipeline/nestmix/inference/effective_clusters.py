@@ -9,11 +9,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from nestmix.arrays import Floats, Mask
-from nestmix.engines.model_rows import Model, Rows, chunks_of
+from nestmix.arrays import Floats, Mask, sum_by
+from nestmix.engines.model_rows import Model, Models, Rows, chunks_of, combined
 from nestmix.estimation.fitting import Fitted
 from nestmix.execution.parts import lazy
-from nestmix.inference.cluster_totals import Clusters, Matrix, cell_sums, cluster_totals, scaled, side_by_side
+from nestmix.inference.cluster_totals import (
+    Clusters,
+    Matrix,
+    as_dense,
+    cell_sums,
+    cluster_totals,
+    scaled,
+    side_by_side,
+    summed,
+)
 from nestmix.model.families.links import LATENT_VARIANCE
 from nestmix.model.residuals.part import is_variance
 from nestmix.shards.sharding import Shard
@@ -23,33 +32,36 @@ _USUAL_SHARE, _TOO_FEW = 1 / 6, (1.5, 4.5)
 _VALUES_AT_ONCE, _MOST_NAMED = 2**18, 5
 
 
-def few_cluster_notes(fitted: Fitted, influence: Floats) -> list[str]:
-    """`influence` (coefficients, internal columns) turns a row's score into the change that it makes."""
-    likelihood, model = fitted.likelihood, fitted.likelihood.model
-    spec, lengths = model.spec, np.linalg.norm(influence, axis=1, keepdims=True)
+def few_cluster_notes(fitted: Fitted, influence: Floats) -> list[list[str]]:
+    """`influence` (samples, coefficients, internal columns) turns a row's score into the change that it makes."""
+    likelihood, batch, model = fitted.likelihood, fitted.likelihood.batch, fitted.likelihood.model
+    spec, lengths = model.spec, np.linalg.norm(influence, axis=2, keepdims=True)
+    notes: list[list[str]] = [[]] * len(batch)
     if not (spec.robust or spec.reweighted) or model.structure.crossed or not influence.size:
-        return []
+        return notes
     cluster = spec.replicates.cluster if spec.replicates else spec.vce.cluster
     dense = [at for at, column in enumerate(model.design.fixed) if column in model.working.dense]
-    influence = model.mixing.to_working((influence / np.where(lengths > 0, lengths, 1.0))[dense].T).T
-    ratio = variance_ratio(model, model.parameters.report(likelihood.complete(fitted.optimum.point)))
-    tables = lazy(_group_shares, likelihood.problem.shards, model, influence, ratio, cluster)
-    clusters = cluster_totals(likelihood.executor, likelihood.problem, tables, cluster is not None)
-    count, total, squares = likelihood.executor.reduce(_moments, clusters)
-    by_term, effective = _of_levels(model, total[len(dense) :], squares[len(dense) :]), np.full(len(lengths), np.inf)
-    by_term[:, dense] = total[: len(dense)], squares[: len(dense)]
-    np.divide(by_term[0] ** 2, by_term[1], effective, where=by_term[1] > 0)
-    return notes_on_effective(model, effective, count[0])
+    influence = model.mixing.rows_to_working((influence / np.where(lengths > 0, lengths, 1.0))[:, dense])
+    ratios = _variance_ratios(model, likelihood.estimates(fitted.optima.points))
+    tables = lazy(_group_shares, batch.shards, batch.models, influence, ratios, cluster)
+    clusters = cluster_totals(likelihood.executor, batch, tables, cluster is not None)
+    counts, totals, squares = likelihood.executor.reduce(_moments, clusters, len(batch))
+    by_term = np.zeros((2, *lengths.shape[:2]))
+    if model.working.coded.terms:
+        by_term[:, 0] = _of_levels(model, totals[0, len(dense) :], squares[0, len(dense) :])
+    by_term[:, :, dense] = totals[:, : len(dense)], squares[:, : len(dense)]
+    effective = np.divide(by_term[0] ** 2, by_term[1], np.full(by_term[0].shape, np.inf), where=by_term[1] > 0)
+    for sample in np.flatnonzero(_too_few(effective, counts[:, None]).any(axis=1)).tolist():
+        notes[sample] = _notes_on_effective(model, effective[sample], counts[sample])
+    return notes
 
 
-def too_few(effective: Floats, clusters: Floats | float) -> Mask:
+def _too_few(effective: Floats, clusters: Floats | float) -> Mask:
     return np.asarray(effective < np.clip(_USUAL_SHARE * clusters, *_TOO_FEW))
 
 
-def notes_on_effective(model: Model, effective: Floats, clusters: float) -> list[str]:
-    spec, few = model.spec, np.flatnonzero(too_few(effective, clusters))
-    if not len(few):
-        return []
+def _notes_on_effective(model: Model, effective: Floats, clusters: float) -> list[str]:
+    spec, few = model.spec, np.flatnonzero(_too_few(effective, clusters))
     names = ", ".join(f"{model.parameters.names[index]} ({effective[index]:.1f})" for index in few[:_MOST_NAMED])
     names += f" and {len(few) - _MOST_NAMED:,} more" * (len(few) > _MOST_NAMED)
     return [
@@ -74,11 +86,11 @@ def _of_levels(model: Model, totals: Floats, squares: Floats) -> Floats:
     return sums
 
 
-def variance_ratio(model: Model, values: Floats) -> Floats:
-    """The variance of the top level's intercepts over that of a row. `values` has the estimates on its first axis."""
+def _variance_ratios(model: Model, estimates: Floats) -> Floats:
+    """For each fit, the variance of the top level's intercepts over that of a row."""
     parameters = model.parameters
-    named = dict(zip(parameters.names, values, strict=True))
-    between = sum(
+    named = dict(zip(parameters.names, estimates.T, strict=True))
+    between = np.zeros(len(estimates)) + sum(
         named[parameters.random.covariances[item.block].entries[0].name]
         for item in model.structure.levels[0].placements
         if not (item.keys or model.design.random[item.block][0].product)
@@ -89,20 +101,25 @@ def variance_ratio(model: Model, values: Floats) -> Floats:
     )
 
 
-def _group_shares(shard: Shard, model: Model, influence: Floats, ratio: Floats, cluster: str | None) -> Clusters:
-    chunks = chunks_of(shard, model, _VALUES_AT_ONCE // max(len(influence), 1))
-    shares = [group_variances(rows, influence, ratio) for _, rows in chunks]
+def _group_shares(shard: Shard, models: Models, influence: Floats, ratios: Floats, cluster: str | None) -> Clusters:
+    model, shares = models.first, []
+    for chunk, rows in chunks_of(shard, models, _VALUES_AT_ONCE // max(influence.shape[1], 1)):
+        if len(models) > 1:
+            changes = combined(rows.x.dense, influence.mT, chunk.starts)
+        else:
+            changes = np.array([rows.x.times(weights) for weights in influence[0]]).reshape(-1, len(rows.y))
+        shares.append(_group_variances(rows, changes, np.repeat(ratios, np.diff(chunk.group_starts(0)))))
     # A sampling weight multiplies a group's score, and so enters its variance twice.
     return Clusters.of_groups(shard, model, shares, None, cluster, 2 if model.spec.weight_kind == "sampling" else 1)
 
 
-def group_variances(rows: Rows, influence: Floats, ratio: Floats) -> Matrix:
-    """(groups, dense coefficients and cells): a′Σ⁻¹a within each top-level group, as its parts within and between."""
+def _group_variances(rows: Rows, changes: Floats, ratio: Floats) -> Matrix:
+    """(groups, dense coefficients and cells): a′Σ⁻¹a within each top-level group, as its parts within and between.
+
+    `changes` (dense coefficients, rows) has a, and `ratio` each group's ratio of the variances between and within.
+    """
     tree, weights = rows.tree, rows.weights.replaced(0, None).total(rows.tree)
-    changes, sizes = (
-        np.array([rows.x.times(own) for own in influence]).reshape(-1, len(weights)),
-        tree.row_sums(weights, 0),
-    )
+    sizes = tree.row_sums(weights, 0)
     means = tree.row_sums(changes * weights, 0) / sizes
     within = tree.row_sums((changes - tree.to_rows(means, 0)) ** 2 * weights, 0)
     blocks = [(within + means**2 * sizes / (1 + ratio * sizes)).T]
@@ -112,6 +129,9 @@ def group_variances(rows: Rows, influence: Floats, ratio: Floats) -> Matrix:
     return side_by_side(blocks)
 
 
-def _moments(clusters: Clusters) -> Floats:
-    sums = [clusters.copies @ clusters.scores**power for power in (1, 2)]
-    return np.array([np.full(len(sums[0]), clusters.copies.sum()), *sums])
+def _moments(clusters: Clusters, samples: int) -> tuple[Floats, Floats, Floats]:
+    """For each sample: the number of clusters, and the sums of their shares and of the shares' squares."""
+    totals, squares = (
+        as_dense(summed(scaled(clusters.scores**power, clusters.copies), clusters.samples, samples)) for power in (1, 2)
+    )
+    return sum_by(clusters.samples, clusters.copies, samples), totals, squares

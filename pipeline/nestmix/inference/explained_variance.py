@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from nestmix.arrays import Floats
-from nestmix.engines.model_rows import Model
+from nestmix.engines.model_rows import Model, Models
 from nestmix.engines.residuals.series_rows import occasions_of, residual_part
-from nestmix.estimation.preparation import Prepared
+from nestmix.estimation.batch import Batch
+from nestmix.estimation.response_checks import ResponseScan
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import total
-from nestmix.shards.census import Spread
+from nestmix.kernels.segments import segment_dot, spread_dot
+from nestmix.shards.census import Spreads
 from nestmix.shards.sharding import Shard
 from nestmix.shards.weights import read_weights
 from nestmix.spec.random_effects import random_blocks
@@ -22,39 +24,39 @@ _BY_TRACE = ("identity", "independent", "unstructured")
 
 @dataclass(frozen=True)
 class _Sums:
-    """Weighted, over the rows: of Xβ, of z′Σz, and of the residual variance relative to σ²."""
+    """Weighted, over each sample's rows: of Xβ, of z′Σz, and of the residual variance relative to σ²."""
 
-    fixed: Spread
-    random: float
-    residual: float
+    fixed: Spreads
+    random: Floats
+    residual: Floats
 
 
-def variance_parts(executor: Executor, prepared: Prepared, vector: Floats) -> dict[str, float]:
-    """The variance of Xβ, the means of z′Σz and of a linear model's residual variance, and the response's mean."""
-    problem, model = prepared.problem, prepared.problem.model
-    parameters, spec, basis = model.parameters, model.spec, model.parameters.basis
-    gamma, theta, auxiliary = parameters.split(vector)
-    blocks, scale = parameters.random.split(theta), float(np.exp(2 * auxiliary[-1])) if spec.linear else 1.0
-    relative = scale if parameters.relative else 1.0
-    if follows_from_estimates(model):
-        whole = np.linalg.solve(basis.directions, basis.origin) + basis.unit * gamma
-        fixed, residual = float(whole @ whole - (basis.means @ whole) ** 2), 1.0
-        random = basis.unit**2 * sum(float(np.sum(covariance.factor(own) ** 2)) for covariance, own in blocks)
+def variance_parts(executor: Executor, batch: Batch, response: ResponseScan, vectors: Floats) -> list[dict[str, float]]:
+    """By sample: the variance of Xβ, the means of z′Σz and of a linear residual variance, and the mean of y."""
+    model, parameters = batch.model, batch.models.parameters
+    spec, basis = model.spec, parameters.basis
+    gamma, theta, auxiliary = parameters.split(vectors)
+    blocks, variance = parameters.random.split(theta), np.exp(2 * auxiliary[:, -1]) if spec.linear else 1.0
+    if _follows_from_estimates(model):
+        whole = np.linalg.solve(basis.directions, basis.origin[..., None])[..., 0] + basis.unit[:, None] * gamma
+        fixed, residual = np.vecdot(whole, whole) - np.vecdot(basis.means, whole) ** 2, np.ones(len(batch))
+        random = basis.unit**2 * sum((covariance.factor(values) ** 2).sum(axis=(1, 2)) for covariance, values in blocks)
     else:
-        coefficients = basis.unit * model.mixing.to_working(gamma)
-        matrices = [covariance.matrix(own) for covariance, own in blocks]
-        sums = executor.reduce(
-            _sums, problem.shards, model, coefficients, matrices, theta[parameters.random.residual_span]
-        )
-        fixed, random, residual = (own / sums.fixed.count for own in (sums.fixed.squares, sums.random, sums.residual))
-    count = problem.census.weights[-1] if spec.weight_kind == "frequency" else problem.rows
-    parts = {"fixed": max(fixed, 0.0) * count / max(count - 1, 1), "random": random * relative}
-    return parts | (
-        {"residual": residual * scale * basis.unit**2} if spec.linear else {"mean": prepared.response.moments.mean}
-    )
+        coefficients = basis.unit[:, None] * model.mixing.rows_to_working(gamma)
+        matrices = [covariance.matrix(values) for covariance, values in blocks]
+        free = theta[:, parameters.random.residual_span]
+        sums = executor.reduce(_sums, batch.shards, batch.models, coefficients, matrices, free)
+        fixed, random, residual = (part / sums.fixed.count for part in (sums.fixed.squares, sums.random, sums.residual))
+    count = batch.censuses.weights[-1] if spec.weight_kind == "frequency" else batch.rows
+    parts = {
+        "fixed": np.maximum(fixed, 0.0) * count / np.maximum(count - 1, 1),
+        "random": random * (variance if parameters.relative else 1.0),
+    }
+    parts |= {"residual": residual * variance * basis.unit**2} if spec.linear else {"mean": response.values.mean}
+    return [dict(zip(parts, values, strict=True)) for values in np.transpose(list(parts.values())).tolist()]
 
 
-def follows_from_estimates(model: Model) -> bool:
+def _follows_from_estimates(model: Model) -> bool:
     """The internal columns are orthonormal over the unweighted rows, so mostly no pass over the data is needed."""
     spec, random = model.spec, model.parameters.random
     return not (
@@ -65,23 +67,27 @@ def follows_from_estimates(model: Model) -> bool:
     )
 
 
-def _sums(shard: Shard, model: Model, coefficients: Floats, matrices: list[Floats], free: Floats) -> _Sums:
-    return total(_chunk_sums(chunk, model, coefficients, matrices, free) for chunk in shard.chunks(_ROWS_AT_ONCE))
+def _sums(shard: Shard, models: Models, coefficients: Floats, matrices: list[Floats], free: Floats) -> _Sums:
+    return total(_chunk_sums(chunk, models, coefficients, matrices, free) for chunk in shard.chunks(_ROWS_AT_ONCE))
 
 
-def _chunk_sums(chunk: Shard, model: Model, coefficients: Floats, matrices: list[Floats], free: Floats) -> _Sums:
-    spec, frame = model.spec, model.design.over(chunk.table)
+def _chunk_sums(chunk: Shard, models: Models, coefficients: Floats, matrices: list[Floats], free: Floats) -> _Sums:
+    model, frame, starts = models.first, models.over(chunk), chunk.starts
     # A row stands for so many members of the population. The scaling of weights serves the fit alone.
-    weights = read_weights(chunk.table, chunk.tree, model.structure, spec.weights).total(chunk.tree)
-    weights, residual = (np.ones(len(weights)), 1 / weights) if spec.weight_kind == "precision" else (weights, 1.0)
-    residual = residual * (_row_variances(chunk, model, free) if model.parameters.random.residual else 1.0)
-    x, origin = model.working.rows(frame)
-    random = 0.0
+    weights = read_weights(chunk.table, chunk.tree, model.structure, model.spec.weights).total(chunk.tree)
+    weights, residual = (
+        (np.ones(len(weights)), 1 / weights) if model.spec.weight_kind == "precision" else (weights, 1.0)
+    )
+    residual = residual * (_row_variances(chunk, model, free[0]) if model.parameters.random.residual else 1.0)
+    x, origin = models.fixed_columns(frame, starts)
+    fixed = x.times(coefficients[0]) if len(models) == 1 else spread_dot(x.dense, coefficients.T, starts, 0 * weights)
+    random = np.zeros(len(models))
     for columns, sigma in zip(model.design.random, matrices, strict=True):
         # The matrix of an exchangeable factor runs over its levels, of which a row has one.
         z = frame.matrix(columns)
-        random += float(np.vdot(sigma[: len(z), : len(z)], z * weights @ z.T))
-    return _Sums(Spread.of(x.times(coefficients) + origin, weights), random, float(np.sum(weights * residual)))
+        for term, column in enumerate(z):
+            random += np.vecdot(sigma[:, term, : len(z)], segment_dot(z, column * weights, starts).T)
+    return _Sums(Spreads.of(fixed + origin, starts, weights), random, np.add.reduceat(weights * residual, starts[:-1]))
 
 
 def _row_variances(chunk: Shard, model: Model, free: Floats) -> Floats:

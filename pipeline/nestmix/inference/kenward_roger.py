@@ -11,7 +11,7 @@ import numpy as np
 
 from nestmix.arrays import Floats, covariance_root, upper_factor
 from nestmix.estimation.linear_likelihood import LinearLikelihood, Solution
-from nestmix.estimation.optimizer import Point
+from nestmix.estimation.surface import Points
 from nestmix.inference.whole_clusters import Working
 from nestmix.model.covariance_space import CovarianceSpace
 from nestmix.model.random_part import Factors
@@ -20,20 +20,20 @@ from nestmix.model.random_part import Factors
 _STEP = 2e-6
 
 
-def kenward_roger(likelihood: LinearLikelihood, point: Point) -> tuple[Floats, Floats]:
+def kenward_roger(likelihood: LinearLikelihood, point: Points) -> tuple[Floats, Floats]:
     """In internal units: the adjusted covariance (p, p), and the slopes of the plain one along each d (k, p, p)."""
-    solution: Solution = point.detail
-    sums, factors, count = likelihood.sums, likelihood.factors(point.x), len(solution.root)
+    solution = Solution.at(point)
+    sums, factors, count = likelihood.sums, likelihood.factors(point.x[0]), solution.gamma.shape[1]
     # In the coordinates of this root, Φ is the identity.
-    root = likelihood.working(solution)[1]
+    root = likelihood.working(solution)[1][0]
 
     def differentiated(at: Factors) -> tuple[Floats, Floats, Floats]:
-        found = sums.second_order([((0, at), root @ root.T)])[0]
+        found = sums.second_order(point.fits, at[None], (root @ root.T)[None])[0]
         return found.log_det, root.T @ found.gram @ root, found.second
 
     log_det, first, second = differentiated(factors)
     effects, residual = slice(0, len(first) - len(factors.residual)), slice(len(first) - len(factors.residual), None)
-    shards, part = likelihood.problem.shards, likelihood.random.residual
+    shards, part = likelihood.batch.shards, likelihood.random.residual
     if part:
         # SciPy's sparse solvers are slow to import.
         from nestmix.inference.straight_residuals import beyond_blocks, summed_q
@@ -42,7 +42,7 @@ def kenward_roger(likelihood: LinearLikelihood, point: Point) -> tuple[Floats, F
     flat = first.reshape(len(first), count**2)
     # Twice the information, by φ and then by a rescaling of the whole of V, which adds nothing to Q − PΦP.
     with_scale = log_det + np.trace(first, axis1=1, axis2=2)
-    twice = np.block([[flat @ flat.T - second, with_scale[:, None]], [with_scale, solution.freedom]])
+    twice = np.block([[flat @ flat.T - second, with_scale[:, None]], [with_scale, solution.freedom[0]]])
     free = _free_directions(likelihood, factors)
     # As a triangle, only the first few directions move the random effects' covariances.
     axes = upper_factor(_inverse_root(free @ twice @ free.T / 2).T @ free)
@@ -59,7 +59,7 @@ def kenward_roger(likelihood: LinearLikelihood, point: Point) -> tuple[Floats, F
     if part and part.count:
         directions = upper_factor(steps[:, residual])
         excess += likelihood.executor.reduce(summed_q, shards, Working.at(likelihood, point), directions)
-    back, identity = solution.sigma * solution.root, np.eye(count)
+    back, identity = solution.sigma[0] * solution.root[0], np.eye(count)
     # The slopes are stored, so they go along directions that do not depend on how `axes` was factored.
     stored = covariance_root(axes.T @ axes)
     slopes = stored[:, -1, None, None] * identity - np.tensordot(stored[:, :-1], first, 1)

@@ -1,34 +1,37 @@
 """The tests that every fit reports: Wald's of all coefficients, and the LR test of the random effects."""
 
+import math
+
 import numpy as np
 
 from nestmix.arrays import Floats
-from nestmix.engines.model_rows import Model
-from nestmix.estimation.likelihood import Problem
+from nestmix.engines.model_rows import Model, Models
 from nestmix.inference.distributions import boundary_tail, chi2_tail
+from nestmix.likeness import require_alike
 from nestmix.model.constraints import solve_constraints
 from nestmix.spec.residual_rules import null_is_interior
 
 
-def wald_combinations(model: Model, directions: Floats | None = None) -> tuple[Floats, list[str]]:
-    """The free coefficients but the intercept, whitened, so that ill-scaled columns cannot look singular; and notes.
+def wald_combinations(models: Models) -> tuple[Floats, list[str]]:
+    """(samples, restrictions, estimates): the free coefficients but the intercept; and notes.
 
-    `directions` take the place of the basis's, and may have a leading axis for many fits of this model.
+    They are whitened, so that ill-scaled columns cannot look singular.
     """
-    parameters = model.parameters
+    model, parameters = models.first, models.first.parameters
     slopes = [index for index, column in enumerate(model.design.fixed) if column.product]
     tested = [index for index in slopes if parameters.reported[index].free]
-    directions = parameters.basis.directions if directions is None else directions
-    none = np.zeros((*directions.shape[:-2], 0, len(parameters.reported)))
+    none = np.zeros((len(models), 0, len(parameters.reported)))
     if not tested:
         return none, ["There is no Wald test, because no coefficient but the intercept is estimated."]
     if not _can_be_zero(model, tested):
         return none, ["There is no Wald test: under the constraints, the coefficients cannot all be zero."]
-    lengths = np.linalg.norm(directions[..., tested, :], axis=-1, keepdims=True)
-    left, spectrum, _ = np.linalg.svd(directions[..., tested, :] / lengths, full_matrices=False)
-    rank = int((spectrum > 1e-13).sum(axis=-1).min())
-    combinations = np.zeros((*none.shape[:-2], rank, len(parameters.reported)))
-    combinations[..., tested] = (left[..., :rank] / spectrum[..., None, :rank] / lengths).mT
+    directions = models.parameters.basis.directions[:, tested]
+    lengths = np.linalg.norm(directions, axis=-1, keepdims=True)
+    left, spectrum, _ = np.linalg.svd(directions / lengths, full_matrices=False)
+    require_alike(ranks := (spectrum > 1e-13).sum(axis=1))
+    rank = int(ranks[0])
+    combinations = np.zeros((len(models), rank, len(parameters.reported)))
+    combinations[..., tested] = (left[..., :rank] / spectrum[:, None, :rank] / lengths).mT
     held = [parameters.names[index] for index in slopes if index not in tested and parameters.basis.origin[index]]
     return combinations, [f"The Wald test leaves out {', '.join(held)}, which the constraints fix."] * bool(held)
 
@@ -43,11 +46,11 @@ def _can_be_zero(model: Model, tested: list[int]) -> bool:
     return bool(np.abs(gap).max() <= 1e-10 * np.abs(origin).max())
 
 
-def lr_test(problem: Problem, value: float, regression: float | None) -> tuple[dict[str, float], list[str]]:
-    """Against the log likelihood of the model without random effects; or a note on why there is none."""
-    spec, random = problem.model.spec, problem.model.parameters.random
-    gain = np.nan if regression is None or random.absolute else value - regression
-    if gain < 0 and -gain > max(1e-6 * problem.mean_weight, 1e-10 * abs(value)):
+def lr_test(model: Model, value: float, regression: float, mean_weight: float) -> tuple[dict[str, float], list[str]]:
+    """Against the log likelihood without random effects, which may be NaN; or a note on why there is no test."""
+    spec, random = model.spec, model.parameters.random
+    gain = math.nan if random.absolute else value - regression
+    if gain < 0 and -gain > max(1e-6 * mean_weight, 1e-10 * abs(value)):
         return {}, [
             f"This is not the maximum: the log likelihood lies {-gain:.3g} below that of the model without random "
             "effects, so there is no LR test. Try other values for 'optimizer.start'."
@@ -65,7 +68,7 @@ def lr_test(problem: Problem, value: float, regression: float | None) -> tuple[d
         return {}, [
             "There is no LR test: with a fixed variance, the model without random effects is not a special case."
         ]
-    if np.isnan(gain):
+    if math.isnan(gain):
         return {}, ["There is no LR test, because the model without random effects did not converge."]
     chi2 = 2 * gain if 2 * gain > 1e-11 * abs(value) else 0.0
     tail = boundary_tail if random.count == 1 and not null_is_interior(spec) else chi2_tail

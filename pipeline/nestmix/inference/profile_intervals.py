@@ -1,7 +1,7 @@
 """Profile intervals: the values of an estimate at which the best log likelihood lies χ²/2 below the maximum."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -9,10 +9,10 @@ from nestmix.arrays import Floats
 from nestmix.estimation.fitting import Fitted
 from nestmix.estimation.infinite_estimates import brought_back, infinite_directions
 from nestmix.estimation.likelihood import Likelihood
-from nestmix.estimation.linear_likelihood import HeldTrial, LinearLikelihood
+from nestmix.estimation.linear_likelihood import LinearLikelihood
 from nestmix.estimation.newton import Axes
-from nestmix.estimation.optimizer import Point, Search, Trial, in_step
-from nestmix.estimation.profile_search import Landscape, Quantity, interval_end
+from nestmix.estimation.profile_search import End, Landscape, Quantity, in_step, interval_end
+from nestmix.estimation.surface import Points
 from nestmix.inference.distributions import critical_value
 from nestmix.model.parameters import Parameter, Parameters
 from nestmix.model.residuals.autoregressions import Autoregressive, Exponential
@@ -23,27 +23,26 @@ _PER_ROUND, _MOST_NAMED = 64, 5
 
 
 def profile_intervals(fitted: Fitted) -> tuple[dict[str, list[float]], list[str]]:
-    """The ends by name, NaN where none was found; and notes. Under REML the coefficients are left out."""
-    likelihood, optimum = fitted.likelihood, fitted.optimum
+    """For a batch of one: the ends by name, NaN where none was found; and notes. REML leaves the coefficients out."""
+    likelihood, optimum = fitted.likelihood, fitted.optima
     parameters, spec = likelihood.parameters, likelihood.model.spec
     chosen = [at for at, own in enumerate(parameters.reported) if own.free and spec.profiles(own.kind)]
     names = [parameters.names[at] for at in chosen]
-    information = likelihood.information(optimum.point, optimum.information)
-    if optimum.failure or not np.isfinite(information).all():
+    information = likelihood.whole_information(optimum.points, optimum.information)[0]
+    if optimum.failed[0] or not np.isfinite(information).all():
         return {name: [np.nan] * 2 for name in names}, ["There are no profile intervals, for want of a maximum."]
     # A linear model's coefficients follow the variances exactly, so only their own searches need to move them.
     firsts = [parameters.basis.count * (spec.linear and parameters.reported[at].kind != "fixed") for at in chosen]
     landscapes = {first: _landscape(fitted, information, first) for first in set(firsts)}
-    vector, depth = likelihood.complete(optimum.point), float(critical_value(spec.level, np.inf))
+    vector, depth = likelihood.vectors(optimum.points)[0], float(critical_value(spec.level, np.inf))
     estimates = [_estimate(parameters, vector[:first], at) for at, first in zip(chosen, firsts, strict=True)]
-    searches = [
-        interval_end(landscapes[len(own.leading)], own.quantity(vector), side, depth)
-        for own in estimates
-        for side in (-1, 1)
-    ]
-    found = [
-        end for at in range(0, len(searches), _PER_ROUND) for end in likelihood.run(in_step(searches[at:][:_PER_ROUND]))
-    ]
+    reached: dict[tuple[int, int], End] = {}
+    for first, landscape in landscapes.items():
+        wanted = [(place, side) for place in range(len(chosen)) if firsts[place] == first for side in (-1, 1)]
+        for some in (wanted[at : at + _PER_ROUND] for at in range(0, len(wanted), _PER_ROUND)):
+            searches = [interval_end(landscape, estimates[place].quantity(vector), side, depth) for place, side in some]
+            reached |= zip(some, in_step(searches, partial(_evaluate, likelihood)), strict=True)
+    found = [end for _, end in sorted(reached.items())]
     ends = np.array(
         [own.reported(low.value, high.value) for own, low, high in zip(estimates, found[::2], found[1::2], strict=True)]
     )
@@ -54,7 +53,7 @@ def profile_intervals(fitted: Fitted) -> tuple[dict[str, list[float]], list[str]
             f"The profile interval of {', '.join(open_ended[:_MOST_NAMED])}{more} lacks an end: the likelihood does "
             "not fall far enough on that side, or could not be followed there."
         )
-    if (gain := max((end.highest for end in found), default=-np.inf) - optimum.point.value) > 1e-3:
+    if (gain := max((end.highest for end in found), default=-np.inf) - optimum.points.value[0]) > 1e-3:
         notes.append(
             f"This is not the maximum: a profile passed a log likelihood {gain:.3g} higher, so the intervals are too "
             "wide. Try other values for 'optimizer.start'."
@@ -142,8 +141,8 @@ def _estimate(parameters: Parameters, leading: Floats, index: int) -> _Estimate 
 
 def _landscape(fitted: Fitted, information: Floats, first: int) -> Landscape:
     """Over the parameters from `first` on, with the others at their best."""
-    likelihood, point = fitted.likelihood, fitted.optimum.point
-    searched, vector = likelihood.searched, likelihood.complete(point)
+    likelihood, point = fitted.likelihood, fitted.optima.points
+    searched, vector = likelihood.searched, likelihood.vectors(point)[0]
     before, own = slice(0, first), slice(first, None)
     beside = information[own, before]
     information = information[own, own] - beside @ np.linalg.solve(information[before, before], beside.T)
@@ -155,12 +154,11 @@ def _landscape(fitted: Fitted, information: Floats, first: int) -> Landscape:
 
     # On a boundary some directions are flat. The ridge keeps the steps along them of the parameters' own size.
     axes = Axes.of(information + np.diag(0.1 / sizes(vector[own]) ** 2), sizes(vector[own]))
-    anchors = np.array(likelihood.settings().anchors, int)
-    scales = np.flatnonzero(anchors == np.arange(len(anchors))) + searched.start - first
+    scales = np.flatnonzero(likelihood.scales) + searched.start - first
     lifts = np.zeros(len(information))
     lifts[scales] = 1 / np.sqrt(np.maximum(np.abs(np.diag(information))[scales], 1.0))
     inverse = axes.directions / axes.positive @ axes.directions.T
-    infinite = infinite_directions(likelihood, fitted.optimum)
+    infinite = infinite_directions(likelihood, fitted.optima, 0)
 
     def lifted(x: Floats) -> Floats:
         return brought_back(likelihood.parameters, np.where(np.abs(x) < lifts / 4, lifts, x), infinite)
@@ -168,21 +166,14 @@ def _landscape(fitted: Fitted, information: Floats, first: int) -> Landscape:
     def other_starts(x: Floats) -> list[Floats]:
         return likelihood.random.other_starts(x, likelihood.parameters.spans[1].start - first)
 
-    return Landscape(vector[own], point.value, inverse, lifted, other_starts, sizes, _evaluation(likelihood, first))
+    return Landscape(vector[own], float(point.value[0]), inverse, lifted, other_starts, sizes)
 
 
-def _evaluation(likelihood: Likelihood, first: int) -> Callable[[Floats], Search[Point]]:
-    def trial(x: Floats) -> Trial:
-        if not isinstance(likelihood, LinearLikelihood):
-            # As a probe, it leaves the remembered modes at those of the estimates, which all the searches start from.
-            return Trial(x, True)
-        count = likelihood.parameters.basis.count - first
-        searched = x[count:][: likelihood.dimension]
-        return HeldTrial(searched, True, sigma=float(np.exp(x[-1])), gamma=x[:count] if count else None)
-
-    def evaluate(x: Floats) -> Search[Point]:
-        points: Sequence[Point] = yield [trial(x)]
-        unsettled = not isinstance(likelihood, LinearLikelihood) and points[0].detail
-        return Point(x, points[0].value, points[0].gradient) if points[0].valid and not unsettled else Point.invalid(x)
-
-    return evaluate
+def _evaluate(likelihood: Likelihood, x: Floats) -> Points:
+    fits = np.zeros(len(x), np.int64)
+    if isinstance(likelihood, LinearLikelihood):
+        return likelihood.held(fits, x)
+    # As probes, they leave the remembered modes at those of the estimates, which all the searches start from.
+    points = likelihood.evaluate(fits, x, probe=True)
+    points.value[points.detail["unsettled"] > 0] = np.nan
+    return points

@@ -1,80 +1,135 @@
 """The meat of the sandwich: the spread of the clusters' weighted scores, within strata."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 
-from nestmix.arrays import Floats, Hashes, sum_by
+from nestmix.arrays import Floats, Hashes, Ints, Mask, sum_by
 from nestmix.engines.model_rows import Model
 from nestmix.errors import DataError
-from nestmix.estimation.likelihood import GroupScores, Problem
+from nestmix.estimation.batch import Batch
+from nestmix.estimation.likelihood import GroupScores
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import lazy
-from nestmix.inference.cluster_totals import Clusters, as_dense, cell_sums, cluster_totals, scaled, side_by_side, summed
+from nestmix.inference.cluster_totals import (
+    Clusters,
+    as_dense,
+    cell_sums,
+    cluster_totals,
+    products_by_sample,
+    scaled,
+    side_by_side,
+    summed,
+)
 from nestmix.kernels.segments import segment_dot
+from nestmix.likeness import alone
 from nestmix.shards.sharding import Shard
 from nestmix.shards.survey_design import SurveyDesign, empty_cluster_notes
+from nestmix.shards.tree import encode, first_rows
+from nestmix.spec.schema import Vce
 
 _ENOUGH_CLUSTERS = 30
 Scores = Callable[[Shard], Iterable[GroupScores]]
 
 
 @dataclass(frozen=True)
-class Meat:
-    matrix: Floats
-    clusters: int
-    strata: int
-    notes: list[str]
+class Meats:
+    """Each sample's matrix, with its numbers of clusters and of strata, and its notes."""
+
+    matrices: Floats
+    clusters: Ints
+    strata: Ints
+    notes: list[list[str]]
 
 
-def meat_of(executor: Executor, problem: Problem, scores: Scores, design: SurveyDesign | None) -> Meat:
-    """The clusters of a `design` that have no rows here have scores of zero."""
-    vce = problem.model.spec.vce
-    tables = lazy(_group_scores, problem.shards, problem.model, scores)
-    clusters = executor.keep(cluster_totals(executor, problem, tables, vce.cluster is not None))
-    by_stratum = executor.reduce(_stratum_totals, clusters)
-    strata = np.array(sorted(by_stratum), np.uint64)
-    totals = np.array([by_stratum[stratum] for stratum in strata.tolist()])
-    counts, unsampled, notes = totals[:, 0], np.ones(len(strata)), []
-    if design:
-        notes += empty_cluster_notes(design, {stratum: round(own[0]) for stratum, own in by_stratum.items()})
-        counts, unsampled = np.transpose([(design[own].clusters, 1 - design[own].sampled) for own in strata.tolist()])
+@dataclass(frozen=True)
+class _Strata:
+    """The strata of one sample after another. `totals` has each one's number of clusters, then their summed scores."""
+
+    samples: Ints
+    keys: Hashes
+    totals: Floats
+
+    def __add__(self, other: "_Strata") -> "_Strata":
+        samples, keys = np.append(self.samples, other.samples), np.append(self.keys, other.keys)
+        codes, count = _codes(samples, keys)
+        first = first_rows(codes, count)
+        return _Strata(samples[first], keys[first], summed(np.vstack([self.totals, other.totals]), codes, count))
+
+
+def meats_of(executor: Executor, batch: Batch, scores: Scores, designs: Sequence[SurveyDesign | None]) -> Meats:
+    """Σ (1 − f)·n/(n − 1)·Σ (s − s̄)(s − s̄)′ over the strata, each with n clusters and the sampling fraction f.
+
+    The clusters of a sample's survey design that have no rows here have scores of zero.
+    """
+    model, count = batch.model, len(batch)
+    vce, groups = model.spec.vce, lazy(_group_scores, batch.shards, model, scores)
+    clusters = executor.keep(cluster_totals(executor, batch, groups, vce.cluster is not None))
+    strata = executor.reduce(_stratum_totals, clusters)
+    samples, sums = strata.samples, strata.totals[:, 1:]
+    sizes, unsampled, notes = _design_of(strata, designs)
+    present, n_strata, n_clusters = sum_by(samples, strata.totals[:, 0]), np.bincount(samples), sum_by(samples, sizes)
+
     # A stratum that was taken whole has no variance to show.
-    single, present = (counts == 1) & (unsampled > 0), totals[:, 0].sum()
-    if present < 2 or (single.all() and vce.single_cluster != "center"):
-        raise DataError("Robust errors need at least two clusters" + (" in some stratum." if vce.strata else "."))
-    means, factors = totals[:, 1:] / counts[:, None], unsampled * counts / np.maximum(counts - 1, 1)
-    if single.any():
-        if vce.single_cluster is None:
-            raise DataError(
-                f"{single.sum():,} stratum/strata of '{vce.strata}' hold a single cluster, "
-                "which shows no variance. Set "
-                "'vce.single_cluster' to certainty (it adds none), center (measure it from the overall mean) "
-                "or average (it adds as much as the average stratum)."
-            )
-        notes.append(
-            f"{single.sum():,} stratum/strata with a single cluster were treated by the rule '{vce.single_cluster}'."
+    single = (sizes == 1) & (unsampled > 0)
+    n_single = np.bincount(samples[single], minlength=count)
+    _check_clusters(vce, present, n_single, n_strata)
+    means, factors = sums / sizes[:, None], unsampled * sizes / np.maximum(sizes - 1, 1)
+    if vce.single_cluster == "center":
+        means[single] = (summed(sums, samples, count) / n_clusters[:, None])[samples[single]]
+    else:
+        # A single cluster that is measured from its own mean adds nothing.
+        factors[single] = 0.0
+    if vce.single_cluster == "average":
+        factors *= (n_strata / (n_strata - n_single))[samples]
+    for sample in np.flatnonzero(n_single).tolist():
+        notes[sample].append(
+            f"{n_single[sample]:,} stratum/strata with a single cluster were treated by the rule "
+            f"'{vce.single_cluster}'."
         )
-        if vce.single_cluster == "center":
-            means[single] = totals[:, 1:].sum(axis=0) / counts.sum()
-        elif vce.single_cluster == "average":
-            factors *= len(single) / (~single).sum()
-    if problem.model.spec.weight_kind == "sampling":
-        notes += dominance_notes(executor.reduce(_weight_moments, clusters), present)
-    # A single cluster that is measured from its own mean adds nothing.
-    factors[single] *= vce.single_cluster == "center"
+    if model.spec.weight_kind == "sampling":
+        for sample, moments in enumerate(executor.reduce(_weight_moments, clusters, count)):
+            notes[sample] += _dominance_notes(moments, present[sample])
+
     # Σ (s − mean)(s − mean)′ is expanded, so that sparse scores stay sparse.
-    half = (means * factors[:, None]).T @ (totals[:, 1:] - means * counts[:, None] / 2)
-    spread = executor.reduce(_squares, clusters, strata, factors) - half - half.T
-    return Meat(problem.model.mixing.gram(spread), round(counts.sum()), len(strata), notes)
+    half = products_by_sample(means * factors[:, None], sums - means * sizes[:, None] / 2, samples, count)
+    spread = executor.reduce(_squares, clusters, strata.samples, strata.keys, factors, count) - half - half.mT
+    return Meats(model.mixing.grams(spread), np.rint(n_clusters).astype(np.int64), n_strata, notes)
 
 
-def _weight_moments(clusters: Clusters) -> Floats:
-    return np.array([clusters.weights.sum(), clusters.weights @ clusters.weights])
+def _design_of(strata: _Strata, designs: Sequence[SurveyDesign | None]) -> tuple[Floats, Floats, list[list[str]]]:
+    """Each stratum's number of clusters and the unsampled share of its population; and each sample's notes."""
+    sizes, unsampled = strata.totals[:, 0].copy(), np.ones(len(strata.keys))
+    notes: list[list[str]] = [[] for _ in designs]
+    for sample, design in enumerate(designs):
+        if design:
+            span = slice(*np.searchsorted(strata.samples, [sample, sample + 1]))
+            keys = strata.keys[span].tolist()
+            notes[sample] += empty_cluster_notes(design, dict(zip(keys, map(round, sizes[span]), strict=True)))
+            sizes[span] = [design[key].clusters for key in keys]
+            unsampled[span] = [1 - design[key].sampled for key in keys]
+    return sizes, unsampled, notes
 
 
-def dominance_notes(moments: Floats, clusters: float) -> list[str]:
+def _check_clusters(vce: Vce, present: Floats, n_single: Ints, n_strata: Ints) -> None:
+    too_few: Mask = (present < 2) | ((n_single == n_strata) & (vce.single_cluster != "center"))
+    if alone(too_few):
+        raise DataError("Robust errors need at least two clusters" + (" in some stratum." if vce.strata else "."))
+    if vce.single_cluster is None and alone(n_single > 0):
+        raise DataError(
+            f"{n_single[0]:,} stratum/strata of '{vce.strata}' hold a single cluster, which shows no variance. Set "
+            "'vce.single_cluster' to certainty (it adds none), center (measure it from the overall mean) "
+            "or average (it adds as much as the average stratum)."
+        )
+
+
+def _weight_moments(clusters: Clusters, count: int) -> Floats:
+    return np.asarray(summed(clusters.weights[:, None] ** [1, 2], clusters.samples, count))
+
+
+def _dominance_notes(moments: Floats, clusters: float) -> list[str]:
     """By Kish's effective number. The sandwich is too small when a few clusters carry most of the weight."""
     if (effective := moments[0] ** 2 / moments[1]) >= min(_ENOUGH_CLUSTERS, clusters / 2):
         return []
@@ -87,21 +142,29 @@ def dominance_notes(moments: Floats, clusters: float) -> list[str]:
 def _group_scores(shard: Shard, model: Model, scores: Scores) -> Clusters:
     """By the working coefficients, and then by the other parameters."""
     values = []
-    for own in scores(shard):
-        x = own.rows.x
-        coded = [cell_sums(own.rows, x.coded.values * own.by_row)] if x.coded.size else []
-        values.append(side_by_side([segment_dot(x.dense, own.by_row, own.rows.tree.starts[0]).T, *coded, own.others.T]))
+    for chunk in scores(shard):
+        x, starts = chunk.rows.x, chunk.rows.tree.starts[0]
+        coded = [cell_sums(chunk.rows, x.coded.values * chunk.by_row)] if x.coded.size else []
+        values.append(side_by_side([segment_dot(x.dense, chunk.by_row, starts).T, *coded, chunk.others.T]))
     return Clusters.of_groups(shard, model, values, model.spec.vce.strata, model.spec.vce.cluster)
 
 
-def _stratum_totals(clusters: Clusters) -> dict[int, Floats]:
-    strata, codes = np.unique(clusters.strata, return_inverse=True)
-    sums = as_dense(summed(scaled(clusters.scores, clusters.copies), codes, len(strata)))
-    return dict(zip(strata.tolist(), np.column_stack([sum_by(codes, clusters.copies), sums]), strict=True))
+def _codes(samples: Ints, strata: Hashes) -> tuple[Ints, int]:
+    return encode(pa.table({"sample": samples, "stratum": strata}), ("sample", "stratum"))
 
 
-def _squares(clusters: Clusters, strata: Hashes, factors: Floats) -> Floats:
-    scores = scaled(clusters.scores, np.sqrt(factors[np.searchsorted(strata, clusters.strata)] * clusters.copies))
+def _stratum_totals(clusters: Clusters) -> _Strata:
+    codes, count = _codes(clusters.samples, clusters.strata)
+    sums, first = as_dense(summed(scaled(clusters.scores, clusters.copies), codes, count)), first_rows(codes, count)
+    return _Strata(
+        clusters.samples[first], clusters.strata[first], np.column_stack([sum_by(codes, clusters.copies), sums])
+    )
+
+
+def _squares(clusters: Clusters, samples: Ints, strata: Hashes, factors: Floats, count: int) -> Floats:
+    # Codes follow the order of appearance, so the known strata keep their places.
+    places = _codes(np.append(samples, clusters.samples), np.append(strata, clusters.strata))[0][len(strata) :]
+    scores = scaled(clusters.scores, np.sqrt(factors[places] * clusters.copies))
     if scores.size > 0.2 * np.prod(scores.shape):
         scores = as_dense(scores)
-    return as_dense(scores.T @ scores)
+    return products_by_sample(scores, scores, clusters.samples, count)

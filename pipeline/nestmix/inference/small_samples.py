@@ -10,6 +10,7 @@ from nestmix.estimation.fitting import Fitted
 from nestmix.estimation.linear_likelihood import LinearLikelihood
 from nestmix.inference.cr2_freedom import ClusterMoments
 from nestmix.inference.model_freedom import ModelFreedom
+from nestmix.inference.sandwich import Meats
 from nestmix.spec.schema import Spec
 
 Freedom = ModelFreedom | ClusterMoments
@@ -18,27 +19,37 @@ Freedom = ModelFreedom | ClusterMoments
 _ENOUGH = 30
 
 
-def corrected(fitted: Fitted, reported: Floats, model_based: Floats, clusters: int) -> tuple[Floats, Freedom | None]:
-    """The covariance to report in place of `reported`, and its degrees of freedom; all in internal units."""
-    likelihood, point, spec = fitted.likelihood, fitted.optimum.point, fitted.likelihood.model.spec
-    if not (isinstance(likelihood, LinearLikelihood) and (spec.df == "satterthwaite" or spec.scaled_f)):
-        return reported, None
-    count, freedom = likelihood.parameters.basis.count, None
-    own, adjusted = slice(0, count), reported.copy()
-    if spec.df == "satterthwaite":
-        slopes = np.tensordot(covariance_root(model_based[count:, count:]), likelihood.covariance_slopes(point), 1)
-        return reported, ModelFreedom(model_based[own, own], slopes)
-    if count and spec.df == "kenward-roger":
-        from nestmix.inference.kenward_roger import kenward_roger
+def corrected(
+    fitted: Fitted, reported: Floats, model_based: Floats, meats: Meats | None
+) -> tuple[Floats, Sequence[Freedom | None]]:
+    """The covariances to report in place of `reported`, and their degrees of freedom; by fit, in internal units."""
+    likelihood, spec = fitted.likelihood, fitted.likelihood.model.spec
+    count = likelihood.parameters.basis.count
+    if isinstance(likelihood, LinearLikelihood) and spec.df == "satterthwaite":
+        pairs = zip(model_based, likelihood.covariance_slopes(fitted.optima.points), strict=True)
+        return reported, [
+            ModelFreedom(matrix[:count, :count], np.tensordot(covariance_root(matrix[count:, count:]), slopes, 1))
+            for matrix, slopes in pairs
+        ]
+    if not (spec.linear and spec.scaled_f and count):
+        return reported, [None] * len(reported)
+    adjusted, freedom = reported.copy(), list[Freedom]()
+    for fit, matrix in enumerate(adjusted):
+        single = fitted.single(fit)
+        assert isinstance(single.likelihood, LinearLikelihood)
+        if spec.df == "kenward-roger":
+            from nestmix.inference.kenward_roger import kenward_roger
 
-        adjusted[own, own], slopes = kenward_roger(likelihood, point)
-        return adjusted, ModelFreedom(model_based[own, own], slopes)
-    if count:
-        from nestmix.inference.cr2 import cr2
+            matrix[:count, :count], slopes = kenward_roger(single.likelihood, single.optima.points)
+            freedom.append(ModelFreedom(model_based[fit, :count, :count], slopes))
+        else:
+            from nestmix.inference.cr2 import cr2
 
-        # The variances keep the plain sandwich, whose covariances with the coefficients would not fit CR2's.
-        adjusted[own], adjusted[:, own] = 0.0, 0.0
-        adjusted[own, own], freedom = cr2(likelihood, point, clusters)
+            # The variances keep the plain sandwich, whose covariances with the coefficients would not fit CR2's.
+            matrix[:count], matrix[:, :count] = 0.0, 0.0
+            clusters = int(meats.clusters[fit]) if meats else 0
+            matrix[:count, :count], moments = cr2(single.likelihood, single.optima.points, clusters)
+            freedom.append(moments)
     return adjusted, freedom
 
 

@@ -1,5 +1,6 @@
 """The covariance of the estimates: model-based, or a sandwich with one of three breads."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,20 +11,21 @@ from nestmix.estimation.infinite_estimates import infinite_directions, infinite_
 from nestmix.inference.cr2_freedom import ClusterMoments
 from nestmix.inference.effective_clusters import few_cluster_notes
 from nestmix.inference.intervals import wald_statistic
-from nestmix.inference.sandwich import Meat, meat_of
+from nestmix.inference.sandwich import Meats, meats_of
 from nestmix.inference.small_samples import Freedom, corrected
+from nestmix.likeness import alike, require_alike
 from nestmix.model.parameters import Parameters
-from nestmix.model.small_matrices import diagonal, outer, symmetrized
+from nestmix.model.small_matrices import diagonal, finite, outer, symmetrized
 from nestmix.shards.survey_design import SurveyDesign
 
 # The least eigenvalue that the information of identified parameters has, once scaled to a unit diagonal.
 _FLAT = 1e-7
-SKIPPED = "The errors of the variance components were skipped."
+_SKIPPED = "The errors of the variance components were skipped."
 
 
 @dataclass(frozen=True)
 class Covariances:
-    """In the user's units. Parameters on a boundary are held there; NaN marks what is unknown.
+    """In the user's units, with the fits first. Parameters on a boundary are held there; NaN marks what is unknown.
 
     `tested` is that of the Wald test's combinations: formed from `reported`, it would lose digits to scaling.
     `df` is infinite for the normal distribution.
@@ -33,81 +35,126 @@ class Covariances:
     reported: Floats
     model_based: Floats
     tested: Floats
-    meat: Meat | None
+    meats: Meats | None
     df: Floats
-    freedom: Freedom | None
-    notes: list[str]
-    overall: tuple[float, float] | None = None
+    freedom: list[Freedom | None]
+    notes: list[list[str]]
+    overall: list[list[float] | None]
 
 
-def covariances_of(fitted: Fitted, tested: Floats, design: SurveyDesign | None) -> Covariances:
-    likelihood, optimum = fitted.likelihood, fitted.optimum
-    parameters, spec, point = likelihood.parameters, likelihood.model.spec, optimum.point
-    unknown = np.full((len(parameters.names),) * 2, np.nan)
-    information = likelihood.information(point, optimum.information)
-    df = np.full(len(unknown), np.inf)
-    if not np.isfinite(information).all():
-        return Covariances(unknown, unknown, tested @ unknown @ tested.T, None, df, None, [])
-    jacobian = parameters.jacobian(likelihood.complete(point))
-    if (gone := infinite_directions(likelihood, optimum)).size:
-        # These directions are held: they are cut loose from the rest, and move no estimate.
-        others = np.eye(len(gone)) - gone @ gone.T
-        information = others @ information @ others + likelihood.problem.mean_weight * gone @ gone.T
-        jacobian = jacobian @ others
-    held = np.zeros(parameters.count, bool)
-    held[likelihood.searched] = optimum.zeroed
-    location = locations(parameters)
-    breads, missing = breads_of(information, jacobian, location, held)
-    model_based = breads["profile" if spec.linear else "full"]
-    meat = None
+def covariances_of(fitted: Fitted, tested: Floats, designs: Sequence[SurveyDesign | None]) -> Covariances:
+    """`tested` (fits, restrictions, estimates) has the Wald test's combinations."""
+    likelihood, optima = fitted.likelihood, fitted.optima
+    parameters, spec, count = likelihood.batch.models.parameters, likelihood.model.spec, len(optima)
+    information = likelihood.whole_information(optima.points, optima.information)
+    df = np.full((count, len(parameters.reported)), np.inf)
+    require_alike(known := finite(information))
+    if not known[0]:
+        unknown = np.full((*df.shape, df.shape[1]), np.nan)
+        return Covariances(
+            unknown, unknown, tested @ unknown @ tested.mT, None, df, [None] * count, [[]] * count, [None] * count
+        )
+
+    information, jacobian = _without_infinite(fitted, information)
+    breads, missing = _breads(fitted, information, jacobian)
+    model_based = reported = breads["profile" if spec.linear else "full"]
+    meats = None
     if spec.robust and not spec.replicates:
-        meat = meat_of(likelihood.executor, likelihood.problem, likelihood.scores(point), design)
-    reported = model_based if meat is None else breads[spec.bread] @ meat.matrix @ breads[spec.bread]
-    reported, freedom = corrected(fitted, reported, model_based, meat.clusters if meat else 0)
-    for index in np.flatnonzero(held & without_curvature(information, likelihood.problem.mean_weight)):
-        # A variance that the likelihood does not depend on was rounded to zero like any other.
-        vector = likelihood.complete(point)
-        missing |= parameters.report(vector + np.eye(len(vector))[index]) != parameters.report(vector)
-    notes = list(meat.notes) if meat else []
-    coefficients = parameters.spans[0]
-    if missing.any():
-        names = ", ".join(np.array(parameters.names)[missing])
-        notes.append(
+        meats = meats_of(likelihood.executor, likelihood.batch, likelihood.scores(optima.points), designs)
+        reported = breads[spec.bread] @ meats.matrices @ breads[spec.bread]
+    reported, freedom = corrected(fitted, reported, model_based, meats)
+
+    notes = meats.notes if meats else [[] for _ in range(count)]
+    for fit in np.flatnonzero(missing.any(axis=1)).tolist():
+        names = ", ".join(np.array(parameters.names)[missing[fit]])
+        notes[fit].append(
             f"Not identified: the likelihood is flat or not concave in {names}, which have no standard errors."
         )
-    missing |= infinite_estimates(likelihood, optimum)
-    in_units = freedom and freedom.mapped(parameters.basis.unit * parameters.basis.directions)
-    if isinstance(in_units, ClusterMoments):
-        notes += in_units.notes(parameters.basis.names)
+    missing |= infinite_estimates(likelihood, optima)
+    basis, coefficients = parameters.basis, parameters.spans[0]
+    in_units = [of_fit and of_fit.mapped(basis.unit[fit] * basis.directions[fit]) for fit, of_fit in enumerate(freedom)]
+    if isinstance(in_units[0], ClusterMoments):
+        on_clusters = [of_fit.notes(basis.names) for of_fit in in_units if isinstance(of_fit, ClusterMoments)]
     else:
-        notes += few_cluster_notes(fitted, parameters.basis.directions @ model_based[coefficients, coefficients])
-    if meat and (spec.df == "design" or spec.vce.type == "cr2"):
-        df[:] = max(meat.clusters - meat.strata, 1)
-    if in_units:
-        df[: len(parameters.basis.names)] = in_units.df(np.eye(len(parameters.basis.names)))
-    if (unseen := np.isnan(df)).any():
-        missing, df[unseen] = missing | unseen, np.inf
-        notes.append(f"{unseen.sum():,} coefficient(s) have no errors, because no cluster's residuals bear on them.")
-    if not spec.vce.variance_errors or (optimum.failure and spec.optimizer.technique == "em"):
-        missing |= variance_components(parameters)
-        notes.append(SKIPPED)
-    of_tested = (tested @ jacobian) @ reported @ (tested @ jacobian).T
-    of_tested[tested[:, missing].any(axis=1)] = np.nan
-    overall = None
-    if freedom and spec.scaled_f and len(tested) and wald_statistic(np.zeros(len(tested)), of_tested) is not None:
-        overall = freedom.f_test(tested @ jacobian[:, coefficients])
-    reported, model_based = (in_user_units(own, jacobian, missing) for own in (reported, model_based))
-    return Covariances(reported, model_based, of_tested, meat, df, in_units, notes, overall)
+        on_clusters = few_cluster_notes(fitted, basis.directions @ model_based[:, coefficients, coefficients])
+    notes = [first + second for first, second in zip(notes, on_clusters, strict=True)]
+
+    if meats and (spec.df == "design" or spec.vce.type == "cr2"):
+        df[:] = np.maximum(meats.clusters - meats.strata, 1)[:, None]
+    for fit, of_fit in enumerate(in_units):
+        if of_fit:
+            df[fit, : len(basis.names)] = of_fit.df(np.eye(len(basis.names)))
+    _withhold(fitted, df, missing, notes)
+
+    of_tested = (tested @ jacobian) @ reported @ (tested @ jacobian).mT
+    of_tested[((tested != 0) & missing[:, None]).any(axis=2)] = np.nan
+    overall: list[list[float] | None] = [None] * count
+    for fit, of_fit in enumerate(freedom) if spec.scaled_f and tested.shape[1] else ():
+        if of_fit and wald_statistic(np.zeros(tested.shape[1]), of_tested[fit]) is not None:
+            overall[fit] = list(of_fit.f_test(tested[fit] @ jacobian[fit, :, coefficients]))
+    reported, model_based = (_in_user_units(matrix, jacobian, missing) for matrix in (reported, model_based))
+    return Covariances(reported, model_based, of_tested, meats, df, in_units, notes, overall)
 
 
-def variance_components(parameters: Parameters) -> Mask:
+def _without_infinite(fitted: Fitted, information: Floats) -> tuple[Floats, Floats]:
+    """The information and the estimates' Jacobian, with the directions that have gone to infinity held.
+
+    Those are cut loose from the rest, and move no estimate.
+    """
+    likelihood, optima = fitted.likelihood, fitted.optima
+    jacobian = likelihood.batch.models.parameters.jacobian(likelihood.vectors(optima.points))
+    if not likelihood.parameters.family.inflation:
+        return information, jacobian
+    information = information.copy()
+    for fit in range(len(optima)):
+        gone = infinite_directions(likelihood, optima, fit)
+        others = np.eye(len(gone)) - gone @ gone.T
+        information[fit] = others @ information[fit] @ others + likelihood.scale[fit] * gone @ gone.T
+        jacobian[fit] = jacobian[fit] @ others
+    return information, jacobian
+
+
+def _breads(fitted: Fitted, information: Floats, jacobian: Floats) -> tuple[dict[str, Floats], Mask]:
+    """The inverses of each fit's information, by name, and the estimates that are not identified."""
+    likelihood, optima = fitted.likelihood, fitted.optima
+    held = np.zeros(information.shape[:2], bool)
+    held[:, likelihood.searched] = optima.zeroed
+    breads, missing = dict[str, Floats](), np.zeros(jacobian.shape[:2], bool)
+    for fits in alike(held):
+        inverses, missing[fits] = _inverses(
+            information[fits], jacobian[fits], locations(likelihood.parameters), held[fits[0]]
+        )
+        for name, inverse in inverses.items():
+            breads.setdefault(name, np.empty(information.shape))[fits] = inverse
+    # A variance that the likelihood does not depend on was rounded to zero like any other.
+    idle = held & (np.abs(diagonal(information)) < _FLAT * likelihood.scale[:, None])
+    parameters, vectors = likelihood.batch.models.parameters, likelihood.vectors(optima.points)
+    for place in np.flatnonzero(idle.any(axis=0)):
+        moved = vectors + idle * (np.arange(idle.shape[1]) == place)
+        missing |= parameters.report(moved) != parameters.report(vectors)
+    return breads, missing
+
+
+def _withhold(fitted: Fitted, df: Floats, missing: Mask, notes: list[list[str]]) -> None:
+    """Mark as `missing` the standard errors that cannot be had, or were not asked for."""
+    spec, unseen = fitted.likelihood.model.spec, np.isnan(df)
+    missing |= unseen
+    df[unseen] = np.inf
+    for fit in np.flatnonzero(unseen.any(axis=1)).tolist():
+        notes[fit].append(
+            f"{unseen[fit].sum():,} coefficient(s) have no errors, because no cluster's residuals bear on them."
+        )
+    skipped = (fitted.optima.failed & (spec.optimizer.technique == "em")) | (not spec.vce.variance_errors)
+    missing[skipped] |= _variance_components(fitted.likelihood.parameters)
+    for fit in np.flatnonzero(skipped).tolist():
+        notes[fit].append(_SKIPPED)
+
+
+def _variance_components(parameters: Parameters) -> Mask:
     return np.array([item.kind in ("variance", "covariance", "residual") for item in parameters.reported])
 
 
-# In the functions below, the matrices may have a leading axis, for many fits.
-
-
-def breads_of(information: Floats, jacobian: Floats, location: Mask, held: Mask) -> tuple[dict[str, Floats], Mask]:
+def _inverses(information: Floats, jacobian: Floats, location: Mask, held: Mask) -> tuple[dict[str, Floats], Mask]:
     """The three inverses of the information, and the estimates that move along a direction in which it is flat."""
     whole, flat = _inverse(information, location, ~held)
     own_location = _inverse(information, location, location)[0]
@@ -123,12 +170,8 @@ def breads_of(information: Floats, jacobian: Floats, location: Mask, held: Mask)
     return breads, along_flat > 1e-4 * along_any
 
 
-def without_curvature(information: Floats, mean_weight: Floats | float) -> Mask:
-    return np.asarray(np.abs(diagonal(information)) < _FLAT * np.expand_dims(mean_weight, -1))
-
-
-def in_user_units(matrix: Floats, jacobian: Floats, missing: Mask) -> Floats:
-    return np.where(missing | missing[:, None], np.nan, symmetrized(jacobian @ matrix @ jacobian.mT))
+def _in_user_units(matrix: Floats, jacobian: Floats, missing: Mask) -> Floats:
+    return np.where(missing[:, None] | missing[..., None], np.nan, symmetrized(jacobian @ matrix @ jacobian.mT))
 
 
 def _scales(information: Floats) -> Floats:

@@ -4,7 +4,7 @@ import numpy as np
 
 from nestmix.arrays import Floats
 from nestmix.engines.model_rows import Model
-from nestmix.estimation.likelihood import Problem
+from nestmix.estimation.batch import Batch
 from nestmix.execution.executor import Executor
 from nestmix.shards.sharding import Shard
 from nestmix.shards.weights import final_weights
@@ -14,39 +14,44 @@ from nestmix.spec.schema import OBSERVATION
 _DISTORTION = 1.5
 
 
-def row_weight_notes(executor: Executor, problem: Problem) -> list[str]:
+def row_weight_notes(executor: Executor, batch: Batch) -> list[list[str]]:
     """A sampling weight on the rows alone is conditional on their groups, though it is often the overall weight."""
-    weights, random = problem.model.spec.weights, problem.model.parameters.random
-    if not (weights and weights.kind == "sampling" and weights.scale == "none" and random.covariances):
-        return []
+    model, notes = batch.model, [list[str]() for _ in range(len(batch))]
+    weights = model.spec.weights
+    if not (weights and weights.kind == "sampling" and weights.scale == "none" and model.parameters.random.covariances):
+        return notes
     if list(weights.columns) != [OBSERVATION]:
-        return []
-    mean = problem.mean_row_weight
-    distortion = abs(np.log(mean))
-    if problem.model.structure.levels[0].keys is not None:
-        count, squares = executor.reduce(_log_mean_weights, problem.shards, problem.model)
-        distortion = max(distortion, np.sqrt(squares / count))
-    if distortion <= np.log(_DISTORTION):
-        return []
-    return [
-        f"Only the rows have a weight, so '{weights.columns[OBSERVATION]}' (mean {mean:.4g}) is taken "
-        "as conditional on the groups, and a group counts as having as many rows as its weights total. If it is the "
-        "overall weight, the variances, the intraclass correlation and the predicted effects mislead: give the groups "
-        "their weights, and with two levels consider 'weights.scale: size'."
-    ]
+        return notes
+    means = batch.censuses.weights[-1] / batch.rows
+    distortion = np.abs(np.log(means))
+    if model.structure.levels[0].keys is not None:
+        count, squares = executor.reduce(_log_mean_weights, batch.shards, model)
+        distortion = np.maximum(distortion, np.sqrt(squares / count))
+    for sample in np.flatnonzero(distortion > np.log(_DISTORTION)).tolist():
+        notes[sample].append(
+            f"Only the rows have a weight, so '{weights.columns[OBSERVATION]}' (mean {means[sample]:.4g}) is taken "
+            "as conditional on the groups, and a group counts as having as many rows as its weights total. If it is "
+            "the overall weight, the variances, the intraclass correlation and the predicted effects mislead: give "
+            "the groups their weights, and with two levels consider 'weights.scale: size'."
+        )
+    return notes
 
 
 def _log_mean_weights(shard: Shard, model: Model) -> Floats:
-    tree = shard.tree
+    """(2, samples): the number of innermost groups, and the sum of the squared logarithms of their mean weights."""
+    tree, starts = shard.tree, shard.group_starts(-1)
     weights = final_weights(shard.table, tree, model.structure, model.spec.weights).total(tree)
     logs = np.log(tree.row_sums(weights, tree.depth - 1) / tree.sizes(tree.depth - 1))
-    return np.array([len(logs), logs @ logs])
+    return np.array([np.diff(starts), np.add.reduceat(logs**2, starts[:-1])])
 
 
-def precision_icc_notes(problem: Problem) -> list[str]:
-    if problem.model.spec.weight_kind != "precision":
-        return []
+def precision_icc_notes(batch: Batch) -> list[list[str]]:
+    if batch.model.spec.weight_kind != "precision":
+        return [[]] * len(batch)
     return [
-        "Under precision weights, var(Residual) and the intraclass correlations are those of rows with a weight of 1, "
-        f"so they change with the weights' unit. The mean weight is {problem.mean_row_weight:.4g}."
+        [
+            "Under precision weights, var(Residual) and the intraclass correlations are those of rows with a "
+            f"weight of 1, so they change with the weights' unit. The mean weight is {mean:.4g}."
+        ]
+        for mean in (batch.censuses.weights[-1] / batch.rows).tolist()
     ]

@@ -6,14 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nestmix.arrays import Floats, Ints
-from nestmix.engines.linear.reduction import scaled_response
 from nestmix.engines.linear.shifted import ClusteredRows, Diagonal, RowCovariance
-from nestmix.engines.model_rows import Model, rows_of
+from nestmix.engines.model_rows import Model, Models, rows_of
 from nestmix.engines.residuals.patterns import patterns_at
 from nestmix.engines.residuals.series_rows import Series, residual_part
 from nestmix.errors import ExecutionError
 from nestmix.estimation.linear_likelihood import LinearLikelihood, Solution
-from nestmix.estimation.optimizer import Point
+from nestmix.estimation.surface import Points
 from nestmix.model.random_part import consecutive
 from nestmix.shards.sharding import Shard
 from nestmix.shards.tree import Tree
@@ -35,10 +34,10 @@ class Working:
     memory: int
 
     @classmethod
-    def at(cls, likelihood: LinearLikelihood, point: Point) -> "Working":
-        solution: Solution = point.detail
-        root = likelihood.mixing.to_working(np.pad(solution.root, ((0, 1), (0, 0))))
-        factors, combinations = likelihood.factors(point.x), np.column_stack([root, likelihood.working(solution)[0]])
+    def at(cls, likelihood: LinearLikelihood, point: Points) -> "Working":
+        solution, factors = Solution.at(point), likelihood.factors(point.x[0])
+        root = likelihood.mixing.to_working(np.pad(solution.root[0], ((0, 1), (0, 0))))
+        combinations = np.column_stack([root, likelihood.working(solution)[0][0]])
         levels = [level.factor for level in likelihood.sums.space.levels(factors)]
         return cls(likelihood.model, combinations, levels, factors.residual, likelihood.executor.memory)
 
@@ -71,10 +70,10 @@ class Working:
         if model.parameters.random.residual:
             series = Series.of(chunk, model)
             chunk = replace(chunk, table=chunk.table.take(series.order))
-        rows, sizes = rows_of(chunk, model), model.parameters.random.sizes
+        rows, sizes = rows_of(chunk, Models.of(model)), model.parameters.random.sizes
         weights, precision, copies = rows.weights, None, np.ones(len(clusters) - 1)
         columns = np.array([rows.x.times(own) for own in np.delete(self.combinations, len(rows.x.dense), 0).T])
-        columns[-1] += scaled_response(rows, model)
+        columns[-1] += rows.y
         if model.spec.weight_kind == "precision":
             weights, precision = weights.replaced(tree.depth, None), weights.at(tree.depth, tree)
         elif not model.spec.vce.cluster:

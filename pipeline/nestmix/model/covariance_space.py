@@ -12,12 +12,18 @@ from nestmix.model.random_part import Factors, RandomPart, consecutive
 
 @dataclass(frozen=True)
 class LevelCovariance:
-    """Λ and Σ = ΛΛ′ for one group of a level, with the directions (k, q, q) that move it and their places in φ."""
+    """Λ and Σ = ΛΛ′ for one group of a level, with the directions (k, q, q) that move it and their places in φ.
+
+    Λ and Σ may have a first axis of fits.
+    """
 
     factor: Floats
     sigma: Floats
     directions: Floats
     places: Ints
+
+    def __getitem__(self, fit: int) -> "LevelCovariance":
+        return LevelCovariance(self.factor[fit], self.sigma[fit], self.directions, self.places)
 
 
 class CovarianceSpace:
@@ -50,33 +56,47 @@ class CovarianceSpace:
 
     def levels(self, factors: Factors) -> list[LevelCovariance]:
         matrices = (factors.block_diagonal(level.placements) for level in self._random.structure.levels)
-        return [LevelCovariance(own, own @ own.T, *about) for own, about in zip(matrices, self._levels, strict=True)]
+        return [LevelCovariance(own, own @ own.mT, *about) for own, about in zip(matrices, self._levels, strict=True)]
 
     def jacobian(self, factors: Factors, parameters: int) -> Floats:
-        """∂φ/∂x (directions, parameters), from ∂Σ = ∂Λ·Λ′ + Λ·∂Λ′."""
-        slopes = np.zeros((self.count, parameters))
+        """∂φ/∂x (directions, parameters) after any axis of fits, from ∂Σ = ∂Λ·Λ′ + Λ·∂Λ′."""
+        slopes = np.zeros((*factors.residual.shape[:-1], self.count, parameters))
         for block, duals in self._duals.items():
-            tangents = factors.tangents[block].reshape(parameters, duals[0].size if len(duals) else 0)
-            slopes[self.spans[block]] = 2 * (duals @ factors.values[block]).reshape(len(duals), -1) @ tangents.T
+            loaded = duals @ factors.values[block][..., None, :, :]
+            slopes[..., self.spans[block], :] = 2 * _inner_products(loaded, factors.tangents[block])
         count = self._random.residual_count
-        slopes[self.count - count :, self._random.residual_span] = np.eye(count)
+        slopes[..., self.count - count :, self._random.residual_span] = np.eye(count)
         return slopes
 
     def bend(self, gradient: Floats, factors_at: Callable[[Floats], Factors], x: Floats) -> Floats:
-        """gradient·∂²φ/∂x² = 2 tr(G·∂Λ·∂Λ′) + 2 tr(G·∂²Λ·Λ′), where G is the gradient as a matrix."""
-        factors, bend = factors_at(x), np.zeros((len(x), len(x)))
-        matrices = {block: np.tensordot(gradient[self.spans[block]], own, 1) for block, own in self._duals.items()}
+        """gradient·∂²φ/∂x² = 2 tr(G·∂Λ·∂Λ′) + 2 tr(G·∂²Λ·Λ′), where G is the gradient as a matrix.
+
+        `gradient` is (fits, directions) and x is (fits, parameters).
+        """
+        factors, bend = factors_at(x), np.zeros((*x.shape, x.shape[1]))
+        matrices = {
+            block: np.tensordot(gradient[:, self.spans[block]], duals, 1)[:, None]
+            for block, duals in self._duals.items()
+        }
         for block, matrix in matrices.items():
-            tangents = factors.tangents[block]
-            bend += 2 * np.tensordot(matrix @ tangents, tangents, ((1, 2), (1, 2)))
+            bend += 2 * _inner_products(matrix @ factors.tangents[block], factors.tangents[block])
         if all(covariance.linear for covariance in self._random.covariances):
             return bend
 
         def pulled(at: Floats) -> Floats:
-            tangents = factors_at(at).tangents
-            return sum((np.tensordot(tangents[b], own @ factors.values[b], 2) for b, own in matrices.items()), 0 * x)
+            tangents, total = factors_at(at).tangents, np.zeros(x.shape)
+            for block, matrix in matrices.items():
+                total += _inner_products(matrix @ factors.values[block][:, None], tangents[block])[:, 0]
+            return total
 
         # Λ's own curvature needs no data, so differences of its exact derivatives cost nothing.
         steps = 1e-6 * np.maximum(np.abs(x), 1e-2)
-        curved = np.array([pulled(x + step) - pulled(x - step) for step in np.diag(steps)]) / (2 * steps[:, None])
-        return np.asarray(bend + curved + curved.T)
+        changes = [pulled(x + steps * axis) - pulled(x - steps * axis) for axis in np.eye(x.shape[1])]
+        curved = np.reshape(changes, (x.shape[1], *x.shape)).transpose(1, 0, 2) / (2 * steps[..., None])
+        return np.asarray(bend + curved + curved.mT)
+
+
+def _inner_products(left: Floats, right: Floats) -> Floats:
+    """tr(L·R′) for every pair of an L among `left` (…, k, q, q) and an R among `right`."""
+    cells = left.shape[-1] ** 2
+    return left.reshape(*left.shape[:-2], cells) @ right.reshape(*right.shape[:-2], cells).mT

@@ -1,15 +1,18 @@
 """Covariance structures. Each maps unconstrained parameters θ to a factor Λ, with Σ = ΛΛ′ in internal units.
 
 A zero variance is the ordinary point θ = 0. `factor` accepts complex θ, which gives its exact derivatives.
+θ and the units may have leading axes, which run over the fits of a batch.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
-from nestmix.arrays import Array, Floats, upper_factor
+from nestmix.arrays import Array, Floats, Ints, upper_factor
 
 
 @dataclass(frozen=True)
@@ -37,8 +40,17 @@ class Covariance(ABC):
     linear = True
     """Whether Λ is linear in θ."""
 
-    def __init__(self, transform: Floats, unit: float) -> None:
-        self.transform, self.unit, self.size = transform, unit, len(transform)
+    def __init__(self, transform: Floats, unit: Any) -> None:
+        self.transform, self.unit = transform, unit
+        self.size: int = transform.shape[-1]
+
+    def in_units(self, transform: Floats, unit: Any) -> Self:
+        other = copy.copy(self)
+        other.transform, other.unit = transform, unit
+        return other
+
+    def take(self, samples: Ints | int) -> Self:
+        return self.in_units(self.transform[samples], np.asarray(self.unit)[samples])
 
     @property
     def count(self) -> int:
@@ -51,6 +63,14 @@ class Covariance(ABC):
     def parameters(self, sigma: Floats) -> Floats:
         """θ for a matrix of this structure, or for a near one."""
 
+    def of_variances(self, variances: Floats) -> Floats:
+        """θ (fits, parameters) for independent effects with these variances (fits, q)."""
+        if not self.linear:
+            return np.array([self.parameters(np.diag(diagonal)) for diagonal in variances])
+        # For a diagonal Σ, the squares of θ are linear in its variances.
+        squares = np.array([self.parameters(np.diag(1 + axis)) ** 2 for axis in np.eye(self.size)])
+        return _roots(variances @ np.round(squares - self.parameters(np.eye(self.size)) ** 2, 12))
+
     def directions(self) -> Floats:
         """Orthogonal matrices (k, q, q) that span every Σ of this structure, in internal units."""
         return np.array([self.filled(values) for values in np.eye(len(self.entries)).tolist()])
@@ -61,13 +81,13 @@ class Covariance(ABC):
 
     def matrix(self, theta: Array) -> Array:
         """Σ in the user's units."""
-        factor = self.unit * self.transform @ self.factor(theta)
-        sigma: Array = factor @ factor.T
+        factor = np.asarray(self.unit)[..., None, None] * self.transform @ self.factor(theta)
+        sigma: Array = factor @ factor.mT
         return sigma
 
     def values(self, theta: Array) -> Array:
-        sigma = self.matrix(theta)
-        return np.array([sigma[entry.cells[0]] for entry in self.entries])
+        rows, columns = zip(*(entry.cells[0] for entry in self.entries), strict=True)
+        return self.matrix(theta)[..., rows, columns]
 
     def from_values(self, values: Sequence[float]) -> Floats:
         """θ for the entries' values in the user's units."""
@@ -85,12 +105,12 @@ class Covariance(ABC):
 class Identity(Covariance):
     name, anchors = "identity", (0,)
 
-    def __init__(self, label: str, transform: Floats, unit: float) -> None:
+    def __init__(self, label: str, transform: Floats, unit: Any) -> None:
         super().__init__(transform, unit)
         self.entries = (Entry(f"var({label})", tuple((index, index) for index in range(self.size))),)
 
     def factor(self, theta: Array) -> Array:
-        scaled: Array = theta[0] * np.eye(self.size)
+        scaled: Array = theta[..., None] * np.eye(self.size)
         return scaled
 
     def parameters(self, sigma: Floats) -> Floats:
@@ -100,13 +120,14 @@ class Identity(Covariance):
 class Independent(Covariance):
     name = "independent"
 
-    def __init__(self, terms: Sequence[str], group: str, transform: Floats, unit: float) -> None:
+    def __init__(self, terms: Sequence[str], group: str, transform: Floats, unit: Any) -> None:
         super().__init__(transform, unit)
         self.entries = tuple(Entry(f"var({term}|{group})", ((index, index),)) for index, term in enumerate(terms))
         self.anchors = tuple(range(self.size))
 
     def factor(self, theta: Array) -> Array:
-        return np.diag(theta)
+        diagonal: Array = theta[..., None] * np.eye(self.size)
+        return diagonal
 
     def parameters(self, sigma: Floats) -> Floats:
         return _roots(np.diag(sigma))
@@ -117,12 +138,13 @@ class Exchangeable(Covariance):
 
     name, anchors = "exchangeable", (0, 1)
 
-    def __init__(self, label: str, transform: Floats, unit: float) -> None:
+    def __init__(self, label: str, transform: Floats, unit: Any) -> None:
         super().__init__(transform, unit)
         self.entries = (Entry(f"var({label})", ((0, 0),)), Entry(f"cov({label})", ((1, 0),)))
 
     def factor(self, theta: Array) -> Array:
-        root: Array = theta[0] * np.eye(self.size) + (theta[1] - theta[0]) / self.size
+        of_contrasts, of_mean = theta[..., :1, None], theta[..., 1:, None]
+        root: Array = of_contrasts * np.eye(self.size) + (of_mean - of_contrasts) / self.size
         return root
 
     def parameters(self, sigma: Floats) -> Floats:
@@ -138,7 +160,7 @@ class Unstructured(Covariance):
 
     name = "unstructured"
 
-    def __init__(self, terms: Sequence[str], group: str, transform: Floats, unit: float) -> None:
+    def __init__(self, terms: Sequence[str], group: str, transform: Floats, unit: Any) -> None:
         super().__init__(transform, unit)
         self._lower = np.tril_indices(self.size)
         cells = list(zip(*(indices.tolist() for indices in self._lower), strict=True))
@@ -146,8 +168,8 @@ class Unstructured(Covariance):
         self.entries = tuple(Entry(cell_name([cell], terms, group), (cell,)) for cell in variances_first(cells))
 
     def factor(self, theta: Array) -> Array:
-        factor = np.zeros((self.size, self.size), theta.dtype)
-        factor[self._lower] = theta
+        factor = np.zeros((*theta.shape[:-1], self.size, self.size), theta.dtype)
+        factor[..., *self._lower] = theta
         return factor
 
     def parameters(self, sigma: Floats) -> Floats:

@@ -1,13 +1,16 @@
 """The parameter vector (γ, θ, auxiliary) in internal units, and the estimates it gives in the user's."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from nestmix.arrays import Array, Floats
+from nestmix.arrays import Array, Floats, Ints
 from nestmix.model.families import Family
 from nestmix.model.random_part import RandomPart, consecutive, jacobian, joined
+from nestmix.model.small_matrices import times
 
 RESIDUAL = "var(Residual)"
 
@@ -18,6 +21,7 @@ class Basis:
 
     `unit` scales a linear model's response. `center` is zero unless cutpoints stand in for the intercept.
     `means` are those of the internal columns. `log_volume` is log det of the whitening, which REML must undo.
+    In a batch, each of these has a first axis of samples.
     """
 
     names: tuple[str, ...]
@@ -25,12 +29,16 @@ class Basis:
     directions: Floats
     center: Floats
     means: Floats
-    unit: float
-    log_volume: float
+    unit: Any
+    log_volume: Any
 
     @property
     def count(self) -> int:
-        return int(self.directions.shape[1])
+        return int(self.directions.shape[-1])
+
+    def take(self, samples: Ints | int) -> "Basis":
+        arrays = self.origin, self.directions, self.center, self.means, self.unit, self.log_volume
+        return Basis(self.names, *(values[samples] for values in arrays))
 
 
 @dataclass(frozen=True)
@@ -67,8 +75,9 @@ class Parameters:
 
     @cached_property
     def reported(self) -> tuple[Parameter, ...]:
-        rows = zip(self.basis.names, self.basis.directions, strict=True)
-        fixed = [Parameter(name, "fixed", None, bool(row.any())) for name, row in rows]
+        directions = self.basis.directions
+        free = np.asarray((directions if directions.ndim == 2 else directions[0]).any(axis=1)).tolist()
+        fixed = [Parameter(name, "fixed", None, moves) for name, moves in zip(self.basis.names, free, strict=True)]
         random = [
             Parameter(entry.name, "variance" if entry.is_variance else "covariance", group, entry.free)
             for covariance, group in zip(self.random.covariances, self.groups, strict=True)
@@ -82,29 +91,47 @@ class Parameters:
     def names(self) -> list[str]:
         return [parameter.name for parameter in self.reported]
 
-    def split(self, vector: Array) -> list[Array]:
-        return [vector[span] for span in self.spans]
+    def take(self, samples: Ints | int) -> "Parameters":
+        """In the units of these samples of a batch. A single index leaves the units without a first axis."""
+        covariances = tuple(covariance.take(samples) for covariance in self.random.covariances)
+        return replace(self, basis=self.basis.take(samples), random=replace(self.random, covariances=covariances))
 
-    def report(self, vector: Array) -> Array:
-        gamma, theta, auxiliary = self.split(vector)
-        basis = self.basis
-        others = self.family.report(auxiliary)
-        variances = joined([covariance.values(own) for covariance, own in self.random.split(theta)])
+    def split(self, vector: Array) -> list[Array]:
+        return [vector[..., span] for span in self.spans]
+
+    def report(self, vector: Floats) -> Floats:
+        """The estimates in the user's units. The vector may have a first axis of fits."""
+        basis, gamma, unit = self.basis, vector[..., self.spans[0]], np.asarray(self.basis.unit)[..., None]
+        others = self._report_others(vector[..., basis.count :])
+        if basis.center.any():
+            others[..., -len(self.family.auxiliary) :] += np.vecdot(basis.center, gamma)[..., None]
+        return np.concatenate([basis.origin + unit * times(basis.directions, gamma), others], axis=-1)
+
+    def _report_others(self, tail: Array) -> Array:
+        """The estimates that follow the coefficients, from θ and the auxiliary parameters."""
+        theta, auxiliary = tail[..., : self.random.count], tail[..., self.random.count :]
+        by_column = auxiliary.reshape(math.prod(tail.shape[:-1]), auxiliary.shape[-1]).T
+        of_family = self.family.report(by_column).T.reshape(auxiliary.shape)
+        variances = [covariance.values(parameters) for covariance, parameters in self.random.split(theta)]
         if self.relative:
-            variances = variances * others[0]
-        others = basis.unit**2 * others + basis.center @ gamma
-        if residual := self.random.residual:
-            others = residual.report(theta[self.random.residual_span], auxiliary[0] + np.log(basis.unit))
-        return joined([basis.origin + basis.unit * (basis.directions @ gamma), variances, others])
+            variances = [values * of_family for values in variances]
+        unit = np.asarray(self.basis.unit)[..., None]
+        if not (residual := self.random.residual):
+            return np.concatenate([*variances, unit**2 * of_family], axis=-1)
+        free, log_sigma = theta[..., self.random.residual_span], (auxiliary + np.log(unit))[..., 0]
+        of_residuals = [residual.report(free[fit], log_sigma[fit]) for fit in np.ndindex(log_sigma.shape)]
+        return np.concatenate([*variances, np.reshape(of_residuals, (*log_sigma.shape, -1))], axis=-1)
 
     def jacobian(self, vector: Floats) -> Floats:
-        """(reported, internal). Only the coefficients' part is large, and it is known."""
-        count = self.basis.count
-        rest = jacobian(lambda tail: self.report(joined([vector[:count], tail])), vector[count:]).T
-        slopes = np.zeros((len(self.reported), count))
-        slopes[: len(self.basis.names)] = self.basis.unit * self.basis.directions
-        slopes[len(slopes) - len(self.family.auxiliary) :] = self.basis.center
-        return np.hstack([slopes, rest])
+        """(reported, internal), after any axis of fits. Only the coefficients' part is large, and it is known."""
+        basis, named, reported = self.basis, len(self.basis.names), len(self.reported)
+        slopes = np.zeros((*vector.shape[:-1], reported, self.count))
+        slopes[..., :named, : basis.count] = np.asarray(basis.unit)[..., None, None] * basis.directions
+        slopes[..., reported - len(self.family.auxiliary) :, : basis.count] = basis.center[..., None, :]
+        if self.count > basis.count:
+            others = jacobian(self._report_others, vector[..., basis.count :])
+            slopes[..., named:, basis.count :] = np.moveaxis(others, 0, -1)
+        return slopes
 
     def internal(self, values: Floats) -> Floats:
         """The inverse of `report`."""

@@ -1,13 +1,13 @@
 """All the blocks of random effects together: where each one's parameters and effects lie."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate, pairwise
 
 import numpy as np
 
-from nestmix.arrays import Array, Floats
+from nestmix.arrays import Array, Floats, Ints, Mask
 from nestmix.model.covariance_structures import Covariance
 from nestmix.model.residuals.part import ResidualPart
 from nestmix.model.structure import Placement, Structure
@@ -16,9 +16,13 @@ _STEP = 1e-30
 
 
 def jacobian(function: Callable[[Array], Array], point: Floats) -> Floats:
-    """Exact derivatives by the complex step, one for each coordinate along the first axis."""
-    slopes = [function(point + 1j * _STEP * direction).imag / _STEP for direction in np.eye(len(point))]
-    return np.array(slopes) if slopes else np.zeros((0, *function(point).shape))
+    """Exact derivatives by the complex step, one for each coordinate along the first axis.
+
+    The function takes its arguments on the last axis, and any leading axes.
+    """
+    size = point.shape[-1]
+    steps = 1j * _STEP * np.eye(size).reshape(size, *[1] * (point.ndim - 1), size)
+    return np.asarray(function(point + steps).imag / _STEP)
 
 
 def consecutive(sizes: Sequence[int]) -> list[slice]:
@@ -29,36 +33,51 @@ def consecutive(sizes: Sequence[int]) -> list[slice]:
 class Factors:
     """Λ of every block, and its derivatives (parameters, q, q) by all the parameters that move it.
 
-    `residual` has the free parameters of a residual structure.
+    `residual` has the free parameters of a residual structure. Every array may have a first axis of fits.
     """
 
     values: tuple[Floats, ...]
     tangents: tuple[Floats, ...]
     residual: Floats = field(default_factory=lambda: np.zeros(0))
 
-    @property
-    def valid(self) -> bool:
-        return all(np.isfinite(value).all() for value in self.values)
+    def __getitem__(self, fits: int | slice | Ints | Mask | None) -> "Factors":
+        values = tuple(value[fits] for value in self.values)
+        return Factors(values, tuple(tangent[fits] for tangent in self.tangents), self.residual[fits])
 
-    def over(self, sigma: float) -> "Factors":
+    @property
+    def valid(self) -> Mask:
+        valid = np.ones(self.residual.shape[:-1], bool)
+        for value in self.values:
+            valid &= np.isfinite(value).all(axis=(-2, -1))
+        return valid
+
+    def over(self, sigma: Floats) -> "Factors":
         """Λ/σ, with log σ as one more parameter."""
-        values = tuple(value / sigma for value in self.values)
-        pairs = zip(self.tangents, values, strict=True)
-        tangents = tuple(np.concatenate([tangent / sigma, -value[None]]) for tangent, value in pairs)
+        values = tuple(value / sigma[..., None, None] for value in self.values)
+        tangents = tuple(
+            np.concatenate([tangent / sigma[..., None, None, None], -value[..., None, :, :]], axis=-3)
+            for tangent, value in zip(self.tangents, values, strict=True)
+        )
         return Factors(values, tangents, self.residual)
 
     def block_diagonal(self, placements: Sequence[Placement]) -> Floats:
-        return replace(self, tangents=tuple(own[:0] for own in self.tangents)).along(placements, 0)[0]
+        """The Λ of these placements' effects."""
+        return _block_diagonal(self.values, placements, self.residual.shape[:-1])
 
     def along(self, placements: Sequence[Placement], parameters: int) -> tuple[Floats, Floats]:
-        """The block diagonal Λ of these placements' effects, and its derivatives."""
-        blocks = [placement.block for placement in placements for _ in range(placement.copies)]
-        spans = consecutive([len(self.values[block]) for block in blocks])
-        size = spans[-1].stop if spans else 0
-        factor, tangents = np.zeros((size, size)), np.zeros((parameters, size, size))
-        for block, span in zip(blocks, spans, strict=True):
-            factor[span, span], tangents[:, span, span] = self.values[block], self.tangents[block]
-        return factor, tangents
+        """That Λ, and its derivatives."""
+        leading = (*self.residual.shape[:-1], parameters)
+        return self.block_diagonal(placements), _block_diagonal(self.tangents, placements, leading)
+
+
+def _block_diagonal(matrices: Sequence[Floats], placements: Sequence[Placement], leading: tuple[int, ...]) -> Floats:
+    blocks = [matrices[placement.block] for placement in placements for _ in range(placement.copies)]
+    spans = consecutive([block.shape[-1] for block in blocks])
+    size = spans[-1].stop if spans else 0
+    whole = np.zeros((*leading, size, size))
+    for block, span in zip(blocks, spans, strict=True):
+        whole[..., span, span] = block
+    return whole
 
 
 @dataclass(frozen=True)
@@ -104,15 +123,25 @@ class RandomPart:
         return placement.copies * self.covariances[placement.block].size
 
     def split(self, theta: Array) -> list[tuple[Covariance, Array]]:
-        return [(covariance, theta[span]) for covariance, span in zip(self.covariances, self.spans, strict=True)]
+        return [(covariance, theta[..., span]) for covariance, span in zip(self.covariances, self.spans, strict=True)]
 
     def factors(self, theta: Floats) -> Factors:
-        values, tangents = [], []
-        for (covariance, own), span in zip(self.split(theta), self.spans, strict=True):
-            values.append(covariance.factor(own))
-            tangents.append(np.zeros((len(theta), covariance.size, covariance.size)))
-            tangents[-1][span] = jacobian(covariance.factor, own)
-        return Factors(tuple(values), tuple(tangents), theta[self.residual_span])
+        values, tangents, leading = [], [], theta.shape[:-1]
+        for block, (covariance, parameters) in enumerate(self.split(theta)):
+            values.append(covariance.factor(parameters))
+            shape = (*leading, self.count, covariance.size, covariance.size)
+            if covariance.linear:
+                tangents.append(np.broadcast_to(self._constant_tangents[block], shape))
+            else:
+                tangents.append(np.zeros(shape))
+                tangents[-1][..., self.spans[block], :, :] = np.moveaxis(jacobian(covariance.factor, parameters), 0, -3)
+        return Factors(tuple(values), tuple(tangents), theta[..., self.residual_span])
+
+    @cached_property
+    def _constant_tangents(self) -> dict[int, Floats]:
+        """Of the blocks whose Λ is linear in θ."""
+        axes = enumerate(self.split(np.eye(self.count)))
+        return {block: covariance.factor(theta) for block, (covariance, theta) in axes if covariance.linear}
 
     def diagonal(self, variance: float) -> Floats:
         """θ for independent effects of this variance in internal units, with the residual structure at its start."""

@@ -1,10 +1,11 @@
 """The `fixed` and `pattern` covariances: a Cholesky factor in which the restricted entries are solved for."""
 
 from collections.abc import Callable, Sequence
+from typing import Self
 
 import numpy as np
 
-from nestmix.arrays import Array, Floats
+from nestmix.arrays import Array, Floats, Ints
 from nestmix.errors import SpecError
 from nestmix.model.covariance_structures import Covariance, Entry, cell_name, variances_first
 from nestmix.spec.schema import Restricted
@@ -47,13 +48,23 @@ class RestrictedCovariance(Covariance):
         if not np.isfinite(self.factor(self.parameters(np.eye(self.size)))).all():
             raise SpecError(f"No covariance matrix has the entries that are fixed for '{group}'.")
 
+    def take(self, samples: Ints | int) -> Self:
+        """Λ depends on the units, so a batch has one sample, and the units have no axis for it."""
+        return self
+
     def factor(self, theta: Array) -> Array:
+        factor = np.empty((*theta.shape[:-1], self.size, self.size), theta.dtype)
+        for fit in np.ndindex(theta.shape[:-1]):
+            factor[fit] = self._factor_of_one(theta[fit])
+        return factor
+
+    def _factor_of_one(self, theta: Array) -> Array:
         remaining = iter(theta)
         return self._build(lambda *_: next(remaining), theta.dtype)
 
     def values(self, theta: Array) -> Array:
-        values = zip(self.entries, super().values(theta), strict=True)
-        return np.array([self._fixed.get(entry.cells[0], value) for entry, value in values])
+        fixed = np.array([self._fixed.get(entry.cells[0], np.nan) for entry in self.entries])
+        return np.where(np.isnan(fixed), super().values(theta), fixed)
 
     def directions(self) -> Floats:
         scales = np.diag(self.transform)

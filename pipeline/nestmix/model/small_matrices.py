@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nestmix.arrays import Array
+from nestmix.arrays import Array, Floats, Mask
 
 
 def times(matrix: Array, vector: Array) -> Array:
@@ -19,3 +19,23 @@ def diagonal(matrix: Array) -> Array:
 
 def symmetrized(matrix: Array) -> Array:
     return np.asarray((matrix + matrix.mT) / 2)
+
+
+def finite(matrices: Floats) -> Mask:
+    """Which of (fits, n, n) have no NaN or infinity."""
+    return np.asarray(np.isfinite(matrices).all(axis=(1, 2)))
+
+
+def cholesky(matrices: Floats) -> tuple[Floats, Mask]:
+    """The lower factors of (fits, n, n), and which are positive definite. The others get the identity."""
+    try:
+        factors = np.asarray(np.linalg.cholesky(matrices), np.float64)
+    except np.linalg.LinAlgError:
+        # One such matrix stops LAPACK for all, and halving finds it.
+        if len(matrices) == 1:
+            return np.eye(matrices.shape[1])[None], np.zeros(1, bool)
+        first, second = map(cholesky, np.array_split(matrices, 2))
+        return np.concatenate([first[0], second[0]]), np.concatenate([first[1], second[1]])
+    definite = np.asarray(np.isfinite(diagonal(factors)).all(axis=1))
+    factors[~definite] = np.eye(matrices.shape[1])
+    return factors, definite

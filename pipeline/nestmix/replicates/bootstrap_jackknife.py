@@ -6,22 +6,22 @@ them all.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from nestmix.arrays import Floats, Hashes, Ints, offsets_of, to_floats
-from nestmix.engines.model_rows import Model, Rows, Vary
+from nestmix.arrays import Floats, Hashes, Ints, offsets_of
+from nestmix.engines.model_rows import Model
 from nestmix.errors import DataError
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Parts, lazy, spread, total, zipped
 from nestmix.model.structure import Level
-from nestmix.replicates.schemes import Extra, Scheme, column_of, formula_for
+from nestmix.replicates.schemes import Attached, Scheme, formula_for
 from nestmix.replicates.seeded_draws import draws, row_identities
 from nestmix.shards.clusters import hash_of_groups
 from nestmix.shards.hashing import hash_rows
 from nestmix.shards.sharding import Shard
 from nestmix.shards.survey_design import SurveyDesign, empty_cluster_notes
+from nestmix.shards.weights import final_weights
 from nestmix.spec.schema import Replicates
 
 _MOST_JACKKNIFE = 100_000
@@ -39,18 +39,18 @@ class _Asked:
 
 @dataclass(frozen=True)
 class _Numbered:
-    """For each top-level group of a shard: its cluster's number, and its rows."""
+    """For each top-level group of a shard: its cluster's number, and its full-sample weight."""
 
     numbers: Ints
-    sizes: Ints
+    weights: Floats
 
 
 class Resampled(Scheme):
     def __init__(
-        self, executor: Executor, spec: Replicates, shards: Parts[Shard], top: Level, design: SurveyDesign | None
+        self, executor: Executor, spec: Replicates, shards: Parts[Shard], model: Model, design: SurveyDesign | None
     ) -> None:
         self._spec = spec
-        buckets = executor.shuffle(_ask, shards, len(shards), spec, top, len(shards))
+        buckets = executor.shuffle(_ask, shards, len(shards), spec, model.structure.levels[0], len(shards))
         counts = executor.map(_count, buckets)
         by_stratum = total(counts)
         strata = sorted(by_stratum)
@@ -71,7 +71,7 @@ class Resampled(Scheme):
             firsts.append({stratum: reached[stratum] for stratum in own})
             reached |= {stratum: reached[stratum] + count for stratum, count in own.items()}
         answers = executor.shuffle(_answer, zipped(buckets, spread(firsts)), len(shards))
-        self._numbered = executor.persist(_number, zipped(shards, answers))
+        self._numbered = executor.persist(_number, zipped(shards, answers), model)
         df, clusters = int(sizes.sum()) - len(sizes), np.repeat(sizes, sizes) if spec.method == "jackknife" else None
         if clusters is None:
             self.formula = replace(formula_for(spec, spec.count or 0, df=df), notes=notes)
@@ -84,15 +84,12 @@ class Resampled(Scheme):
         rscales = (1 - 1 / clusters[self._deleted]).tolist()
         self.formula = replace(formula_for(spec, len(self._deleted), rscales, df), notes=notes)
 
-    def columns(self, replicates: Sequence[int]) -> Parts[Extra]:
+    def attachments(self, replicates: Sequence[int]) -> Parts[Attached]:
         stratified = self._spec.strata is not None
         if self._spec.method == "jackknife":
-            deleted = {replicate: int(self._deleted[replicate - 1]) for replicate in replicates}
+            deleted = self._deleted[np.array(replicates) - 1]
             return lazy(_jackknife, self._numbered, deleted, self._starts, stratified)
         return lazy(_bootstrap, self._numbered, replicates, self._starts, stratified, self._spec.seed)
-
-    def vary(self, replicates: Sequence[int], estimates: Floats) -> Vary:
-        return partial(_multiplied, replicates)
 
 
 def _ask(shard: Shard, spec: Replicates, top: Level, buckets: int) -> list[_Asked]:
@@ -134,22 +131,23 @@ def _answer(pair: tuple[list[_Asked], dict[int, int]]) -> list[tuple[Ints, Ints]
     return [(own.groups, answer) for own, answer in zip(asked, answers, strict=True)]
 
 
-def _number(pair: tuple[Shard, list[tuple[Ints, Ints]]]) -> _Numbered:
+def _number(pair: tuple[Shard, list[tuple[Ints, Ints]]], model: Model) -> _Numbered:
     shard, answers = pair
     numbers = np.empty(shard.tree.count(0), np.int64)
     for groups, own in answers:
         numbers[groups] = own
-    return _Numbered(numbers, shard.tree.sizes(0))
+    return _Numbered(
+        numbers, final_weights(shard.table, shard.tree, model.structure, model.spec.weights).at(0, shard.tree)
+    )
 
 
-def _bootstrap(groups: _Numbered, replicates: Sequence[int], starts: Ints, stratified: bool, seed: int) -> Extra:
+def _bootstrap(groups: _Numbered, replicates: Sequence[int], starts: Ints, stratified: bool, seed: int) -> Attached:
     """Rao and Wu's rule in strata: n − 1 draws from n clusters, each weighing n/(n − 1)."""
     sizes = np.diff(starts)
     drawn = offsets_of(sizes - stratified)
     own = sizes[np.searchsorted(starts, groups.numbers, side="right") - 1]
-    extra = {}
-    for replicate in replicates:
-        times = np.zeros(len(own))
+    by_replicate = np.zeros((len(replicates), len(own)))
+    for times, replicate in zip(by_replicate, replicates, strict=True):
         for first in range(0, drawn[-1], _DRAWS_AT_ONCE):
             index = np.arange(first, min(first + _DRAWS_AT_ONCE, drawn[-1]))
             stratum = np.searchsorted(drawn, index, side="right") - 1
@@ -157,24 +155,13 @@ def _bootstrap(groups: _Numbered, replicates: Sequence[int], starts: Ints, strat
                 starts[stratum] + (draws(index.view(np.uint64), seed, replicate) * sizes[stratum]).astype(np.int64)
             )
             times += np.searchsorted(picked, groups.numbers, side="right") - np.searchsorted(picked, groups.numbers)
-        weights = np.where(own > 1, times * own / np.maximum(own - stratified, 1), 1.0)
-        extra[column_of(replicate)] = np.repeat(weights, groups.sizes)
-    return extra
+    return {0: groups.weights * np.where(own > 1, by_replicate * own / np.maximum(own - stratified, 1), 1.0)}
 
 
-def _jackknife(groups: _Numbered, deleted: dict[int, int], starts: Ints, stratified: bool) -> Extra:
+def _jackknife(groups: _Numbered, deleted: Ints, starts: Ints, stratified: bool) -> Attached:
     """In strata, the rest of the deleted cluster's stratum makes up its weight."""
-    extra = {}
-    for replicate, number in deleted.items():
-        stratum = np.searchsorted(starts, number, side="right")
-        low, high = starts[stratum - 1], starts[stratum]
-        beside = stratified & (groups.numbers >= low) & (groups.numbers < high)
-        weights = np.where(beside, (high - low) / (high - low - 1), 1.0) * (groups.numbers != number)
-        extra[column_of(replicate)] = np.repeat(weights, groups.sizes)
-    return extra
-
-
-def _multiplied(replicates: Sequence[int], model: Model, chunk: Shard, rows: Rows) -> list[Rows]:
-    first, full = chunk.tree.starts[0][:-1], rows.weights.at(0, chunk.tree)
-    factors = (to_floats(chunk.table[column_of(replicate)])[first] for replicate in replicates)
-    return [replace(rows, weights=rows.weights.replaced(0, full * factor)) for factor in factors]
+    strata = np.searchsorted(starts, deleted, side="right")[:, None]
+    low, high = starts[strata - 1], starts[strata]
+    beside = stratified & (groups.numbers >= low) & (groups.numbers < high)
+    factors = np.where(beside, (high - low) / (high - low - 1), 1.0) * (groups.numbers != deleted[:, None])
+    return {0: groups.weights * factors}

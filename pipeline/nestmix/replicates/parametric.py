@@ -6,21 +6,20 @@ from functools import partial
 
 import numpy as np
 
-from nestmix.arrays import Floats, Hashes, to_floats
-from nestmix.engines.model_rows import Model, Rows, Vary
+from nestmix.arrays import Floats, Hashes
+from nestmix.engines.fit_rows import Variation, Varying
+from nestmix.engines.model_rows import Model, Rows
 from nestmix.engines.residuals.patterns import coloured, patterns_at
 from nestmix.engines.residuals.series_rows import Series
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Parts
 from nestmix.model.families.links import apply_link
 from nestmix.model.random_part import Factors, consecutive, joined
-from nestmix.replicates.schemes import Extra, Scheme, formula_for
+from nestmix.replicates.schemes import Attached, Scheme, Vary, formula_for
 from nestmix.replicates.seeded_draws import draws, row_identities
 from nestmix.shards.hashing import hash_rows
 from nestmix.shards.sharding import Shard
 from nestmix.spec.schema import Replicates
-
-_IDENTITY = "\0identity"
 
 
 class Parametric(Scheme):
@@ -28,47 +27,48 @@ class Parametric(Scheme):
         self._seed, self._identities = spec.seed or 0, executor.persist(_identify, shards)
         self.formula = formula_for(spec, spec.count or 0)
 
-    def columns(self, replicates: Sequence[int]) -> Parts[Extra]:
+    def attachments(self, replicates: Sequence[int]) -> Parts[Attached]:
         return self._identities
 
-    def vary(self, replicates: Sequence[int], estimates: Floats) -> Vary:
-        return partial(_simulated, replicates, estimates, self._seed)
+    @property
+    def varying(self) -> Vary:
+        return partial(_varying, self._seed)
 
 
-def _identify(shard: Shard) -> Extra:
-    # A double holds 53 of the hash's bits exactly.
-    return {_IDENTITY: (row_identities(shard) >> np.uint64(11)).astype(np.float64)}
+def _identify(shard: Shard) -> Attached:
+    # Seeded draws must stay what they are, and they rest on the first 53 bits.
+    return {shard.tree.depth: row_identities(shard) >> np.uint64(11)}
+
+
+def _varying(seed: int, replicates: Sequence[int], vector: Floats) -> Varying:
+    return Varying(len(replicates), partial(_simulated, replicates, vector, seed))
 
 
 def _simulated(
     replicates: Sequence[int], vector: Floats, seed: int, model: Model, chunk: Shard, rows: Rows
-) -> list[Rows]:
+) -> Variation:
+    """In internal units, as the rows have their response."""
     parameters, tree = model.parameters, chunk.tree
     gamma, theta, auxiliary = parameters.split(vector)
-    factors, unit = parameters.random.factors(theta), parameters.basis.unit
-    scale = unit * (np.exp(auxiliary[0]) if parameters.relative else 1.0)
-    others = unit**2 * parameters.family.report(auxiliary)
-    identities = to_floats(chunk.table[_IDENTITY]).astype(np.uint64)
+    factors, reported = parameters.random.factors(theta), parameters.family.report(auxiliary)
+    scale, identities = np.exp(auxiliary[0]) if parameters.relative else 1.0, chunk.attached[tree.depth]
     keys = [
         hash_rows(chunk.table, level.keys or ())[tree.starts[index][:-1]]
         for index, level in enumerate(model.structure.levels)
     ]
-    trials = rows.weights.total(tree) if model.spec.weight_kind == "precision" else rows.trials
+    if model.spec.weight_kind == "precision":
+        rows = replace(rows, trials=rows.weights.total(tree))
     residuals = _residual_draws(model, chunk, theta, identities)
-    versions = []
-    for replicate in replicates:
-        eta = (
-            rows.offset
-            + unit * rows.x.times(model.mixing.to_working(gamma))
-            + scale * _random_part(model, rows, factors, keys, (seed, replicate))
-        )
+    fixed = rows.offset + rows.x.times(model.mixing.to_working(gamma))
+    responses = np.empty((len(replicates), len(fixed)))
+    for y, replicate in zip(responses, replicates, strict=True):
+        eta = fixed + scale * _random_part(model, rows, factors, keys, (seed, replicate))
         uniform = draws(identities, seed, replicate)
         if residuals:
-            y = eta + unit * np.exp(auxiliary[0]) * residuals(apply_link("probit", uniform)) / np.sqrt(trials)
+            y[:] = eta + np.exp(auxiliary[0]) * residuals(apply_link("probit", uniform)) / np.sqrt(rows.trials)
         else:
-            y = parameters.family.draw(eta, replace(rows, trials=trials), others, uniform)
-        versions.append(replace(rows, y=y))
-    return versions
+            y[:] = parameters.family.draw(eta, rows, reported, uniform)
+    return Variation(len(replicates), responses, {})
 
 
 def _residual_draws(model: Model, chunk: Shard, theta: Floats, identities: Hashes) -> Callable[[Floats], Floats] | None:

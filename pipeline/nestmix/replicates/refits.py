@@ -1,33 +1,30 @@
-"""Refits of one model under its replicates, each started from the full-sample fit."""
+"""Refits of one sample under its replicates: a batch whose fits all start from the full-sample fit."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nestmix.arrays import Floats
+from nestmix.arrays import Floats, Mask
+from nestmix.engines.fit_rows import Varying, fit_chunks
 from nestmix.engines.group_products import mirrored
-from nestmix.engines.model_rows import Model, Vary, chunks_of
+from nestmix.engines.model_rows import Models
+from nestmix.estimation.batch import Batch
 from nestmix.estimation.fitting import Fitted, likelihood_of
+from nestmix.estimation.hessians import Borrowed
 from nestmix.estimation.infinite_estimates import brought_back, infinite_directions, infinite_estimates
-from nestmix.estimation.likelihood import Likelihood, Problem
-from nestmix.estimation.maxima import highest_maximum, unequal_groups
+from nestmix.estimation.likelihood import Likelihood
+from nestmix.estimation.maxima import Irregularity, climb_to_highest
 from nestmix.estimation.newton import Axes
-from nestmix.estimation.optimizer import Optimum, Search, drive, evaluate_at, examined, maximize
-from nestmix.estimation.verdict import judged
-from nestmix.execution.executor import Executor, InlineExecutor
-from nestmix.execution.parts import Parts, lazy, spread, together, zipped
-from nestmix.inference.fit_record import boundary_notes
-from nestmix.replicates.schemes import Extra, Scheme, extended
+from nestmix.estimation.optimizer import INVALID_START, NO_HESSIAN, Optima, Settings, climb
+from nestmix.estimation.verdict import judge
+from nestmix.execution.executor import Executor
+from nestmix.inference.boundaries import boundary_notes
 from nestmix.shards.sharding import Shard
 
-# Up to this many rows a round is mostly overhead, so whole fits run side by side.
-SMALL_DATA = 60_000
-# Replicates that share a round. Memory grows with this, never with their number.
-PER_ROUND = 16
 # The share of the full fit's information below which a direction has none.
 _LOST = 1e-5
+_UNIDENTIFIED = "its rows do not identify every parameter"
 
 
 @dataclass(frozen=True)
@@ -43,106 +40,97 @@ class Refit:
 
 @dataclass(frozen=True)
 class Origin:
-    """What the refits take from the full-sample fit."""
+    """What the refits take from the full-sample fit: its whole parameter `vector`, and their `start` for x."""
 
-    problem: Problem
+    batch: Batch
     vector: Floats
-    optimum: Optimum
+    start: Floats
+    optimum: Optima
 
     @classmethod
-    def of(cls, fitted: Fitted) -> "Origin":
-        optimum = replace(fitted.optimum, history=[])
-        return cls(fitted.likelihood.problem, fitted.likelihood.complete(optimum.point), optimum)
+    def of(cls, fitted: Fitted, sample: int) -> "Origin":
+        likelihood, optimum = fitted.likelihood, fitted.optima[np.array([sample])]
+        # A scale at zero is stationary whatever the data, so it is moved off.
+        start = np.where(optimum.zeroed[0] & likelihood.scales, 0.1, optimum.points.x[0])
+        start = brought_back(likelihood.parameters, start, infinite_directions(likelihood, fitted.optima, sample))
+        vector = likelihood.vectors(optimum.points)[0]
+        return cls(likelihood.batch.single(sample), vector, start, replace(optimum, points=optimum.points.plain()))
 
 
-def wave_size(executor: Executor, problem: Problem) -> int:
-    """How many replicates are fitted between saves."""
-    return PER_ROUND * (executor.threads if problem.rows <= SMALL_DATA else 1)
+def refit(executor: Executor, origin: Origin, replicates: Sequence[int], varying: Varying) -> list[Refit]:
+    """The origin's shards must have attached what `varying` needs."""
+    likelihood = likelihood_of(executor, origin.batch, varying)
+    optima = _search(likelihood, origin, _lacks_a_column(likelihood, varying))
+    lost = np.array([failure == INVALID_START for failure in optima.failures]) | _lost_direction(
+        likelihood, optima, origin
+    )
+    judge(likelihood, optima)
+    with np.errstate(all="ignore"):
+        values, infinite = likelihood.estimates(optima.points).tolist(), infinite_estimates(likelihood, optima)
+        boundary = [
+            bool(notes) or bool(row.any())
+            for notes, row in zip(boundary_notes(likelihood, optima), infinite, strict=True)
+        ]
+    return [
+        Refit(replicate, None, reason=_UNIDENTIFIED)
+        if lost[fit]
+        else Refit(replicate, values[fit], boundary[fit], optima.failures[fit], np.flatnonzero(infinite[fit]).tolist())
+        for fit, replicate in enumerate(replicates)
+    ]
 
 
-def refit(
-    executor: Executor, origin: Origin, scheme: Scheme, replicates: Sequence[int], extra: Parts[Extra]
-) -> list[Refit]:
-    shards = lazy(extended, zipped(origin.problem.shards, extra))
-    if origin.problem.rows > SMALL_DATA or executor.threads == 1:
-        return _refit(executor, origin, shards, replicates, scheme.vary(replicates, origin.vector))
-    shares = [share for first in range(executor.threads) if (share := replicates[first :: executor.threads])]
-    tasks = spread((share, scheme.vary(share, origin.vector)) for share in shares)
-    detached = replace(origin, problem=replace(origin.problem, shards=()))
-    done = executor.map(_refit_here, zipped(tasks, (together(shards),) * len(tasks)), detached, executor.task_memory)
-    return [own for share in done for own in share]
-
-
-def _refit_here(task: tuple[tuple[Sequence[int], Vary], tuple[Shard, ...]], origin: Origin, memory: int) -> list[Refit]:
-    (replicates, vary), shards = task
-    return _refit(InlineExecutor(memory), origin, spread(shards), replicates, vary)
-
-
-def _refit(
-    executor: Executor, origin: Origin, shards: Parts[Shard], replicates: Sequence[int], vary: Vary
-) -> list[Refit]:
-    likelihood = likelihood_of(executor, replace(origin.problem, shards=shards), vary)
-    model, parameters = likelihood.model, likelihood.parameters
-    lost = set()
-    if not model.spec.linear and model.spec.reweighted:
-        grams = (model.mixing.gram(mirrored(own)) for own in executor.reduce(_weighted_grams, shards, model, vary))
-        lost = {
-            index
-            for index, gram in enumerate(grams)
-            if np.linalg.matrix_rank(gram, rtol=1e-13, hermitian=True) < len(gram)
-        }
-    searches = {index: _search(likelihood, origin.optimum) for index in range(len(replicates)) if index not in lost}
-    found = drive(searches, likelihood.evaluate)
-    refits = []
-    for index, replicate in enumerate(replicates):
-        if (optimum := found.get(index)) is None:
-            refits.append(Refit(replicate, None, reason="its rows do not identify every parameter"))
-            continue
-        vector = likelihood.complete(optimum.point)
-        infinite = np.flatnonzero(infinite_estimates(likelihood, optimum)).tolist()
-        boundary, values = bool(boundary_notes(parameters, vector) or infinite), parameters.report(vector) + 0.0
-        refits.append(Refit(replicate, values.tolist(), boundary, optimum.failure, infinite))
-    return refits
-
-
-def _search(likelihood: Likelihood, full: Optimum) -> Search[Optimum | None]:
-    options = likelihood.model.spec.optimizer
-    settings = replace(likelihood.settings(), tolerance=options.tolerance)
+def _search(likelihood: Likelihood, origin: Origin, hopeless: Mask) -> Optima:
+    options, full = likelihood.model.spec.optimizer, origin.optimum
+    settings = Settings(tolerance=options.tolerance)
     if options.technique == "newton" and options.iterations is not None:
         settings = replace(settings, iterations=options.iterations)
-    # A scale at zero is stationary whatever the data, so it is moved off, and the full fit's curvature is of no use.
-    x = np.where(full.zeroed & (np.arange(len(full.zeroed)) == settings.anchors), 0.1, full.point.x)
-    gone = infinite_directions(likelihood, full)
-    point = yield from evaluate_at(brought_back(likelihood.parameters, x, gone))
-    if not point.valid:
-        return None
-    # Whether an inflation has gone to its boundary shows only in the replicate's own information.
-    fresh = full.zeroed.any() or full.failure or likelihood.parameters.family.inflation
-    optimum = yield from maximize(point, settings, None if fresh else full.information)
-    if full.passed or unequal_groups(likelihood.problem):
-        optimum = yield from highest_maximum(likelihood, optimum, settings)
-    if likelihood.random.residual and likelihood.model.spec.reweighted and not (optimum.failure or full.failure):
-        return None if (yield from _lost_direction(likelihood, optimum, full)) else optimum
-    return (yield from judged(likelihood, optimum))
+    starts = likelihood.evaluate(likelihood.fits, np.tile(origin.start, (len(likelihood.fits), 1)))
+    starts.value[hopeless] = np.nan
+    # On a boundary the full fit's curvature is of no use. Only a replicate's own shows if an inflation is on one.
+    if full.zeroed.any() or full.failed[0] or likelihood.parameters.family.inflation:
+        optima = climb(likelihood, starts, settings)
+    else:
+        optima = climb(likelihood, starts, settings, np.repeat(full.information, len(starts), axis=0), Borrowed)
+        if len(outgrown := np.flatnonzero([failure == NO_HESSIAN for failure in optima.failures])):
+            optima.continue_with(outgrown, climb(likelihood, optima.points[outgrown], settings))
+    if np.isfinite(full.passed[0]) or Irregularity.of(origin.batch).unequal[0]:
+        climb_to_highest(likelihood, optima, settings)
+    return optima
 
 
-def _lost_direction(likelihood: Likelihood, optimum: Optimum, full: Optimum) -> Search[bool]:
+def _lacks_a_column(likelihood: Likelihood, varying: Varying) -> Mask:
+    """A replicate can drop every row that a column depends on. A linear model's likelihood shows that by itself."""
+    model, batch = likelihood.model, likelihood.batch
+    if model.spec.linear or not model.spec.reweighted:
+        return np.zeros(varying.count, bool)
+    grams = model.mixing.grams(
+        mirrored(likelihood.executor.reduce(_weighted_grams, batch.shards, batch.models, varying))
+    )
+    return np.asarray(np.linalg.matrix_rank(grams, rtol=1e-13, hermitian=True) < grams.shape[1])
+
+
+def _weighted_grams(shard: Shard, models: Models, varying: Varying) -> Floats:
+    lower = np.zeros((varying.count, *(models.first.working.size,) * 2))
+    for fit_rows in fit_chunks(shard, models, 50_000, varying):
+        for fit in range(varying.count):
+            rows = fit_rows[fit]
+            rows.x.add_gram(rows.weights.total(rows.tree), lower[fit])
+    return lower
+
+
+def _lost_direction(likelihood: Likelihood, optima: Optima, origin: Origin) -> Mask:
     """A replicate can drop every row that bears on a residual parameter, which would then just keep its start."""
-    free = np.flatnonzero(~(optimum.zeroed | full.zeroed))
-    own, whole = (matrix[np.ix_(free, free)] for matrix in ((yield from examined(optimum.point)), full.information))
-    if not (np.isfinite(own).all() and np.isfinite(whole).all()):
-        return False
-    whiten = Axes.of(whole, likelihood.sizes(full.point.x)[free]).whitening
-    shares = np.abs(np.linalg.eigvalsh(whiten.T @ own @ whiten))
-    # At the edge of its range, a parameter has no curvature either.
-    random = likelihood.random
-    at_edge = random.residual and random.residual.limits(optimum.point.x[random.residual_span])
-    return bool(shares.min(initial=1.0) < _LOST and not at_edge)
-
-
-def _weighted_grams(shard: Shard, model: Model, vary: Vary) -> list[Floats]:
-    grams: dict[int, Floats] = defaultdict(lambda: np.zeros((model.working.size,) * 2))
-    for chunk in chunks_of(shard, model, 50_000):
-        for index, own in enumerate(vary(model, *chunk)):
-            own.x.add_gram(own.weights.total(own.tree), grams[index])
-    return list(grams.values())
+    full, random, lost = origin.optimum, likelihood.random, np.zeros(len(optima), bool)
+    fits = np.flatnonzero(~optima.failed)
+    if not (random.residual and likelihood.model.spec.reweighted and len(fits)) or full.failed[0]:
+        return lost
+    sizes = likelihood.sizes(full.points.x)[0]
+    for fit, information in zip(fits, likelihood.information(optima.points[fits], None, final=False), strict=True):
+        free = np.flatnonzero(~(optima.zeroed[fit] | full.zeroed[0]))
+        of_replicate, of_all = (matrix[np.ix_(free, free)] for matrix in (information, full.information[0]))
+        # At the edge of its range, a parameter has no curvature either.
+        at_edge = random.residual.limits(optima.points.x[fit, random.residual_span])
+        if np.isfinite(of_replicate + of_all).all() and not at_edge:
+            whiten = Axes.of(of_all, sizes[free]).whitening
+            lost[fit] = np.abs(np.linalg.eigvalsh(whiten.T @ of_replicate @ whiten)).min(initial=1.0) < _LOST
+    return lost

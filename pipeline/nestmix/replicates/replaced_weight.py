@@ -9,13 +9,12 @@ from nestmix.arrays import Floats
 from nestmix.engines.model_rows import Model
 from nestmix.errors import DataError, SpecError
 from nestmix.execution.executor import Executor
-from nestmix.execution.parts import Parts, spread, total, zipped
-from nestmix.replicates.schemes import Extra
+from nestmix.execution.parts import Parts, spread, zipped
 from nestmix.shards.sharding import Shard
 from nestmix.shards.weights import column_weights, level_of, ratio, read_weights
 from nestmix.spec.schema import OBSERVATION
 
-Columns = Callable[[Sequence[int]], Parts[Extra]]
+Columns = Callable[[Sequence[int]], Parts[Floats]]
 _Tally = tuple[Floats | float, float, float]
 """Over the replicates so far: each row's sum of r, then Σ r² and `within`."""
 
@@ -158,15 +157,15 @@ def _on_rows(shard: Shard, model: Model, level: int) -> Floats:
     return weights if level == tree.depth else tree.to_rows(weights, level)
 
 
-def _tally(task: tuple[tuple[Shard, Extra], _Tally], model: Model, level: int) -> _Tally:
-    (shard, extra), (sums, squares, within) = task
+def _tally(task: tuple[tuple[Shard, Floats], _Tally], model: Model, level: int) -> _Tally:
+    (shard, columns), (sums, squares, within) = task
     tree = shard.tree
     if 0 < level < tree.depth:
         full = _on_rows(shard, model, level)
-        for column in extra.values():
+        for column in columns:
             change = ratio(tree.row_sums(column, level - 1), tree.row_sums(full, level - 1))
             within += float(np.square(column - full * tree.to_rows(change, level - 1)).sum())
-    return sums + total(extra.values()), squares + sum(float(own @ own) for own in extra.values()), within
+    return sums + columns.sum(axis=0), squares + float(np.vdot(columns, columns)), within
 
 
 def _sum_up(task: tuple[Shard, _Tally], model: Model, levels: list[int], count: int) -> list[Floats]:

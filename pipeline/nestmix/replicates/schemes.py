@@ -1,21 +1,24 @@
 """Replicate schemes: how many replicates, how each changes the rows, and how their spread becomes a variance."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
-from nestmix.arrays import Floats
-from nestmix.engines.model_rows import Vary
+from nestmix.arrays import Array, Floats
+from nestmix.engines.fit_rows import Variation, Varying
+from nestmix.engines.model_rows import Model, Rows
 from nestmix.errors import SpecError
-from nestmix.evaluator import with_column
 from nestmix.execution.parts import Parts
 from nestmix.shards.sharding import Shard
 from nestmix.spec.schema import Replicates
 
-Extra = dict[str, Floats]
-"""Columns to add to a shard, in its rows' order."""
+Attached = dict[int, Array]
+"""As `Shard.attached`. A scheme that reweights attaches the conditional weights (replicates, groups)."""
+Vary = Callable[[Sequence[int], Floats], Varying]
+"""Gives the versions of the rows for some replicates, from the full sample's parameter vector."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,14 @@ class Formula:
     replaced: int | None = None
 
 
+def _reweighted(replicates: Sequence[int], estimates: Floats) -> Varying:
+    return Varying(len(replicates), partial(_with_attached_weights, len(replicates)))
+
+
+def _with_attached_weights(count: int, model: Model, chunk: Shard, rows: Rows) -> Variation:
+    return Variation(count, None, chunk.attached)
+
+
 class Scheme(ABC):
     formula: Formula
 
@@ -40,24 +51,12 @@ class Scheme(ABC):
         return len(self.formula.rscales)
 
     @abstractmethod
-    def columns(self, replicates: Sequence[int]) -> Parts[Extra]:
-        """For each shard, what `vary` needs for these replicates, which count from 1."""
+    def attachments(self, replicates: Sequence[int]) -> Parts[Attached]:
+        """For each shard, what `varying` needs for these replicates, which count from 1. Plausible values share it."""
 
-    @abstractmethod
-    def vary(self, replicates: Sequence[int], estimates: Floats) -> Vary:
-        """`estimates` is the full sample's parameter vector."""
-
-
-def column_of(replicate: int) -> str:
-    return f"\0replicate {replicate}"
-
-
-def extended(pair: tuple[Shard, Extra]) -> Shard:
-    shard, extra = pair
-    table = shard.table
-    for name, values in extra.items():
-        table = with_column(table, name, values)
-    return replace(shard, table=table)
+    @property
+    def varying(self) -> Vary:
+        return _reweighted
 
 
 def formula_for(spec: Replicates, count: int, rscales: Sequence[float] | None = None, df: float = np.inf) -> Formula:

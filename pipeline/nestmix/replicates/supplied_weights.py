@@ -4,13 +4,12 @@ import fnmatch
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pyarrow as pa
 
 from nestmix.arrays import Floats, Ints, is_numeric, offsets_of, to_floats, to_numpy
-from nestmix.engines.model_rows import Model, Rows, Vary
+from nestmix.engines.model_rows import Model
 from nestmix.errors import DataError, suggest
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Parts, lazy, spread, zipped
@@ -18,7 +17,7 @@ from nestmix.kernels.sorting import placed
 from nestmix.readers.source import Piece, Source, columns_in_turn
 from nestmix.replicates.design_rank import design_freedom
 from nestmix.replicates.replaced_weight import Replaced, replaced_weight
-from nestmix.replicates.schemes import Extra, Scheme, column_of, formula_for
+from nestmix.replicates.schemes import Attached, Scheme, formula_for
 from nestmix.shards.derived_columns import ROW
 from nestmix.shards.sharding import Shard
 from nestmix.shards.weights import column_weights, group_values, passed_down, read_weights, scaled
@@ -51,7 +50,7 @@ class Supplied(Scheme):
     def __init__(
         self, executor: Executor, spec: Replicates, source: Source, shards: Parts[Shard], model: Model
     ) -> None:
-        self._executor, self._count = executor, len(shards)
+        self._executor, self._shards, self._model = executor, shards, model
         self._schema = source.select(weight_columns(spec, source.schema.names))
         if others := [field.name for field in self._schema if not is_numeric(field.type)]:
             raise DataError(f"The replicate weight '{others[0]}' is not numeric.")
@@ -67,15 +66,14 @@ class Supplied(Scheme):
             raise DataError("The replicate weights' degrees of freedom cannot be worked out. Give 'replicates.df'.")
         self.formula = replace(self.formula, df=df, notes=self._replaced.notes, replaced=self._replaced.level)
 
-    def columns(self, replicates: Sequence[int]) -> Parts[Extra]:
+    def columns(self, replicates: Sequence[int]) -> Parts[Floats]:
+        """For each shard, the columns as (replicates, rows)."""
         schema = pa.schema([self._schema.field(replicate - 1) for replicate in replicates])
-        return lazy(
-            _assemble, self._executor.shuffle(_send, self._pieces, self._count, schema, self._at_once), replicates
-        )
+        return lazy(_assemble, self._executor.shuffle(_send, self._pieces, len(self._shards), schema, self._at_once))
 
-    def vary(self, replicates: Sequence[int], estimates: Floats) -> Vary:
-        names = {replicate: self._schema.names[replicate - 1] for replicate in replicates}
-        return partial(_reweighted, names, self._replaced)
+    def attachments(self, replicates: Sequence[int]) -> Parts[Attached]:
+        names = [self._schema.field(replicate - 1).name for replicate in replicates]
+        return lazy(_reweighted, zipped(self._shards, self.columns(replicates)), names, self._replaced, self._model)
 
 
 def _routes(shard: Shard, starts: Ints) -> list[Route]:
@@ -106,32 +104,33 @@ def _send(pair: tuple[Piece, list[Route]], schema: pa.Schema, at_once: int) -> l
     return sent
 
 
-def _assemble(received: list[tuple[Ints, Floats]], replicates: Sequence[int]) -> Extra:
-    positions = np.concatenate([own for own, _ in received]).view(np.uint64)
-    return {
-        column_of(replicate): placed([values[index] for _, values in received], positions).view(np.float64)
-        for index, replicate in enumerate(replicates)
-    }
+def _assemble(received: list[tuple[Ints, Floats]]) -> Floats:
+    positions = np.concatenate([places for places, _ in received]).view(np.uint64)
+    columns = np.empty((len(received[0][1]), len(positions)))
+    for index, column in enumerate(columns):
+        column[:] = placed([values[index] for _, values in received], positions).view(np.float64)
+    return columns
 
 
-def _reweighted(names: dict[int, str], replaced: Replaced, model: Model, chunk: Shard, rows: Rows) -> list[Rows]:
-    spec, structure, tree, level = model.spec.weights, model.structure, chunk.tree, replaced.level
-    full = read_weights(chunk.table, tree, structure, spec)
+def _reweighted(pair: tuple[Shard, Floats], names: list[str], replaced: Replaced, model: Model) -> Attached:
+    (shard, after), spec, structure, level = pair, model.spec.weights, model.structure, replaced.level
+    tree, scale = shard.tree, spec.scale if spec else "none"
+    full = read_weights(shard.table, tree, structure, spec)
     # The refits judge convergence on the full sample's scale of weights, so columns far off it are divided.
     before = column_weights(full, level, tree, spec) * replaced.unit
-    versions = []
-    for replicate, name in names.items():
-        after = to_floats(chunk.table[column_of(replicate)])
-        if level < tree.depth:
-            try:
-                after = group_values(after, name, chunk.table, tree, level, structure.levels[level])
-            except DataError as error:
-                raise DataError(f"{error} For a lower level's weights, set 'replicates.replaces'.") from None
-        factors = passed_down(after, before, level, tree) if replaced.passed_down else {level: after / before}
-        weights, within = rows.weights, factors.pop(tree.depth, None)
-        if within is not None and np.abs(within - 1).max() > 1e-14:
-            weights = scaled(full.times(tree.depth, within, tree), tree, spec.scale if spec else "none")
-        for position, factor in factors.items():
-            weights = weights.times(position, factor, tree)
-        versions.append(replace(rows, weights=weights))
-    return versions
+    if level < tree.depth:
+        try:
+            about = shard.table, tree, level, structure.levels[level]
+            after = np.array([group_values(column, name, *about) for column, name in zip(after, names, strict=True)])
+        except DataError as error:
+            raise DataError(f"{error} For a lower level's weights, set 'replicates.replaces'.") from None
+    factors = passed_down(after, before, level, tree) if replaced.passed_down else {level: after / before}
+    within = factors.pop(tree.depth, None)
+    if within is not None and max(within.max() - 1, 1 - within.min()) > 1e-14:
+        full = full.times(tree.depth, within, tree)
+    weights = scaled(full, tree, scale)
+    for position, factor in factors.items():
+        weights = weights.times(position, factor, tree)
+    return {
+        level: values for level, values in enumerate(weights.conditional) if values is not None and values.ndim == 2
+    }

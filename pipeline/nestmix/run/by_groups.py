@@ -1,41 +1,40 @@
-"""Runs the subsets: tiny ones stacked, small ones whole and side by side, large ones in turn on all the workers."""
+"""Runs the subsets: small ones in batches that run side by side, large ones in turn on all the workers."""
 
 import contextlib
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import pyarrow as pa
 
-from nestmix.arrays import Ints, offsets_of
-from nestmix.errors import DataError, SpecError, StorageError
+from nestmix.arrays import Ints
 from nestmix.execution.executor import Executor, InlineExecutor
 from nestmix.execution.parts import spread, zipped
 from nestmix.execution.side_process import Unfit, in_side_process
 from nestmix.progress import FitCounter, counting, listening, quiet
 from nestmix.readers.source import Source
 from nestmix.replicates.supplied_weights import weight_columns
+from nestmix.run.batches import Refusal
 from nestmix.run.journal import Outcome, SubsetFit
 from nestmix.run.ledger import Filed, Ledger, file_outcomes
 from nestmix.run.plan import Job, Plan
 from nestmix.run.replicate_waves import finished
-from nestmix.run.subset_rows import SubsetRows, source_over
-from nestmix.run.subsets import Subset, Subsets
+from nestmix.run.samples import LargeSample, Samples, SmallSamples
+from nestmix.run.subset_rows import SubsetRows
+from nestmix.run.subsets import Subsets
 from nestmix.run.workspaces import BATCH
 from nestmix.shards.derived_columns import Derivation
-from nestmix.stacked.scope import MOST_ROWS, stackable
+from nestmix.spec.schema import Spec
 
 log = logging.getLogger("nestmix")
 
-_SUBSETS_PER_TASK, _SUBSETS_PER_STACK = 4, 2_000
-_ROWS_PER_STACK = (20_000, 200_000)
+_FITS_PER_TASK, _SLOW_FITS_PER_TASK = 2_000, 32
+_ROWS_PER_TASK = (20_000, 200_000)
 
-Fit = Callable[[Executor, Source, Job, Subset], Outcome]
+Fit = Callable[[Executor, Job, Samples], Iterator[tuple[int, Outcome | Refusal]]]
 _Part = tuple[tuple[pa.Table, Ints], Subsets]
 """The rows of some subsets, one subset after another; how many each has; and the subsets."""
-_Task = Callable[[_Part, Source, Job, int], dict[str, Outcome]]
 
 
 def for_each_subset(executor: Executor, plan: Plan, fit: Fit) -> Ledger:
@@ -46,9 +45,10 @@ def for_each_subset(executor: Executor, plan: Plan, fit: Fit) -> Ledger:
     if len(waiting) < len(subsets):
         log.info(f"Resuming: {len(subsets) - len(waiting):,} of {len(subsets):,} fit(s) were finished")
     if not subsets.labels.num_columns:
-        for subset in subsets.take(waiting):
-            outcome = fit(executor, source, job, subset)
-            ledger.add_outcomes([(0, subset.name, outcome)] if _is_whole(job) else [])
+        for _, outcome in fit(executor, job, LargeSample(source, subsets)) if len(waiting) else ():
+            if not isinstance(outcome, Outcome):
+                raise outcome
+            ledger.add_outcomes([(0, subsets.names[0], outcome)] if _is_whole(job) else [])
         return ledger
     limit = _most_rows_for_a_task(executor, plan)
     small = subsets.rows[waiting] <= limit
@@ -57,11 +57,10 @@ def for_each_subset(executor: Executor, plan: Plan, fit: Fit) -> Ledger:
         if small.any():
             _side_by_side(executor, plan, fit, waiting[small], limit, ledger, counter)
         for place in waiting[~small].tolist():
-            subset = subsets[place]
-            log.info(f"Fitting {subset.describe()}")
+            log.info(f"Fitting {subsets[place].describe()}")
             with counting(place):
-                outcome = _attempt(fit, executor, source, job, subset)
-            if filed := _filed({subset.name: outcome}, job, plan.labels.num_rows > 1):
+                outcomes = _outcomes(fit, executor, job, LargeSample(source, subsets.take(np.array([place]))))
+            if filed := _filed(outcomes, job, plan.labels.num_rows > 1):
                 ledger.add(np.array([place]), filed)
             counter.finish(place, 1)
     return ledger
@@ -110,48 +109,51 @@ def _resume(job: Job, subsets: Subsets, ledger: Ledger) -> Ints:
     return np.setdiff1d(waiting, list(saved))
 
 
-def _attempt(fit: Fit, executor: Executor, source: Source, job: Job, subset: Subset) -> Outcome:
-    try:
-        return fit(executor, source, job, subset)
-    except StorageError:
-        raise
-    except (DataError, SpecError) as error:
-        failed = SubsetFit([], failure=str(error))
-        if job.share[0] == 0 and not _is_whole(job):
-            job.journal.save_fit(subset.name, failed)
-        elif job.share[0]:
-            # The subset's record is the first part's, and may hold a good fit.
-            job.journal.save(f"failures/{subset.name}", {"failure": failed.failure})
-        return Outcome(failed)
+def _outcomes(fit: Fit, executor: Executor, job: Job, samples: Samples) -> dict[str, Outcome]:
+    """By the subsets' names, in their order. A subset that is refused fails alone."""
+    results, outcomes = dict(fit(executor, job, samples)), {}
+    for place, name in enumerate(samples.subsets.names):
+        result = results[place]
+        outcomes[name] = result if isinstance(result, Outcome) else _failed(job, name, str(result))
+    return outcomes
+
+
+def _failed(job: Job, name: str, reason: str) -> Outcome:
+    failed = SubsetFit([], failure=reason)
+    if job.share[0] == 0 and not _is_whole(job):
+        job.journal.save_fit(name, failed)
+    elif job.share[0]:
+        # The subset's record is the first part's, and may hold a good fit.
+        job.journal.save(f"failures/{name}", {"failure": reason})
+    return Outcome(failed)
 
 
 def _side_by_side(
     executor: Executor, plan: Plan, fit: Fit, places: Ints, limit: int, ledger: Ledger, counter: FitCounter
 ) -> None:
-    job, subsets, (least, most) = plan.job, plan.subsets.take(places), _ROWS_PER_STACK
+    job, subsets, (least, most) = plan.job, plan.subsets.take(places), _ROWS_PER_TASK
     # Work is saved and reported task by task, and a generalized model's rows take several times as long.
     most = most if job.spec.linear else max(most // 4, least)
     target = min(max(-(-int(subsets.rows.sum()) // executor.threads), least), most, limit // 2 + 1)
     rows = SubsetRows.deal(executor, plan.tables, subsets, target)
     setting = _Setting(*_once_derived(plan.source, job), executor.task_memory, plan.labels.num_rows > 1)
-    left = np.ones(len(subsets), bool)
+    runs = rows.runs(np.arange(len(subsets)), subsets.rows, target, _subsets_per_task(job.spec))
+    parts = zipped(tuple(map(rows.of, runs)), spread(map(subsets.take, runs)))
+    numbered = zipped(parts, spread(int(places[run[0]]) for run in runs))
+    with contextlib.closing(executor.as_completed(fit_and_file, numbered, fit, setting)) as finishing:
+        for index, filed in finishing:
+            if filed:
+                ledger.add(places[runs[index]], filed)
+            counter.finish(int(places[runs[index][0]]), len(runs[index]))
 
-    def run(task: _Task, chosen: Ints, most_subsets: int) -> None:
-        runs = rows.runs(chosen, subsets.rows, target, most_subsets)
-        parts = zipped(tuple(map(rows.of, runs)), spread(map(subsets.take, runs)))
-        numbered = zipped(parts, spread(int(places[run[0]]) for run in runs))
-        with contextlib.closing(executor.as_completed(fit_and_file, numbered, task, setting)) as finishing:
-            for index, (done, filed) in finishing:
-                left[runs[index][done]] = False
-                if filed:
-                    ledger.add(places[runs[index][done]], filed)
-                counter.finish(int(places[runs[index][0]]), len(done))
 
-    if stackable(job.spec):
-        from nestmix.run.stacked_subsets import fit_stacked
-
-        run(fit_stacked, np.flatnonzero(subsets.rows <= MOST_ROWS), _SUBSETS_PER_STACK)
-    run(partial(_run_here, fit), np.flatnonzero(left), 1 if job.spec.replicates else _SUBSETS_PER_TASK)
+def _subsets_per_task(spec: Spec) -> int:
+    """A task should take seconds at most, since its work is saved only when it ends."""
+    if spec.replicates:
+        return 1
+    one_by_one = spec.interval == "profile" or spec.scaled_f or spec.residuals
+    values = max(map(len, spec.plausible_values.values()), default=1)
+    return max((_SLOW_FITS_PER_TASK if one_by_one else _FITS_PER_TASK) // values, 1)
 
 
 @dataclass(frozen=True)
@@ -164,18 +166,17 @@ class _Setting:
     sharing: bool
 
 
-def fit_and_file(numbered: tuple[_Part, int], task: _Task, setting: _Setting) -> tuple[Ints, Filed | None]:
-    """The positions of the subsets that the task has finished, and their bundle."""
-    (part, number), job = numbered, setting.job
+def fit_and_file(numbered: tuple[_Part, int], fit: Fit, setting: _Setting) -> Filed | None:
+    """A task: the fits of some small subsets, as a bundle."""
+    (((table, sizes), subsets), number), job = numbered, setting.job
     # A folder in a program's own memory, say, is out of another process's reach.
     if job.journal.work and in_side_process() and not job.journal.work.exists(f"{BATCH}.json"):
         raise Unfit(f"A side process cannot see {job.journal.work}.")
-    names = part[1].names
     with quiet(), counting(number):
-        outcomes = task(part, setting.about, job, setting.memory)
-    done = [position for position, name in enumerate(names) if name in outcomes]
-    in_order = {names[position]: outcomes[names[position]] for position in done}
-    return np.array(done, np.int64), _filed(in_order, job, setting.sharing)
+        outcomes = _outcomes(
+            fit, InlineExecutor(setting.memory), job, SmallSamples(table, sizes, setting.about, subsets)
+        )
+    return _filed(outcomes, job, setting.sharing)
 
 
 def _once_derived(source: Source, job: Job) -> tuple[Source, Job]:
@@ -192,11 +193,3 @@ def _once_derived(source: Source, job: Job) -> tuple[Source, Job]:
         stored_types={name: own for name, own in source.stored_types.items() if name not in job.spec.derive},
     )
     return about, replace(job, spec=job.spec.model_copy(update={"derive": derive, "panel": None}))
-
-
-def _run_here(fit: Fit, part: _Part, about: Source, job: Job, memory: int) -> dict[str, Outcome]:
-    ((table, sizes), subsets), outcomes = part, {}
-    for subset, start, size in zip(subsets, offsets_of(sizes), sizes, strict=False):
-        source = source_over(table.slice(start, size), about)
-        outcomes[subset.name] = _attempt(fit, InlineExecutor(memory), source, job, subset)
-    return outcomes

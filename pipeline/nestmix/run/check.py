@@ -4,14 +4,14 @@ from typing import Any
 
 from nestmix.design.category_notes import category_notes
 from nestmix.engines.model_rows import Model
+from nestmix.estimation.batch import Problem
 from nestmix.estimation.fitting import check_feasible
 from nestmix.estimation.integration_rules import grid_notes, integration_rule
-from nestmix.estimation.likelihood import Problem
 from nestmix.estimation.preparation import prepare
 from nestmix.estimation.solvers import solver_bytes
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import identity, size_of
-from nestmix.inference.fit_record import group_rows
+from nestmix.inference.descriptions import group_rows
 from nestmix.run.model_data import all_columns, open_data, with_listed_values
 from nestmix.run.replicate_waves import scheme_for
 from nestmix.run.subsets import find_subsets
@@ -30,16 +30,18 @@ def check(executor: Executor, spec: Spec, data: Any, shards: int | None) -> dict
     coding_notes = [*listed, *absent_value_notes(executor, source, spec), *category_notes(source, spec)]
     spec, read_as = detect_proportions(executor, source, spec)
     prepared = prepare(executor, shard_data(executor, source, spec, shards), spec, source.orders)
-    problem, model = prepared.problem, prepared.problem.model
-    check_feasible(executor, problem)
-    design = survey_design(executor, source, spec, model.structure.levels[0].keys, identity, prepared.dropped.total)
+    problem, model = prepared.batch.first, prepared.batch.model
+    check_feasible(executor, prepared.batch)
+    design = survey_design(
+        executor, source, spec, model.structure.levels[0].keys, identity, prepared.raw.dropped[0].total
+    )
     scheme = scheme_for(executor, source, prepared, design)
     subsets, notes = find_subsets(executor, all_columns(executor, source, spec)[0], spec)
     return {
         "n_rows": problem.rows,
-        "n_dropped": prepared.dropped.total,
+        "n_dropped": prepared.raw.dropped[0].total,
         "structure": model.structure.describe(),
-        "groups": group_rows(prepared),
+        "groups": group_rows(prepared.batch)[0],
         "n_parameters": model.parameters.count,
         "parameters": model.parameters.names,
         "nodes": None if spec.linear else integration_rule(problem).nodes(model.parameters.random.sizes),
@@ -48,7 +50,7 @@ def check(executor: Executor, spec: Spec, data: Any, shards: int | None) -> dict
         * (1 + (scheme.count if scheme else 0)),
         "shards": len(problem.shards),
         "memory_bytes": executor.reduce(_inspect, problem.shards, model) + _engine_bytes(problem, executor),
-        "notes": [*source.notes, *read_as, *coding_notes, *notes, *prepared.notes, *grid_notes(problem)],
+        "notes": [*source.notes, *read_as, *coding_notes, *notes, *prepared.notes[0], *grid_notes(problem)],
     }
 
 

@@ -16,7 +16,7 @@ _SECONDS_BETWEEN_CHECKPOINTS = 1.0
 
 def checkpointed(start: Start, journal: Journal, name: str, prepared: Prepared) -> Start:
     """The start, or where an interrupted run of this spec on these data had got to."""
-    fingerprint, saved = prepared.problem.census.fingerprint, journal.load(f"checkpoints/{name}")
+    fingerprint, saved = prepared.batch.censuses.fingerprints[0], journal.load(f"checkpoints/{name}")
     if saved and saved["fingerprint"] == fingerprint:
         log.info("Resuming from the checkpoint of an interrupted run")
         start = Start(saved["estimates"], strict=False)

@@ -6,28 +6,87 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pyarrow as pa
 
-from nestmix.arrays import to_floats
+from nestmix.arrays import Ints, offsets_of, to_floats, to_numpy
 from nestmix.design.centering import GroupMeans
 from nestmix.estimation.fitting import Fitted
-from nestmix.execution.executor import Executor
-from nestmix.execution.parts import Parts, lazy, spread, zipped
+from nestmix.execution.executor import Executor, InlineExecutor
+from nestmix.execution.parts import Parts, identity, lazy, local_value, spread, zipped
 from nestmix.inference.effects import EFFECT_COLUMNS, Tables, effect_tables
 from nestmix.progress import stage
 from nestmix.readers.source import Source
 from nestmix.results.folder import Folder, path_name
 from nestmix.results.table_columns import key_column_names, labelled
 from nestmix.run.plan import Job
-from nestmix.run.subsets import Subset
+from nestmix.run.subsets import Subset, Subsets
+from nestmix.shards.sharding import SAMPLE
+from nestmix.shards.shuffle import concatenate
 
 Types = Mapping[str, pa.DataType]
 
 
-def effects_to_write(executor: Executor, job: Job, fitted: Fitted) -> list[Parts[Tables]]:
-    """None or one. With plausible values they are worked out now, so that the fit need not be kept."""
+def effects_to_write(executor: Executor, job: Job, fitted: Fitted) -> Parts[Tables]:
+    """Perhaps none. With plausible values they are worked out now, so that the fit need not be kept."""
     if not (job.spec.effects and job.share[0] == 0 and fitted.likelihood.model.design.random):
-        return []
+        return ()
     tables = effect_tables(fitted)
-    return [executor.keep(tables) if job.spec.plausible_values else tables]
+    if len(fitted.optima) > 1 or isinstance(executor, InlineExecutor):
+        return spread(executor.map(identity, tables))
+    return executor.keep(tables) if job.spec.plausible_values else tables
+
+
+def by_plausible_value(
+    executor: Executor, batches: Sequence[tuple[Ints, Parts[Tables]]], samples: int
+) -> list[Parts[Tables]]:
+    """The effects of batches, each with its fits' numbers v·samples + s, as those of each plausible value v.
+
+    Where there are several samples, the tables start with s, and are in its order.
+    """
+    if len(batches) == 1 or (samples == 1 and all(len(numbers) == 1 for numbers, _ in batches)):
+        return [parts for _, parts in sorted(batches, key=lambda batch: batch[0][0])]
+    by_group: dict[str, list[pa.Table]] = {}
+    for numbers, parts in batches:
+        for group, table in (pair for tables in executor.map(identity, parts) for pair in tables.items()):
+            of_rows = np.full(table.num_rows, numbers[0])
+            if len(numbers) > 1:
+                of_rows, table = numbers[to_numpy(table[SAMPLE])], table.drop_columns([SAMPLE])
+            by_group.setdefault(group, []).append(table.add_column(0, SAMPLE, pa.array(of_rows)))
+    by_value: list[Tables] = [{} for _ in range(sum(len(numbers) for numbers, _ in batches) // samples)]
+    for group, pieces in by_group.items():
+        table = concatenate(pieces).sort_by(SAMPLE)
+        size = table.num_rows // len(by_value)
+        for value, tables in enumerate(by_value):
+            rows = table.slice(value * size, size)
+            tables[group] = rows.drop_columns([SAMPLE]) if samples == 1 else rows
+    return [spread([tables]) for tables in by_value]
+
+
+def shared_files(
+    source: Source, job: Job, subsets: Subsets, effects: Sequence[Parts[Tables]], means: Sequence[GroupMeans]
+) -> tuple[dict[str, pa.Table], list[dict[str, list[int]]]]:
+    """For a stack: tables by their files' names, and each sample's first row and number of rows in each."""
+    files: Tables = {}
+    for part in _files(source, job, effects, means):
+        files |= local_value(part)
+    held, spans = {}, [dict[str, list[int]]() for _ in range(len(subsets))]
+    for folder, table in files.items():
+        name, owners = f"{folder}/stack-{subsets.names[0]}.parquet", to_numpy(table[SAMPLE])
+        if (owners[1:] < owners[:-1]).any():
+            order = np.argsort(owners, kind="stable")
+            table, owners = table.take(order), owners[order]
+        counts = np.bincount(owners, minlength=len(subsets))
+        for rows, start, count in zip(spans, offsets_of(counts).tolist(), counts.tolist(), strict=False):
+            rows[name] = [start, count]
+        held[name] = labelled(table.drop_columns([SAMPLE]), subsets.labels, owners)
+    return held, spans
+
+
+def _files(source: Source, job: Job, effects: Sequence[Parts[Tables]], means: Sequence[GroupMeans]) -> Parts[Tables]:
+    """Tables by their folders."""
+    types = {name: kind for name, kind in source.stored_types.items() if name not in job.spec.derive}
+    parts = lazy(_effect_files, zipped(*effects), types) if effects else ()
+    for of_group in means:
+        parts += lazy(_mean_files, of_group.tables, of_group.group)
+    return parts
 
 
 def write_effects(
@@ -43,15 +102,9 @@ def write_effects(
         return {}
     if effects:
         stage("Predicting the random effects")
-    parts = lazy(effect_files, zipped(*effects), stored_types(source, job)) if effects else ()
-    for own in means:
-        parts += lazy(mean_files, own.tables, own.group)
+    parts = _files(source, job, effects, means)
     written = executor.map(_write, zipped(parts, spread(range(len(parts)))), subset, job.journal.staged)
     return {name: table for files in written for name, table in files.items()}
-
-
-def stored_types(source: Source, job: Job) -> Types:
-    return {name: kind for name, kind in source.stored_types.items() if name not in job.spec.derive}
 
 
 def _in_stored_types(table: pa.Table, types: Types, count: int) -> pa.Table:
@@ -64,7 +117,7 @@ def _in_stored_types(table: pa.Table, types: Types, count: int) -> pa.Table:
     return table
 
 
-def effect_files(versions: tuple[Tables, ...], types: Types) -> Tables:
+def _effect_files(versions: tuple[Tables, ...], types: Types) -> Tables:
     files = {}
     for group, table in versions[0].items():
         count = table.num_columns - len(EFFECT_COLUMNS)
@@ -80,7 +133,7 @@ def effect_files(versions: tuple[Tables, ...], types: Types) -> Tables:
     return files
 
 
-def mean_files(table: pa.Table, group: str) -> Tables:
+def _mean_files(table: pa.Table, group: str) -> Tables:
     return {f"centers/{path_name(group)}": table}
 
 

@@ -1,64 +1,176 @@
-"""The pipeline: spec → read → shard → prepare → maximize → inference → replicates → Parquet."""
+"""The pipeline: spec → read → shard → prepare → maximize → inference → replicates → Parquet.
 
+It takes a batch of samples at a time. A single fit is a batch of one.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
+import numpy as np
+
+from nestmix.arrays import Ints
+from nestmix.errors import DataError
 from nestmix.estimation.fitting import fit_prepared
-from nestmix.estimation.preparation import for_each_plausible_value, prepare
-from nestmix.execution.executor import Executor
-from nestmix.execution.parts import identity
-from nestmix.inference.fit_record import record_fit
-from nestmix.readers.source import Source
+from nestmix.estimation.preparation import Prepared, prepare
+from nestmix.estimation.stack_limits import MOST_ROWS
+from nestmix.execution.executor import Executor, InlineExecutor
+from nestmix.execution.parts import Parts, identity, spread
+from nestmix.inference.effects import Tables
+from nestmix.inference.fit_record import FitRecord, record_fits
+from nestmix.likeness import alone
+from nestmix.progress import count_fits
 from nestmix.replicates.refits import Origin
 from nestmix.results.contents import Stored
+from nestmix.run.batches import Refusal, in_batches
 from nestmix.run.by_groups import for_each_subset
 from nestmix.run.checkpoints import checkpointed
-from nestmix.run.effect_files import effects_to_write, write_effects
+from nestmix.run.effect_files import by_plausible_value, effects_to_write, shared_files, write_effects
 from nestmix.run.journal import Outcome, SubsetFit
 from nestmix.run.model_data import open_data
 from nestmix.run.plan import Job, Options, planned, save_part
 from nestmix.run.replicate_waves import discard_other_design, replicate_in_waves, scheme_for
 from nestmix.run.result_tables import assemble
-from nestmix.run.subsets import Subset
+from nestmix.run.samples import Samples
 from nestmix.run.workspaces import published
-from nestmix.shards.sharding import shard_data
-from nestmix.shards.survey_design import survey_design
+from nestmix.shards.plausible_values import value_count
+from nestmix.shards.stacking import with_later_values
+from nestmix.shards.survey_design import SurveyDesign
 from nestmix.spec.schema import Spec
+
+_ROWS_OF_LATER_VALUES = 200_000
 
 
 def run(executor: Executor, spec: Spec, data: Any, options: Options) -> Stored | None:
     """The result; or None for a part of a job array, whose work waits in the folder for `collect`."""
     source = open_data(executor, spec, data)
     with planned(executor, source, spec, options) as plan:
-        outcomes = for_each_subset(executor, plan, fit_subset)
+        ledger = for_each_subset(executor, plan, fit_samples)
         if options.part:
             save_part(plan, options.part)
             return None
         journal = plan.job.journal
-        result = assemble(plan.job.spec, plan.labels, outcomes, plan.notes, journal.staged)
+        result = assemble(plan.job.spec, plan.labels, ledger, plan.notes, journal.staged)
         return published(result, options.out, journal.work) if options.out and journal.work else result
 
 
-def fit_subset(executor: Executor, source: Source, job: Job, subset: Subset) -> Outcome:
-    """One by-group or window; in a plain fit, all the rows."""
-    rows = subset if subset.label.num_columns else identity
-    sharded = shard_data(executor, source, job.spec, job.shards, rows)
-    first = prepare(executor, sharded, job.spec, source.orders)
-    design = survey_design(executor, source, job.spec, sharded.structure.levels[0].keys, rows, first.dropped.total)
-    scheme = scheme_for(executor, source, first, design)
-    records, origins, effects = [], [], []
-    for value, prepared in enumerate(for_each_plausible_value(executor, sharded, first, source.orders)):
-        start = checkpointed(job.start, job.journal, f"{subset.name}-{value}", prepared)
-        fitted = fit_prepared(executor, prepared, start)
-        records.append(record_fit(prepared, fitted, design))
-        origins.append(Origin.of(fitted))
-        effects += effects_to_write(executor, job, fitted)
-    files = write_effects(executor, source, job, subset, effects, first.group_means)
+def fit_samples(executor: Executor, job: Job, samples: Samples) -> Iterator[tuple[int, Outcome | Refusal]]:
+    """The outcome of each by-group or window, by its place; in a plain fit, of all the rows."""
+    every = np.arange(len(samples.subsets))
+    # A sample's replicates are a batch of their own.
+    batches = every[:, None] if job.spec.replicates else [every]
+    for places, outcomes in in_batches(batches, partial(_fit_batch, executor, job, samples)):
+        yield from zip(places.tolist(), outcomes if isinstance(outcomes, list) else [outcomes], strict=True)
+
+
+def _fit_batch(executor: Executor, job: Job, samples: Samples, places: Ints) -> list[Outcome]:
+    source, subsets = samples.source, samples.subsets.take(places)
+    first = prepare(executor, samples.sharded(executor, job, places), job.spec, source.orders)
+    designs = samples.survey_designs(executor, job.spec, places, first.raw)
+    scheme = (
+        scheme_for(executor, samples.rows_of(int(places[0]))[0], first, designs[0]) if job.spec.replicates else None
+    )
+    fits = [_fit(executor, job, first, np.arange(len(places)), designs, f"{subsets.names[0]}-0")]
+    fits += _later_values(executor, job, samples, first, designs, subsets.names)
+
+    records = _in_order([fit.numbers for fit in fits], [fit.records for fit in fits])
+    origins = _in_order([fit.numbers for fit in fits], [fit.origins for fit in fits]) if scheme else []
+    effects = by_plausible_value(executor, [(fit.numbers, fit.effects) for fit in fits if fit.effects], len(places))
     # Only the origins are needed from here on, and the replicates want the memory.
-    del effects, fitted
+    del fits
+    if len(places) > 1:
+        held, spans = shared_files(source, job, subsets, effects, first.group_means)
+        return [
+            Outcome(SubsetFit(records[index :: len(places)], None, tuple(rows), None, rows), held=held)
+            for index, rows in enumerate(spans)
+        ]
+
+    subset = subsets[0]
+    files = write_effects(executor, source, job, subset, effects, first.group_means)
+    del effects
     fit = SubsetFit(records, scheme.formula if scheme else None, tuple(files))
-    if design and scheme:
-        discard_other_design(job, subset, scheme.formula)
+    if designs[0] and scheme:
+        discard_other_design(job, subset.name, scheme.formula)
     if job.share[0] == 0 and job.saved:
         job.journal.save_fit(subset.name, fit)
-    refits = replicate_in_waves(executor, scheme, origins, job, subset) if scheme else {}
-    return Outcome(fit, refits, {name: table for name, table in files.items() if table is not None})
+    refits = replicate_in_waves(executor, scheme, origins, job, subset.name) if scheme else {}
+    return [Outcome(fit, refits, {name: table for name, table in files.items() if table is not None})]
+
+
+@dataclass(frozen=True)
+class _Fits:
+    """Fits that were made together. Of S samples, sample s with the plausible value v has the number v·S + s."""
+
+    numbers: Ints
+    records: list[FitRecord]
+    origins: list[Origin]
+    effects: Parts[Tables]
+
+
+def _fit(
+    executor: Executor, job: Job, prepared: Prepared, numbers: Ints, designs: Sequence[SurveyDesign | None], name: str
+) -> _Fits:
+    """Only a batch of one takes long enough to need a checkpoint, which has this `name`."""
+    start = checkpointed(job.start, job.journal, name, prepared) if len(numbers) == 1 else job.start
+    fitted = fit_prepared(executor, prepared, start)
+    records = record_fits(prepared, fitted, designs)
+    origins = [Origin.of(fitted, sample) for sample in range(len(numbers)) if job.spec.replicates]
+    count_fits(len(numbers))
+    return _Fits(numbers, records, origins, effects_to_write(executor, job, fitted))
+
+
+def _later_values(
+    executor: Executor,
+    job: Job,
+    samples: Samples,
+    first: Prepared,
+    designs: list[SurveyDesign | None],
+    names: Sequence[str],
+) -> list[_Fits]:
+    """The fits of the samples under each plausible value but the first."""
+    sharded, count = first.raw, len(first.batch)
+    numbers = np.arange(count, count * value_count(sharded.sample.derivation))
+    if not len(numbers):
+        return []
+    size = 1
+    if len(sharded.shards) == 1 and sharded.rows.max() <= MOST_ROWS:
+        sharded = replace(sharded, shards=spread(executor.map(identity, sharded.shards)))
+        executor, size = InlineExecutor(executor.task_memory), _ROWS_OF_LATER_VALUES // int(sharded.rows.max())
+
+    def fit_values(numbers: Ints) -> _Fits:
+        values, places = np.divmod(numbers, count)
+        codings = [first.codings[place] for place in places.tolist()]
+        prepared = prepare(
+            executor, with_later_values(sharded, places, values), job.spec, samples.source.orders, codings
+        )
+        if (
+            prepared.batch.model.parameters.names != first.batch.model.parameters.names
+            or prepared.predicted
+            or first.predicted
+        ):
+            raise DataError(
+                f"Plausible value {values[0] + 1} does not give the same parameters and rows as the first, so they "
+                "cannot be pooled. A level is absent from one of them, or a term is collinear or a perfect predictor."
+            )
+        return _fit(
+            executor, job, prepared, numbers, [designs[place] for place in places], f"{names[places[0]]}-{values[0]}"
+        )
+
+    fits, refusals = [], dict[int, Refusal]()
+    for some, outcome in in_batches(np.split(numbers, range(size, len(numbers), size)), fit_values):
+        if isinstance(outcome, _Fits):
+            fits.append(outcome)
+        else:
+            refusals[int(some[0])] = outcome
+            if size == 1:
+                break
+    if refusals and alone(np.isin(np.arange(count), np.array(list(refusals)) % count)):
+        raise refusals[min(refusals)]
+    return fits
+
+
+def _in_order(numbers: list[Ints], items: list[list[Any]]) -> list[Any]:
+    """The items of all the lists, by their numbers."""
+    flat = [item for several in items for item in several]
+    return [flat[place] for place in np.argsort(np.concatenate(numbers)).tolist()]

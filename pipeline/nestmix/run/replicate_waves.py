@@ -1,53 +1,138 @@
 """A fit's replicates, in waves that are saved as they finish, so that a killed run resumes."""
 
+import contextlib
 import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
+from nestmix.estimation.batch import Batch
 from nestmix.estimation.preparation import Prepared
-from nestmix.execution.executor import Executor
-from nestmix.progress import Countdown
+from nestmix.execution.executor import Executor, InlineExecutor
+from nestmix.execution.parts import Parts, lazy, spread, together, zipped
+from nestmix.progress import Countdown, count_fits
 from nestmix.readers.source import Source
 from nestmix.replicates.bootstrap_jackknife import Resampled
 from nestmix.replicates.parametric import Parametric
-from nestmix.replicates.refits import Origin, refit, wave_size
-from nestmix.replicates.schemes import Formula, Scheme
+from nestmix.replicates.refits import Origin, Refit, refit
+from nestmix.replicates.schemes import Attached, Formula, Scheme, Vary
 from nestmix.replicates.supplied_weights import Supplied
 from nestmix.run.journal import Outcome, Refits, weighted_by_old_rule
 from nestmix.run.plan import Job
 from nestmix.run.subsets import Subset
+from nestmix.shards.sharding import Shard
 from nestmix.shards.survey_design import SurveyDesign
 
 log = logging.getLogger("nestmix")
 
+# Up to this many rows a round is mostly overhead, so whole fits run side by side.
+_SMALL_DATA = 60_000
+_ROWS_IN_A_WAVE, _FEWEST_IN_A_WAVE, _MOST_IN_A_WAVE = 750_000, 16, 250
+# With more columns than these, a replicate's matrices outweigh its rows.
+_WIDE = 64
+_WAVES_FOR_A_THREAD = 8
+
 
 def scheme_for(executor: Executor, source: Source, prepared: Prepared, design: SurveyDesign | None) -> Scheme | None:
-    model = prepared.problem.model
+    model = prepared.batch.model
     if (replicates := model.spec.replicates) is None:
         return None
     if replicates.columns is not None:
-        return Supplied(executor, replicates, source, prepared.raw, model)
+        return Supplied(executor, replicates, source, prepared.raw.shards, model)
     if replicates.method == "parametric":
-        return Parametric(executor, replicates, prepared.raw)
-    return Resampled(executor, replicates, prepared.raw, model.structure.levels[0], design)
+        return Parametric(executor, replicates, prepared.raw.shards)
+    return Resampled(executor, replicates, prepared.raw.shards, model, design)
 
 
-def replicate_in_waves(executor: Executor, scheme: Scheme, origins: list[Origin], job: Job, subset: Subset) -> Refits:
-    done = job.journal.load_refits(subset.name)
-    remaining, size = _remaining(job, scheme.count, done, len(origins)), wave_size(executor, origins[0].problem)
+def replicate_in_waves(executor: Executor, scheme: Scheme, origins: list[Origin], job: Job, subset: str) -> Refits:
+    """`origins` has each plausible value's fit. Large data share each round; small data go whole to the tasks."""
+    done = job.journal.load_refits(subset)
+    remaining, batch = _remaining(job, scheme.count, done, len(origins)), origins[0].batch
     if done:
         log.info(f"Resuming: {len(remaining):,} replicate(s) remain")
-    countdown = Countdown("Replicates", len(remaining))
-    for first in range(0, len(remaining), size):
-        wave = remaining[first : first + size]
-        extra = scheme.columns(wave)
-        for value, origin in enumerate(origins):
-            own = done.setdefault(value, {})
-            if asked := [replicate for replicate in wave if replicate not in own]:
-                refits = refit(executor, origin, scheme, asked, extra)
-                job.journal.save_refits(subset.name, value, refits)
-                own |= {item.replicate: item for item in refits}
-        del extra
-        countdown.advance(len(wave))
+    size, countdown = _wave_size(executor, batch, len(remaining)), Countdown("Replicates", len(remaining))
+    waves = [
+        _Wave(remaining[first : first + size], {value: set(refits) for value, refits in done.items()})
+        for first in range(0, len(remaining), size)
+    ]
+    whole = batch.rows[0] <= _SMALL_DATA and executor.threads > 1
+    for wave, refits in (_side_by_side if whole else _in_turn)(executor, scheme, origins, waves):
+        for value, of_value in refits.items():
+            job.journal.save_refits(subset, value, of_value)
+            done.setdefault(value, {}).update({item.replicate: item for item in of_value})
+        countdown.advance(len(wave.replicates))
+        count_fits(sum(map(len, refits.values())))
     return done
+
+
+@dataclass(frozen=True)
+class _Wave:
+    """Replicates that are fitted together. `finished` has those that each plausible value has already."""
+
+    replicates: list[int]
+    finished: dict[int, set[int]]
+
+
+_Fitted = Iterator[tuple[_Wave, dict[int, list[Refit]]]]
+
+
+def _wave_size(executor: Executor, batch: Batch, count: int) -> int:
+    """Memory grows with this, and never with the number of replicates."""
+    values = min(_ROWS_IN_A_WAVE, executor.task_memory // 200) // int(batch.rows[0])
+    size = min(max(values, _FEWEST_IN_A_WAVE), _MOST_IN_A_WAVE)
+    if batch.model.working.size > _WIDE:
+        size = _FEWEST_IN_A_WAVE
+    return max(-(-count // max(-(-count // size), 1)), 1)
+
+
+def _in_turn(executor: Executor, scheme: Scheme, origins: list[Origin], waves: list[_Wave]) -> _Fitted:
+    for wave in waves:
+        attached = scheme.attachments(wave.replicates)
+        if len(origins) > 1:
+            attached = executor.keep(attached)
+        yield wave, _refit_wave(executor, wave, scheme.varying, origins, attached)
+        del attached
+
+
+def _side_by_side(executor: Executor, scheme: Scheme, origins: list[Origin], waves: list[_Wave]) -> _Fitted:
+    shards = together(together(origin.batch.shards) for origin in origins)
+    detached = [replace(origin, batch=replace(origin.batch, shards=())) for origin in origins]
+    # The weights of only so many waves are held at once.
+    for first in range(0, len(waves), step := _WAVES_FOR_A_THREAD * executor.threads):
+        some = waves[first : first + step]
+        attached = tuple(together(scheme.attachments(wave.replicates)) for wave in some)
+        tasks = zipped(spread(some), attached, (shards,) * len(some))
+        finishing = executor.as_completed(_refit_here, tasks, scheme.varying, detached, executor.task_memory)
+        with contextlib.closing(finishing):
+            yield from ((some[index], refits) for index, refits in finishing)
+
+
+def _refit_here(
+    task: tuple[_Wave, Sequence[Attached], Sequence[Sequence[Shard]]], varying: Vary, origins: list[Origin], memory: int
+) -> dict[int, list[Refit]]:
+    wave, attached, shards = task
+    origins = [
+        replace(origin, batch=replace(origin.batch, shards=spread(held)))
+        for origin, held in zip(origins, shards, strict=True)
+    ]
+    return _refit_wave(InlineExecutor(memory), wave, varying, origins, spread(attached))
+
+
+def _refit_wave(
+    executor: Executor, wave: _Wave, varying: Vary, origins: list[Origin], attached: Parts[Attached]
+) -> dict[int, list[Refit]]:
+    refits = {}
+    for value, origin in enumerate(origins):
+        finished = wave.finished.get(value, set())
+        if finished.issuperset(wave.replicates):
+            continue
+        batch = replace(origin.batch, shards=lazy(_with_attached, zipped(origin.batch.shards, attached)))
+        fitted = refit(executor, replace(origin, batch=batch), wave.replicates, varying(wave.replicates, origin.vector))
+        refits[value] = [item for item in fitted if item.replicate not in finished]
+    return refits
+
+
+def _with_attached(pair: tuple[Shard, Attached]) -> Shard:
+    return replace(pair[0], attached=pair[1])
 
 
 def finished(job: Job, subset: Subset) -> Outcome | None:
@@ -63,11 +148,11 @@ def finished(job: Job, subset: Subset) -> Outcome | None:
     return None if _remaining(job, count, refits, len(fit.records)) else Outcome(fit, refits)
 
 
-def discard_other_design(job: Job, subset: Subset, formula: Formula) -> None:
+def discard_other_design(job: Job, subset: str, formula: Formula) -> None:
     """The first release resampled only the clusters that had rows in the fit, and numbered its replicates by those."""
-    if (fit := job.journal.load_fit(subset.name)) and fit.formula and fit.formula.notes != formula.notes:
+    if (fit := job.journal.load_fit(subset)) and fit.formula and fit.formula.notes != formula.notes:
         log.info("The saved replicates left out the design's empty clusters, so they are fitted again")
-        job.journal.discard_refits(subset.name)
+        job.journal.discard_refits(subset)
 
 
 def _remaining(job: Job, count: int, done: Refits, values: int) -> list[int]:

@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from nestmix.arrays import Floats, Ints, is_numeric, to_floats
+from nestmix.arrays import Array, Floats, Hashes, Ints, is_numeric, to_floats
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Call, lazy, total
 from nestmix.model.structure import Structure
 from nestmix.shards.derived_columns import ROW
-from nestmix.shards.fingerprints import digest_rows, strips
+from nestmix.shards.fingerprints import digest_rows, row_digests, strips
 from nestmix.shards.frequency_weights import frequencies
 from nestmix.shards.plausible_values import value_columns
-from nestmix.shards.sharding import Shard, Sharded
+from nestmix.shards.sharding import SAMPLE, Shard, Sharded
 from nestmix.shards.shuffle import bucket_count, deal
 from nestmix.shards.tree import Keys, encode, first_rows
 from nestmix.shards.weights import final_weights
@@ -60,42 +60,126 @@ class Spread:
 
 
 @dataclass(frozen=True)
-class Census:
-    """`sizes` is in rows, by grouping; `weights` sums the scaled unconditional weights of each level, then the rows'.
+class Spreads:
+    """The figures of a `Spread` for each sample. Only those of one sample are ever in several shards, and added."""
 
-    `widths` has, by block, how many values of its factor a group holds. `digest` is a sum, so order does not matter.
+    count: Floats
+    sum: Floats
+    squares: Floats
+    least: Floats
+    greatest: Floats
+
+    @classmethod
+    def of(cls, values: Array, starts: Ints, weights: Floats | None = None) -> "Spreads":
+        """Of the finite values from each start to the next."""
+        if len(starts) == 2:
+            return cls.of_one(_of_finite(values, weights))
+        first, lengths, values = starts[:-1], np.diff(starts), np.asarray(values, np.float64)
+        least, greatest = np.minimum.reduceat(values, first), np.maximum.reduceat(values, first)
+        if not np.isfinite(least + greatest).all():
+            finite = np.isfinite(values)
+            least, greatest = (end.reduceat(np.where(finite, values, np.nan), first) for end in (np.fmin, np.fmax))
+            values, weights = np.where(finite, values, 0.0), finite * (1.0 if weights is None else weights)
+
+        def summed(terms: Floats) -> Floats:
+            return np.asarray(np.add.reduceat(terms if weights is None else terms * weights, first))
+
+        count = lengths.astype(np.float64) if weights is None else np.add.reduceat(weights, first)
+        whole = summed(values)
+        with np.errstate(all="ignore"):
+            return cls(count, whole, summed((values - np.repeat(whole / count, lengths)) ** 2), least, greatest)
+
+    @classmethod
+    def of_one(cls, spread: Spread) -> "Spreads":
+        return cls(*np.array(list(vars(spread).values()))[:, None])
+
+    @property
+    def mean(self) -> Floats:
+        return self.sum / self.count
+
+    def __getitem__(self, sample: int) -> Spread:
+        return Spread(*(float(figures[sample]) for figures in vars(self).values()))
+
+    def take(self, samples: Ints) -> "Spreads":
+        return Spreads(*(figures[samples] for figures in vars(self).values()))
+
+    def __add__(self, other: "Spreads") -> "Spreads":
+        return Spreads.of_one(self[0] + other[0])
+
+    @classmethod
+    def averaged(cls, several: list["Spreads"]) -> "Spreads":
+        """Over columns of the same rows, such as plausible values, with each row counted once in all."""
+        count, whole, squares, least, greatest = np.array([list(vars(each).values()) for each in several]).swapaxes(
+            0, 1
+        )
+        with np.errstate(all="ignore"):
+            between = np.nan_to_num(count * (whole / count - whole.sum(axis=0) / count.sum(axis=0)) ** 2)
+        ends = np.fmin.reduce(least), np.fmax.reduce(greatest)
+        return cls(count.mean(axis=0), whole.mean(axis=0), (squares + between).mean(axis=0), *ends)
+
+
+@dataclass(frozen=True)
+class Census:
+    """Of one sample. `sizes` is in rows, by grouping. `widths` has, by block, how many factor values a group holds.
+
+    `weights` sums the scaled unconditional weights of each level, and then the rows'.
     """
 
     sizes: dict[str, Spread]
     weights: list[float]
     widths: dict[int, Spread]
-    columns: dict[str, Spread]
-    digest: int
+
+
+@dataclass(frozen=True)
+class Censuses:
+    """The same with the samples on the last axis, and each numeric column's spread. A digest is a sum over the rows."""
+
+    sizes: dict[str, Spreads]
+    weights: Floats
+    widths: dict[int, Spreads]
+    columns: dict[str, Spreads]
+    digests: Hashes
+
+    def __getitem__(self, sample: int) -> Census:
+        sizes = {name: spreads[sample] for name, spreads in self.sizes.items()}
+        widths = {block: spreads[sample] for block, spreads in self.widths.items()}
+        return Census(sizes, self.weights[:, sample].tolist(), widths)
+
+    def take(self, samples: Ints) -> "Censuses":
+        return Censuses(
+            {name: spreads.take(samples) for name, spreads in self.sizes.items()},
+            self.weights[:, samples],
+            {block: spreads.take(samples) for block, spreads in self.widths.items()},
+            {name: spreads.take(samples) for name, spreads in self.columns.items()},
+            self.digests[samples],
+        )
 
     @property
-    def fingerprint(self) -> str:
-        return f"{self.digest % 2**64:016x}"
+    def fingerprints(self) -> list[str]:
+        return [f"{digest:016x}" for digest in self.digests.tolist()]
 
 
-def shard_census(sharded: Sharded, weights: Weights | None, summaries: bool = True) -> Callable[[Shard], Census]:
+def shard_census(sharded: Sharded, weights: Weights | None, summaries: bool = True) -> Callable[[Shard], Censuses]:
     """What each shard adds, so that another pass over the rows can take it along."""
     values = value_columns(sharded.sample.derivation, sharded.sample.derivation.varying)
     beside = frozenset(column for columns in values.values() for column in columns)
     return Call(_count, (sharded.structure, weights, beside, summaries))
 
 
-def complete_census(executor: Executor, sharded: Sharded, census: Census) -> Census:
+def complete_census(executor: Executor, sharded: Sharded, census: Censuses) -> Censuses:
     """From the sum of `shard_census`."""
     structure = sharded.structure
     values = value_columns(sharded.sample.derivation, sharded.sample.derivation.varying)
     for name, columns in values.items():
         if spreads := [census.columns.pop(column) for column in columns if column in census.columns]:
-            census.columns[name] = total(spreads).shared_by(len(spreads))
+            census.columns[name] = Spreads.averaged(spreads)
     for placement in structure.crossed:
-        partial = lazy(_partial_sizes, sharded.shards, placement.keys)
-        dealt = deal(executor, partial, placement.keys, bucket_count(executor, sharded.rows // 20, 2))
-        sizes = census.sizes[structure.units[placement.block].name] = executor.reduce(_sizes, dealt, placement.keys)
-        census.widths[placement.block] = Spread.of(np.array([sizes.count]))
+        keys = (*sharded.sample_keys, *placement.keys)
+        parts = lazy(_partial_sizes, sharded.shards, keys)
+        if len(parts) > 1:
+            parts = deal(executor, parts, keys, bucket_count(executor, int(sharded.rows[0]) // 20, 2))
+        sizes = census.sizes[structure.units[placement.block].name] = executor.reduce(_sizes, parts, keys, len(sharded))
+        census.widths[placement.block] = Spreads.of(sizes.count, np.arange(len(sharded) + 1))
     if structure.in_parts:
         census.weights[0] = census.sizes[structure.levels[0].name].count
     outermost_first = {
@@ -104,38 +188,56 @@ def complete_census(executor: Executor, sharded: Sharded, census: Census) -> Cen
     return replace(census, sizes=outermost_first | census.sizes)
 
 
-def _count(shard: Shard, structure: Structure, spec: Weights | None, beside: frozenset[str], summaries: bool) -> Census:
+def _count(
+    shard: Shard, structure: Structure, spec: Weights | None, beside: frozenset[str], summaries: bool
+) -> Censuses:
     table, tree = shard.table, shard.tree
-    weights = final_weights(table, tree, structure, spec)
-    counts = [*map(tree.count, range(tree.depth)), table.num_rows]
+    starts = [*map(shard.group_starts, range(tree.depth)), shard.starts]
     sums = [
-        float(count if own is None else own.sum()) for count, own in zip(counts, weights.cumulative(tree), strict=True)
+        np.diff(firsts) if weights is None else np.add.reduceat(weights, firsts[:-1])
+        for firsts, weights in zip(starts, final_weights(table, tree, structure, spec).cumulative(tree), strict=True)
     ]
     sizes, widths = {}, {}
     for index, level in enumerate(structure.levels):
         if level.keys:
-            sizes[level.name] = Spread.of(tree.sizes(index))
+            sizes[level.name] = Spreads.of(tree.sizes(index), starts[index])
         for placement in (placement for placement in level.placements if placement.keys):
             group = tree.group_of_rows(index)
             codes, count = encode(table, placement.keys, (group, tree.count(index)))
-            sizes[structure.units[placement.block].name] = Spread.of(np.bincount(codes))
-            widths[placement.block] = Spread.of(np.bincount(group[first_rows(codes, count)]))
-    digest = digest_rows(table.select([name for name in table.schema.names if name not in beside]))
-    columns = total(summarize(strip, spec) for strip in strips(table)) if summaries else {}
-    return Census(sizes, sums, widths, columns, digest)
+            firsts = np.append(codes[shard.starts[:-1]], count)
+            sizes[structure.units[placement.block].name] = Spreads.of(np.bincount(codes), firsts)
+            widths[placement.block] = Spreads.of(np.bincount(group[first_rows(codes, count)]), starts[index])
+    table = table.drop_columns(list(shard.sample_keys))
+    identifying = table.select([name for name in table.schema.names if name not in beside])
+    if shard.stacked is None:
+        spreads = total(summarize(strip, spec) for strip in strips(table)) if summaries else {}
+        columns = {name: Spreads.of_one(spread) for name, spread in spreads.items()}
+        digests = np.array([digest_rows(identifying) % 2**64], np.uint64)
+    else:
+        copies = frequencies(table, spec)
+        columns = {
+            name: Spreads.of(to_floats(table[name]), shard.starts, copies) for name in _numeric(table) if summaries
+        }
+        digests = np.add.reduceat(row_digests(identifying), shard.starts[:-1])
+    return Censuses(sizes, np.array(sums, np.float64), widths, columns, digests)
 
 
 def summarize(table: pa.Table, weights: Weights | None = None) -> dict[str, Spread]:
     """Of each numeric column's finite values. Only frequency weights count."""
-    columns, counts = {}, frequencies(table, weights)
-    for name in (field.name for field in table.schema if is_numeric(field.type) and field.name != ROW):
-        values = to_floats(table[name])
-        with np.errstate(all="ignore"):
-            columns[name] = Spread.of(values, counts)
-            if not np.isfinite(columns[name].sum):
-                finite = np.isfinite(values)
-                columns[name] = Spread.of(values[finite], None if counts is None else counts[finite])
-    return columns
+    counts = frequencies(table, weights)
+    return {name: _of_finite(to_floats(table[name]), counts) for name in _numeric(table)}
+
+
+def _numeric(table: pa.Table) -> list[str]:
+    return [field.name for field in table.schema if is_numeric(field.type) and field.name != ROW]
+
+
+@np.errstate(all="ignore")
+def _of_finite(values: Array, weights: Floats | None) -> Spread:
+    if np.isfinite((spread := Spread.of(values, weights)).sum):
+        return spread
+    finite = np.isfinite(values)
+    return Spread.of(values[finite], None if weights is None else weights[finite])
 
 
 def _partial_sizes(shard: Shard, keys: Keys) -> pa.Table:
@@ -144,5 +246,8 @@ def _partial_sizes(shard: Shard, keys: Keys) -> pa.Table:
     return pa.table(columns | {ROW: np.bincount(codes)})
 
 
-def _sizes(table: pa.Table, keys: Keys) -> Spread:
-    return Spread.of(np.bincount(encode(table, keys)[0], to_floats(table[ROW])))
+def _sizes(table: pa.Table, keys: Keys, samples: int) -> Spreads:
+    sizes = np.bincount(encode(table, keys)[0], to_floats(table[ROW]))
+    if samples == 1:
+        return Spreads.of(sizes, np.array([0, len(sizes)]))
+    return Spreads.of(sizes, np.searchsorted(to_floats(table[SAMPLE]), np.arange(samples + 1)))

@@ -115,7 +115,7 @@ class Sample:
         if (keep := stages[-1]).all():
             return table, {}
         masks = [np.ones(len(fits), bool), *stages, *lacking.values()]
-        counts = [np.bincount(fits[own], minlength=fits.max() + 1) for own in masks]
+        counts = [np.bincount(fits[own], minlength=fits[-1] + 1) for own in masks]
         losing = np.unique(fits[~keep])
         by_fit = zip(losing.tolist(), np.transpose(counts)[losing].tolist(), strict=True)
         return table.filter(pa.array(keep)), {fit: _dropped(own, lacking) for fit, own in by_fit}

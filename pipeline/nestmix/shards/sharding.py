@@ -3,17 +3,17 @@
 import ast
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 import pyarrow as pa
 
-from nestmix.arrays import contiguous, is_numeric, to_numpy, widened
+from nestmix.arrays import Array, Ints, contiguous, is_numeric, to_numpy, widened
 from nestmix.errors import DataError
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Call, Parts, identity, lazy, together, total
-from nestmix.model.structure import Structure, arrange, declared_nesting, groupings_of
+from nestmix.model.structure import Grouping, Structure, arrange, declared_nesting, groupings_of
 from nestmix.progress import stage
 from nestmix.readers.source import Source
 from nestmix.shards import shuffle
@@ -33,21 +33,55 @@ log = logging.getLogger("nestmix")
 
 _FEWEST_PACKED = 2**16
 
+SAMPLE = "\0sample"
+"""Where a shard holds several samples, the column that numbers a row's sample."""
+
 
 @dataclass(frozen=True)
 class Shard:
     """Whole top-level groups, with every group's rows contiguous. `dropped` is this shard's share of the count.
 
     The columns that only expressions read (`Sample.compact`) may be narrower than their working types.
+    A *stack* is a shard of several whole samples, one after another, and `stacked` has where each starts and the end.
     """
 
     table: pa.Table
     tree: Tree
     dropped: Dropped
+    stacked: Ints | None = None
+    attached: dict[int, Array] = field(default_factory=dict)
+    """What replicates need, by level. The last axis runs over its groups, and the rows count as the last level."""
+
+    @property
+    def starts(self) -> Ints:
+        """The first row of each sample, and then the number of rows."""
+        return np.array([0, self.table.num_rows]) if self.stacked is None else self.stacked
+
+    @property
+    def sample_keys(self) -> Keys:
+        """The columns that tell its samples apart."""
+        return () if self.stacked is None else (SAMPLE,)
+
+    def group_starts(self, level: int) -> Ints:
+        """The first group of each sample at a level, and then their number."""
+        return np.searchsorted(self.tree.starts[level], self.starts)
 
     def chunks(self, rows: int) -> Iterator["Shard"]:
+        """A stack is made small enough to be one chunk."""
+        if self.stacked is not None:
+            yield self
+            return
         for start, stop, tree in self.tree.cut(max(rows, 1)):
-            yield Shard(self.table.slice(start, stop - start), tree, Dropped())
+            spans = [slice(*np.searchsorted(level, [start, stop])) for level in self.tree.starts] + [slice(start, stop)]
+            attached = {level: values[..., spans[level]] for level, values in self.attached.items()}
+            yield Shard(self.table.slice(start, stop - start), tree, Dropped(), attached=attached)
+
+    def sample(self, index: int) -> "Shard":
+        if self.stacked is None:
+            return self
+        start, stop = self.stacked[index : index + 2].tolist()
+        table = self.table.slice(start, stop - start).drop_columns([SAMPLE])
+        return Shard(table, self.tree.between(start, stop), Dropped())
 
 
 @dataclass(frozen=True)
@@ -67,9 +101,9 @@ class _Packed:
             return cls(shard, {}, first_row)
         names = {key for level in structure.levels for key in level.keys or ()}
         keys = {
-            field.name: (position, contiguous(table.column(position)).take(starts[:-1]))
-            for position, field in enumerate(table.schema)
-            if field.name in names and is_numeric(field.type)
+            column.name: (position, contiguous(table.column(position)).take(starts[:-1]))
+            for position, column in enumerate(table.schema)
+            if column.name in names and is_numeric(column.type)
         }
         return cls(replace(shard, table=table.drop_columns(list(keys))), keys, first_row)
 
@@ -90,14 +124,24 @@ class _Packed:
 
 @dataclass(frozen=True)
 class Sharded:
-    """The shards of one sample, none of them empty. `specimen` is one of their rows, as it was read."""
+    """The shards of one sample, none of them empty, or one stack of several. `specimen` is a row, as it was read.
+
+    `rows` and `dropped` have an entry for each sample.
+    """
 
     shards: Parts[Shard]
     structure: Structure
     sample: Sample
-    rows: int
-    dropped: Dropped
+    rows: Ints
+    dropped: list[Dropped]
     specimen: pa.Table | None = None
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def sample_keys(self) -> Keys:
+        return (SAMPLE,) * (len(self) > 1)
 
 
 def shard_data(
@@ -166,11 +210,15 @@ def _settled(packed: Parts["_Packed"], structure: Structure, sample: Sample) -> 
     sizes, drops, first_rows = zip(*(part.summary for part in packed), strict=True)
     dropped: Dropped = total(drops)
     if not any(sizes):
-        reasons = [f"'where' left out {dropped.filtered:,} row(s)."] * bool(dropped.filtered) + dropped.notes()
-        raise DataError(" ".join(["No rows are left to fit.", *reasons]))
+        raise no_rows_left(dropped)
     occupied = tuple(part for part, size in zip(packed, sizes, strict=True) if size)
     shards = lazy(_Packed.unpacked, occupied, sample.compact)
-    return Sharded(shards, structure, sample, sum(sizes), dropped, max(first_rows, key=len))
+    return Sharded(shards, structure, sample, np.array([sum(sizes)]), [dropped], max(first_rows, key=len))
+
+
+def no_rows_left(dropped: Dropped) -> DataError:
+    reasons = [f"'where' left out {dropped.filtered:,} row(s)."] * bool(dropped.filtered) + dropped.notes()
+    return DataError(" ".join(["No rows are left to fit.", *reasons]))
 
 
 def content_columns(spec: Spec) -> Keys:
@@ -185,9 +233,17 @@ def find_structure(executor: Executor, tables: Parts[pa.Table], spec: Spec, buck
     if len(nesting) < len(groupings) * (len(groupings) + 1) // 2:
         stage("Reading how the groups nest")
         nesting, counts = find_nesting(executor, tables, groupings, buckets)
-    structure = with_series_level(
-        arrange(blocks, nesting, counts), spec, lambda pair: find_nesting(executor, tables, pair, buckets)[0]
-    )
+    return structure_of(spec, nesting, counts, lambda pair: find_nesting(executor, tables, pair, buckets)[0])
+
+
+def structure_of(
+    spec: Spec,
+    nesting: set[tuple[str, str]],
+    counts: dict[str, int],
+    nesting_of: Callable[[list[Grouping]], set[tuple[str, str]]],
+) -> Structure:
+    """From the pairs (inner, outer) of the random part's groupings, and their counts. `nesting_of` reads others."""
+    structure = with_series_level(arrange(random_blocks(spec), nesting, counts), spec, nesting_of)
     integration = spec.integration
     if structure.crossed and integration and not integration.laplace(crossed=True):
         return structure.in_one_group()

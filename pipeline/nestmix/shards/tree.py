@@ -102,8 +102,12 @@ class Tree:
         targets = np.linspace(0, total, -(-total // rows) + 1)
         bounds = sorted(set(top[np.searchsorted(top, targets)].tolist()))
         for start, stop in itertools.pairwise(bounds):
-            inside = (own[np.searchsorted(own, start) : np.searchsorted(own, stop) + 1] - start for own in self.starts)
-            yield start, stop, Tree(tuple(inside))
+            yield start, stop, self.between(start, stop)
+
+    def between(self, start: int, stop: int) -> "Tree":
+        """The tree of some whole top-level groups, which have these rows."""
+        inside = (level[np.searchsorted(level, start) : np.searchsorted(level, stop) + 1] for level in self.starts)
+        return Tree(tuple(level - start for level in inside))
 
 
 def sort_into_tree(table: pa.Table, levels: Sequence[Keys | None]) -> tuple[pa.Table, Tree]:

@@ -111,13 +111,13 @@ def passed_down(after: Floats, before: Floats, level: int, tree: Tree) -> dict[i
     """Factors for the conditional weights of the levels down to `level`, whose own go from `before` to `after`.
 
     With f = Σ after / Σ before over a group, its factor is its f over its parent's. Left on the lowest level, the
-    change would only alter how large the groups seem, and not how much they count.
+    change would only alter how large the groups seem, and not how much they count. `after` may have replicates first.
     """
     factors, change = {}, after / before
     for parent in reversed(range(level)):
-        after, before = (np.add.reduceat(own, tree.children[parent][:-1]) for own in (after, before))
+        after, before = (np.add.reduceat(weights, tree.children[parent][:-1], axis=-1) for weights in (after, before))
         above = tree.to_children(after / before, parent)
-        factors[parent + 1] = np.divide(change, above, out=np.ones(len(above)), where=above > 0)
+        factors[parent + 1] = np.divide(change, above, out=np.ones(above.shape), where=above > 0)
         change = after / before
     return factors | {0: change}
 

@@ -51,7 +51,7 @@ class KeptRows:
         sample, fits = _Sample(fit_rows), np.arange(len(fit_rows))
         varied = bool(variation and variation.y is not None)
         y = variation.y if variation and variation.y is not None else fit_rows.rows.y[None]
-        responses, beside = sample.take_in(y, model.parameters.basis.unit)
+        responses, beside = sample.take_in(y)
         first, stop = group_spans(fit_rows).T
         groups = fit_rows.rows.tree.count(0)
         spans = [first, first + varied * groups * fits, first + sample.reweighted * groups * fits, stop - first]
@@ -173,14 +173,13 @@ class _Sample:
             grams[sample, crossed:, :crossed] = columns.sums(self._x[:, span])
         return grams
 
-    def take_in(self, y: Floats, unit: float) -> tuple[Floats, Floats]:
+    def take_in(self, y: Floats) -> tuple[Floats, Floats]:
         """For responses (versions, rows): their kept rows (versions, q, groups), and the products of the rest with
         [crossed, X, itself], by sample or by version."""
         kept, beside = [], []
-        scale, together = self._root / unit, max(_ROWS_AT_ONCE // y.shape[1], 1)
+        together = max(_ROWS_AT_ONCE // y.shape[1], 1)
         for first in range(0, len(y), together):
-            left = y[first : first + together] - self._rows.offset
-            left *= scale
+            left = y[first : first + together] * self._root
             kept.append(self._split(left, self.basis))
             beside.append(self._beside(left) if len(y) == 1 else self._beside_versions(left, first))
         return np.concatenate(kept), np.concatenate(beside)

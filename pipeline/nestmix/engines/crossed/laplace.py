@@ -14,11 +14,13 @@ from nestmix.engines.cells import Cells, LevelCells
 from nestmix.engines.crossed.dense_block import dense_size
 from nestmix.engines.crossed.links import Links
 from nestmix.engines.crossed.whitened import Whitened
-from nestmix.engines.linear.reduction import Reduced
-from nestmix.engines.model_rows import Model, Vary, chunks_of
-from nestmix.engines.quadrature.integrand import Chunk, Integrand
+from nestmix.engines.fit_rows import Varying, fit_chunks
+from nestmix.engines.linear.fits import ReducedFits
+from nestmix.engines.model_rows import Model, Models
+from nestmix.engines.quadrature.fits import ChunkFits
+from nestmix.engines.quadrature.integrand import Chunk, Integrand, Request
 from nestmix.engines.quadrature.mode import Adjoint, Mode, through_curvature, through_mode
-from nestmix.engines.quadrature.shard_likelihood import Request, mode_of
+from nestmix.engines.quadrature.shard_likelihood import mode_of
 from nestmix.engines.quadrature.working_model import working_reduction
 from nestmix.execution.parts import total
 from nestmix.kernels.low_rank import Blocks, Symmetric
@@ -33,8 +35,18 @@ _NUDGE = 1e-5
 
 @dataclass(frozen=True)
 class CrossedChunk:
+    """One fit's rows, with their cells of the crossed factors."""
+
     cells: Cells
-    versions: list[Chunk]
+    nested: Chunk
+
+
+@dataclass(frozen=True)
+class CrossedFits:
+    """`cells` has each sample's."""
+
+    cells: list[Cells]
+    fits: ChunkFits
 
 
 @dataclass(frozen=True)
@@ -47,20 +59,23 @@ class Profile:
     unsettled: int
 
 
-def prepare_shard(shard: Shard, model: Model, vary: Vary) -> list[CrossedChunk]:
+def prepare_shard(shard: Shard, models: Models, varying: Varying | None) -> list[CrossedFits]:
     # Each chunk makes some values for every crossed effect.
-    family, size = model.parameters.family, max(_CHUNK_ROWS, 2 * dense_size(model.parameters.random))
-    return [
-        CrossedChunk(
-            Cells.of(rows.tree, rows.crossed), [Chunk.of(version, family) for version in vary(model, chunk, rows)]
-        )
-        for chunk, rows in chunks_of(shard, model, size)
-    ]
+    size, chunks = max(_CHUNK_ROWS, 2 * dense_size(models.parameters.random)), []
+    for fit_rows in fit_chunks(shard, models, size, varying):
+        fits = ChunkFits(fit_rows, models.first)
+        samples = (fits[sample].rows for sample in range(len(models)))
+        chunks.append(CrossedFits([Cells.of(rows.tree, rows.crossed) for rows in samples], fits))
+    return chunks
+
+
+def of_fit(chunks: list[CrossedFits], fit: int) -> list[CrossedChunk]:
+    return [CrossedChunk(chunk.cells[fit if len(chunk.cells) > 1 else 0], chunk.fits[fit]) for chunk in chunks]
 
 
 def _mode(chunk: CrossedChunk, model: Model, request: Request, effects: Floats) -> Mode:
     """The nested modes at η = Xβ + offset + the crossed effects' Zu."""
-    own = chunk.versions[request.version]
+    own = chunk.nested
     integrand = Integrand(
         own.rows, model, request.coefficients, request.auxiliary, request.factor, own.rows.crossed.times(effects)
     )
@@ -72,9 +87,9 @@ def _whitened(chunk: CrossedChunk, mode: Mode) -> Whitened:
     return Whitened(chunk.cells, chunk.cells.sums(rows.crossed, -mode.terms.curve * rows.z), mode.curvature)
 
 
-def _profile(chunk: CrossedChunk, mode: Mode, request: Request) -> Profile:
+def _profile(chunk: CrossedChunk, mode: Mode) -> Profile:
     """At the nested modes: Σ log f − ½ v′v, and log|H| of the nested effects."""
-    value = mode.value + mode.integrand.without_effects()[0] + chunk.versions[request.version].constants
+    value = mode.value + mode.integrand.without_effects()[0] + chunk.nested.constants
     score = mode.integrand.rows.crossed.sums(mode.terms.slope[None])[0]
     return Profile(float(value.sum()), score, float(mode.curvature.log_det().sum()), int(not mode.converged))
 
@@ -89,7 +104,7 @@ def profile_shard(
         mode = _mode(chunk, model, request, effects)
         mode.integrand.rows.crossed.add_gram(-mode.terms.curve, lower)
         _whitened(chunk, mode).subtract_from(lower)
-        parts.append(_profile(chunk, mode, request))
+        parts.append(_profile(chunk, mode))
     return lower, total(parts)
 
 
@@ -107,13 +122,13 @@ def link_shard(
             links.add_products(crossed.index[term], crossed.index[other], products)
         for cells, values, _ in _whitened(chunk, mode).parts:
             links.subtract(cells, values)
-        parts.append(_profile(chunk, mode, request))
+        parts.append(_profile(chunk, mode))
     return links, total(parts)
 
 
 def pattern(chunks: list[CrossedChunk]) -> Iterator[tuple[LevelCells, Array, Array]]:
     for chunk in chunks:
-        crossed = chunk.versions[0].rows.crossed
+        crossed = chunk.nested.rows.crossed
         terms, others = np.transpose(crossed.pairs())
         yield chunk.cells.levels[-1], crossed.index[terms].ravel(), crossed.index[others].ravel()
 
@@ -178,7 +193,7 @@ def _gradient(mode: Mode, adjoint: Adjoint, request: Request) -> Floats:
 
 
 @np.errstate(all="ignore")
-def working_shard(chunks: list[CrossedChunk], model: Model, request: Request, effects: Floats) -> list[list[Reduced]]:
+def working_shard(chunks: list[CrossedChunk], model: Model, request: Request, effects: Floats) -> list[ReducedFits]:
     modes = (_mode(chunk, model, request, effects) for chunk in chunks)
     return [working_reduction(mode, model, mode.integrand.rows.crossed.times(effects)) for mode in modes]
 
@@ -191,7 +206,7 @@ def curved_working_shard(
     effects: Floats,
     covariance: Symmetric,
     multiplier: Floats,
-) -> list[list[Reduced]]:
+) -> list[ReducedFits]:
     """The working model with each row's share of the curvature of −½ log|H| too, for the coefficients' information.
 
     With h the variance of η and m = ZH⁻¹Z′(½ hf‴), f″ gains ½ hf⁗ + mf‴. The terms of pairs of rows come to

@@ -12,21 +12,21 @@ from nestmix.engines.crossed.links import Links
 from nestmix.engines.linear.derivatives import along, expected_squares, moments_by_level
 from nestmix.engines.linear.elimination import eliminate
 from nestmix.engines.linear.reduction import Reduced, SparseProducts
-from nestmix.engines.linear.shard_sums import Request, ShardSums, Versions
+from nestmix.engines.linear.shard_sums import Chunks, Request, ShardSums
 from nestmix.execution.parts import total
 from nestmix.kernels.low_rank import Blocks, LowRankSum
 from nestmix.kernels.stacks import product, transposed
 
 
-def link_shard(chunks: Versions, request: Request, blocks: Blocks) -> tuple[Links, ShardSums]:
+def link_shard(chunks: Chunks, request: Request, blocks: Blocks) -> tuple[Links, ShardSums]:
     """S, and as `lower` the fixed columns of U′V⁻¹U for the nested effects' V.
 
     A level takes F′F off U′U, where F = root′·Z′V⁻¹U before its own effects go, and root·root′ is their covariance K.
     """
-    (version, covariances), links, log_det = request, Links.empty(blocks), 0.0
+    (fit, covariances), links, log_det = request, Links.empty(blocks), 0.0
     columns, count = chunks[0][0].columns, len(chunks[0][0].gram)
     lower, with_coded = np.zeros((columns, count)), np.zeros((columns - count, columns - count - blocks.size))
-    for chunk in (versions[version] for versions in chunks):
+    for chunk in (fits[fit] for fits in chunks):
         assert chunk.sparse
         eliminate(replace(chunk, sparse=None), covariances, lower[:count])
         lower[count:] += chunk.sparse.with_dense
@@ -46,7 +46,7 @@ def link_shard(chunks: Versions, request: Request, blocks: Blocks) -> tuple[Link
                 kernels.subtract_with_fixed(values, own.cells.index, own.cells.starts.view(np.uint64), with_coded)
             links.subtract(own.cells, values)
     lower = np.hstack([lower, np.pad(with_coded, ((count, 0), (0, 0)))])
-    return links, ShardSums(lower, log_det, total(versions[version].totals for versions in chunks), None)
+    return links, ShardSums(lower, np.asarray(log_det), total(fits[fit].totals for fits in chunks), None)
 
 
 def _among_crossed(sparse: SparseProducts, skipped: int) -> tuple[Array, Array, Floats]:
@@ -54,18 +54,18 @@ def _among_crossed(sparse: SparseProducts, skipped: int) -> tuple[Array, Array, 
     return sparse.rows[own] - skipped, sparse.columns[own] - skipped, sparse.values[own]
 
 
-def pattern(size: int, chunks: Versions) -> Iterator[tuple[LevelCells, Array, Array]]:
+def pattern(size: int, chunks: Chunks) -> Iterator[tuple[LevelCells, Array, Array]]:
     """`size` counts the crossed effects."""
-    for sparse in (versions[0].sparse for versions in chunks):
+    for sparse in (fits[0].sparse for fits in chunks):
         assert sparse
         yield sparse.cells[-1], *_among_crossed(sparse, len(sparse.with_dense) - size)[:2]
 
 
-def traces_of_shard(chunks: Versions, request: Request, covariances: Sequence[LowRankSum], directions: int) -> Floats:
+def traces_of_shard(chunks: Chunks, request: Request, covariances: Sequence[LowRankSum], directions: int) -> Floats:
     """(covariances, nested directions): ∂ log|V| + tr(covariance·∂M) for each of them."""
     traces = np.zeros((len(covariances), directions))
-    for versions in chunks:
-        chunk: Reduced = versions[request[0]]
+    for fits in chunks:
+        chunk: Reduced = fits[request[0]]
         levels = eliminate(chunk, request[1])
         for trace, covariance in zip(traces, covariances, strict=True):
             for own, moments in zip(levels, moments_by_level(chunk, levels, covariance), strict=True):

@@ -99,6 +99,17 @@ class Derivatives:
     def zeros(cls, directions: int, columns: int, *fits: int) -> "Derivatives":
         return cls(*(np.zeros((directions, *shape, *fits)) for shape in ((), (columns, columns), (directions,))))
 
+    @classmethod
+    def of_fits(cls, fits: int, directions: int, columns: int) -> "Derivatives":
+        """Zeros, with the fits first."""
+        return cls(*(np.zeros((fits, directions, *shape)) for shape in ((), (columns, columns), (directions,))))
+
+    def __getitem__(self, fit: int | slice | None) -> "Derivatives":
+        """Of those that have the fits first, one fit's, as views. None adds that axis."""
+        return Derivatives(
+            self.log_det[fit], self.gram[fit], self.second[fit], None if self.bend is None else self.bend[fit]
+        )
+
 
 def add_derivatives(
     chunk: Reduced,

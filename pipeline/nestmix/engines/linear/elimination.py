@@ -14,8 +14,8 @@ from nestmix.arrays import Floats
 from nestmix.engines.cells import LevelCells
 from nestmix.engines.fit_runs import FitRuns
 from nestmix.engines.group_products import GroupProducts
-from nestmix.engines.linear.kernels import absorb
 from nestmix.engines.linear.reduction import Reduced
+from nestmix.kernels.householder import absorb
 from nestmix.kernels.long_rows import cross_products
 from nestmix.kernels.stacks import inverse_root, plus_identity, premultiply, product, transposed
 from nestmix.model.covariance_space import LevelCovariance

@@ -2,28 +2,31 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from nestmix.arrays import Floats, Ints
 from nestmix.engines.cells import Cells, LevelCells
 from nestmix.engines.fit_runs import FitRuns
-from nestmix.engines.linear.kernels import absorb
-from nestmix.engines.model_rows import Model, Rows, Vary, chunks_of, unvaried
+from nestmix.engines.model_rows import Model, Rows
+from nestmix.kernels.householder import absorb
 from nestmix.kernels.long_rows import cross_products
 from nestmix.kernels.segments import segment_gram
 from nestmix.model.random_part import consecutive
-from nestmix.shards.sharding import Shard
 from nestmix.shards.tree import Tree
 from nestmix.shards.weights import LevelWeights
 
 
 @dataclass(frozen=True)
 class Totals:
-    """What no parameter changes: the sample size that the likelihood counts, and Σ log w of precision weights."""
+    """What no parameter changes: the sample size that the likelihood counts, and Σ log w of precision weights.
 
-    count: float
-    log_precision: float
+    Each is a number, or an array over some fits.
+    """
+
+    count: Any
+    log_precision: Any
 
 
 @dataclass(frozen=True)
@@ -75,19 +78,11 @@ def chunk_rows(model: Model) -> int:
     return max(3_000_000 // columns, 2_000, 6 * effects)
 
 
-def reduce_shard(shard: Shard, model: Model, vary: Vary) -> list[list[Reduced]]:
-    """For each chunk, its reduction under each variation."""
-    # Long chunks repay what each costs for every version and every sparse column. Short ones need no fresh memory.
-    plain = vary is unvaried and not (model.working.coded.terms or model.structure.crossed)
-    size = max(chunk_rows(model) * 2 // 5, 2_000) if plain else chunk_rows(model)
-    return [reduce_versions(vary(model, *chunk), model) for chunk in chunks_of(shard, model, size)]
-
-
 def reduce_rows(rows: Rows, model: Model) -> tuple[tuple[Floats, ...], Floats]:
     """The kept rows of each level, and the rows left over, weighted at every level but the outermost."""
     sizes = model.parameters.random.sizes
     inner_first = [rows.z[span] for span in reversed(consecutive(sizes))]
-    left = np.concatenate([*inner_first, rows.x.dense, scaled_response(rows, model)[None]])
+    left = np.concatenate([*inner_first, rows.x.dense, rows.y[None]])
     return reduce_columns(left, rows.tree, rows.weights, sizes)
 
 
@@ -103,11 +98,6 @@ def reduce_columns(
         absorb(kept[-1], left, tree.starts[level].view(np.uint64))
         left = left[sizes[level] :]
     return tuple(reversed(kept)), left
-
-
-def scaled_response(rows: Rows, model: Model) -> Floats:
-    """(y − offset)/unit"""
-    return (rows.y - rows.offset) / model.parameters.basis.unit
 
 
 def row_counts(rows: Rows, model: Model) -> Floats:
@@ -162,6 +152,6 @@ def _sparse_products(versions: Sequence[Rows], model: Model) -> list[SparseProdu
             couplings[id(own)] = cells.sums(sparse, z if own is None else z * own)
         if (key := tuple(map(id, rows.weights.conditional))) not in grams:
             grams[key] = sparse.gram_entries(weights)
-        with_dense = sparse.sums(np.vstack([rows.x.dense, scaled_response(rows, model)]) * weights).T
+        with_dense = sparse.sums(np.vstack([rows.x.dense, rows.y]) * weights).T
         found.append(SparseProducts(cells.levels, couplings[id(own)], with_dense, *grams[key]))
     return found

@@ -1,18 +1,21 @@
 """After the fit, group by group: the scores of the top-level groups, and the predicted effects."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from nestmix.arrays import Floats
+from nestmix.engines.fit_rows import FitRows
 from nestmix.engines.group_products import GroupProducts
 from nestmix.engines.linear.derivatives import along, expected_squares, moments_by_level, residual_scores
 from nestmix.engines.linear.elimination import Eliminated, eliminate
-from nestmix.engines.linear.reduction import Reduced, reduce_versions, scaled_response, totals_by_group
+from nestmix.engines.linear.fits import Piece
+from nestmix.engines.linear.reduction import Reduced, reduce_versions, totals_by_group
 from nestmix.engines.model_rows import Model, Rows
 from nestmix.kernels.low_rank import Symmetric
 from nestmix.kernels.segments import spread_dot
-from nestmix.kernels.stacks import product, transposed
+from nestmix.kernels.stacks import apply, product, transposed
 from nestmix.model.covariance_space import LevelCovariance
 from nestmix.model.random_part import consecutive
 
@@ -33,7 +36,7 @@ def group_scores(
     """
     tree, chunk, count = rows.tree, reduce_versions([rows], model)[0], len(rows.x.dense)
     levels, within = eliminate(chunk, covariances), rows.weights.replaced(0, None).cumulative(tree)
-    left = scaled_response(rows, model) + rows.x.times(np.delete(residual, count))
+    left = rows.y + rows.x.times(np.delete(residual, count))
     scores = np.zeros((sum(len(own.places) for own in covariances) + 1, tree.count(0)))
     passes = zip(
         levels, moments_by_level(chunk, levels, restriction), residual_scores(chunk, levels, residual), strict=True
@@ -61,6 +64,29 @@ def group_scores(
     return weights * left / sigma**2, scores
 
 
+def scores_of_samples(
+    fit_rows: FitRows,
+    model: Model,
+    covariances: Sequence[LevelCovariance],
+    residual: Floats,
+    root: Floats,
+    sigma: Floats,
+) -> tuple[Floats, Floats]:
+    """`group_scores` for a stack, with the samples first in every argument, and restriction = root·root′.
+
+    In the columns [X·root, r/σ], every sample has the same coefficients, restriction and σ.
+    """
+    rows, runs = fit_rows.rows, fit_rows.runs
+    combinations = np.concatenate([root, (residual / sigma[:, None])[..., None]], axis=2)
+    mixed = runs.matrices(combinations.mT) @ np.vstack([rows.x.dense, rows.y])
+    rows, last = replace(rows, x=replace(rows.x, dense=mixed[:-1]), y=mixed[-1]), np.eye(len(mixed))[-1]
+    levels = [
+        replace(level, factor=runs.matrices(level.factor), sigma=runs.matrices(level.sigma)) for level in covariances
+    ]
+    by_row, others = group_scores(rows, model, levels, last, np.diag(1 - last), 1.0)
+    return by_row / runs.spread(sigma, len(by_row)), others
+
+
 def _explained(own: Eliminated, restriction: Floats) -> Floats:
     """tr(K·C·restriction·C′), by which a group's effects lower tr(restriction·X′V⁻¹X). C is Z′V⁻¹U before they go."""
     dense = product(transposed(own.rows[:, : own.size]), own.rows[:, own.size + own.above :])
@@ -85,3 +111,21 @@ def predicted_effects(
             covariance = covariance + moments.after(own.regression).dots(own.regression)
         effects.append((own.covariance.sigma @ scores, sigma**2 * covariance))
     return effects
+
+
+def effects_of_piece(
+    piece: Piece, covariances: Sequence[LevelCovariance], residual: Floats, sigma: Floats
+) -> list[tuple[Floats, Floats]]:
+    """`predicted_effects` without crossed factors, with the fits first in every argument."""
+    chunk, runs, levels = piece.chunk, piece.chunk.fits, piece.covariances(covariances)
+    residual, sigma, count = residual[piece.places], sigma[piece.places], residual.shape[1]
+    if runs is None:
+        return predicted_effects(chunk, levels, residual, np.zeros((count, count)), float(sigma))
+    # With the residuals as the only column of U, every fit has the same coefficient.
+    kept = []
+    for rows in chunk.kept:
+        residuals = apply(rows[:, -count:], runs.spread(residual, rows.shape[2]))
+        kept.append(np.concatenate([rows[:, :-count], residuals[:, None]], axis=1))
+    chunk = replace(chunk, kept=tuple(kept), gram=np.zeros((1, 1)))
+    effects = predicted_effects(chunk, levels, np.ones(1), np.zeros((1, 1)), 1.0)
+    return [(means, spreads * runs.spread(sigma**2, means.shape[1])) for means, spreads in effects]

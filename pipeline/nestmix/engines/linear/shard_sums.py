@@ -1,11 +1,11 @@
-"""The passes over a shard's reduced rows. A request has a version of the rows and the levels' covariances."""
+"""The passes over a shard's reduced rows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from nestmix.arrays import Floats
+from nestmix.arrays import Floats, Ints
 from nestmix.engines.linear.derivatives import (
     Derivatives,
     add_derivatives,
@@ -15,68 +15,73 @@ from nestmix.engines.linear.derivatives import (
     residual_scores,
 )
 from nestmix.engines.linear.elimination import eliminate
-from nestmix.engines.linear.reduction import Reduced, Totals
-from nestmix.execution.parts import total
+from nestmix.engines.linear.fits import ReducedFits
+from nestmix.engines.linear.reduction import Totals
 from nestmix.kernels.low_rank import Symmetric
 from nestmix.model.covariance_space import LevelCovariance
 
-Versions = list[list[Reduced]]
-"""By chunk, and then by version of its rows."""
+Chunks = list[ReducedFits]
 Request = tuple[int, Sequence[LevelCovariance]]
+"""One fit, and its levels' covariances."""
 
 
 @dataclass(frozen=True)
 class ShardSums:
-    """`lower` is a triangle of M = U′V⁻¹U."""
+    """`lower` is a triangle of M = U′V⁻¹U. Where several fits were asked for, every array has them first."""
 
     lower: Floats
-    log_det: float
+    log_det: Floats
     totals: Totals
     derivatives: Derivatives | None
 
 
-def sum_shard(chunks: Versions, requests: Sequence[Request], differentiate: bool) -> list[ShardSums]:
-    """M and log|V|, and if asked their first derivatives."""
-    found, columns = [], chunks[0][0].columns
-    for version, covariances in requests:
-        lower, log_det = np.zeros((columns, columns)), 0.0
-        derivatives = Derivatives.zeros(_directions(covariances), columns) if differentiate else None
-        for versions in chunks:
-            levels = eliminate(versions[version], covariances, lower)
-            log_det += sum(float(own.total(own.log_det)) for own in levels)
-            if derivatives:
-                add_derivatives(versions[version], levels, None, derivatives)
-        found.append(ShardSums(lower, log_det, total(versions[version].totals for versions in chunks), derivatives))
-    return found
+def sum_shard(
+    chunks: Chunks,
+    fits: Ints,
+    covariances: Sequence[LevelCovariance],
+    columns: int,
+    differentiate: bool,
+    shared: Floats | None = None,
+) -> ShardSums:
+    """M (fits, columns, columns) and log|V|; if asked, their first derivatives; and with W (`shared`), the second."""
+    directions, count = _directions(covariances), len(fits)
+    derivatives = Derivatives.of_fits(count, directions, columns) if differentiate else None
+    sums = ShardSums(np.zeros((count, columns, columns)), np.zeros(count), Totals(*np.zeros((2, count))), derivatives)
+    for piece in (piece for chunk in chunks for piece in chunk.pieces(fits)):
+        chunk, stacked = piece.chunk, piece.last_axis
+        # One fit adds in place, since the matrices of a wide model are large.
+        lower = np.zeros((columns, columns, *stacked)) if stacked else sums.lower[piece.places]
+        levels = eliminate(chunk, piece.covariances(covariances), lower if shared is None else None)
+        if stacked:
+            piece.add(lower, sums.lower)
+        sums.log_det[piece.places] += sum(level.total(level.log_det) for level in levels)
+        sums.totals.count[piece.places] += chunk.totals.count
+        sums.totals.log_precision[piece.places] += chunk.totals.log_precision
+        if derivatives:
+            out = Derivatives.zeros(directions, columns, *stacked) if stacked else derivatives[piece.places]
+            add_derivatives(chunk, levels, None if shared is None else piece.matrices(shared), out)
+            for name in ("log_det", "gram", "second") if stacked else ():
+                piece.add(getattr(out, name), getattr(derivatives, name))
+    return sums
 
 
-def slopes_of_shard(chunks: Versions, request: Request, covariance: Symmetric, residual: Floats) -> Floats:
+def slopes_of_shard(chunks: Chunks, request: Request, covariance: Symmetric, residual: Floats) -> Floats:
     """(2, directions): ∂ log|V| + tr(covariance·∂M), and r′·∂M·r. It is one pass, however many directions there are."""
-    version, covariances = request
+    fit, covariances = request
     slopes = np.zeros((2, _directions(covariances)))
-    for chunk in (versions[version] for versions in chunks):
+    for chunk in (fits[fit] for fits in chunks):
         levels = eliminate(chunk, covariances)
         passes = zip(
             levels, moments_by_level(chunk, levels, covariance), residual_scores(chunk, levels, residual), strict=True
         )
-        for own, moments, scores in passes:
-            squares = (scores if own.weights is None else scores * own.weights) @ scores.T
-            slopes[:, own.covariance.places] += [
-                along(own, own.total(expected_squares(own, moments))),
-                -along(own, squares),
+        for level, moments, scores in passes:
+            squares = (scores if level.weights is None else scores * level.weights) @ scores.T
+            slopes[:, level.covariance.places] += [
+                along(level, level.total(expected_squares(level, moments))),
+                -along(level, squares),
             ]
     return slopes
 
 
-def differentiate_shard_twice(chunks: Versions, requests: Sequence[tuple[Request, Floats]]) -> list[Derivatives]:
-    """Each request comes with its W."""
-    found = []
-    for (version, covariances), shared in requests:
-        found.append(Derivatives.zeros(_directions(covariances), len(shared)))
-        for versions in chunks:
-            add_derivatives(versions[version], eliminate(versions[version], covariances), shared, found[-1])
-    return found
-
-
 def _directions(covariances: Sequence[LevelCovariance]) -> int:
-    return sum(len(own.places) for own in covariances)
+    return sum(len(level.places) for level in covariances)

@@ -8,12 +8,29 @@ import numpy as np
 from nestmix.arrays import Array, Floats, Ints
 from nestmix.engines.curvature import Curvature, Hierarchy
 from nestmix.engines.model_rows import Model, Rows
+from nestmix.engines.quadrature.grid import Rule
 from nestmix.engines.quadrature.kernels import new_buffer, row_terms
 from nestmix.kernels.segments import segment_gram, spread_dot
 from nestmix.kernels.strips import ROW_WORK, in_strips
 from nestmix.model.families import Family
 from nestmix.model.families.buffer import sweep_address
 from nestmix.shards.weights import LevelWeights
+
+
+@dataclass(frozen=True)
+class Request:
+    """One evaluation: the working coefficients, the auxiliary parameters, and Λ (Q, Q) with its derivatives by θ.
+
+    `remember` keeps its modes as the start for later ones.
+    """
+
+    coefficients: Floats
+    auxiliary: Floats
+    factor: Floats
+    tangents: Floats
+    rule: Rule
+    remember: bool = True
+    threads: int = 1
 
 
 @dataclass(frozen=True)

@@ -1,47 +1,33 @@
 """A shard's share of the log likelihood of a nested generalized model, with the exact gradient of that value."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from nestmix.arrays import Floats
-from nestmix.engines.linear.reduction import Reduced
-from nestmix.engines.model_rows import Model, Vary, chunks_of
+from nestmix.arrays import Floats, Ints
+from nestmix.engines.fit_rows import Varying, fit_chunks
+from nestmix.engines.linear.fits import ReducedFits
+from nestmix.engines.model_rows import Model, Models
 from nestmix.engines.quadrature import mean_variance
+from nestmix.engines.quadrature.fits import ChunkFits, Piece, Requests
 from nestmix.engines.quadrature.grid import Rule, grids_for
 from nestmix.engines.quadrature.information import add_information
-from nestmix.engines.quadrature.integrand import Chunk, Integrand
+from nestmix.engines.quadrature.integrand import Chunk, Integrand, Request
 from nestmix.engines.quadrature.mode import Adjoint, Mode, find_mode, through_curvature, through_mode
 from nestmix.engines.quadrature.nodes import Quadrature
 from nestmix.engines.quadrature.working_model import working_reduction
-from nestmix.execution.parts import total
 from nestmix.kernels.stacks import premultiply, product, transposed
 from nestmix.kernels.strips import sharing
 from nestmix.shards.sharding import Shard
 
 
 @dataclass(frozen=True)
-class Request:
-    """An evaluation of one version of the rows. `remember` keeps its modes as the start for later ones."""
+class Contributions:
+    """With the fits first. `gradient` is by the working coefficients; `unsettled` counts unconverged chunks."""
 
-    version: int
-    coefficients: Floats
-    auxiliary: Floats
-    factor: Floats
-    tangents: Floats
-    rule: Rule
-    remember: bool = True
-    threads: int = 1
-
-
-@dataclass(frozen=True)
-class Contribution:
-    """`gradient` is by the working coefficients; `unsettled` counts unconverged chunks."""
-
-    value: float
+    value: Floats
     gradient: Floats
-    unsettled: int
+    unsettled: Ints
 
 
 def chunk_rows(model: Model, rule: Rule) -> int:
@@ -51,51 +37,62 @@ def chunk_rows(model: Model, rule: Rule) -> int:
     return max(3_000_000 // (nodes + 24 + sum(sizes) ** 2 // 4), 1)
 
 
-def prepare_shard(shard: Shard, model: Model, vary: Vary, size: int) -> list[list[Chunk]]:
-    family = model.parameters.family
-    return [[Chunk.of(rows, family) for rows in vary(model, *chunk)] for chunk in chunks_of(shard, model, size)]
-
-
-def evaluate_shard(chunks: list[list[Chunk]], model: Model, requests: Sequence[Request]) -> list[Contribution]:
-    with sharing(requests[0].threads):
-        return total([_contribution(versions, model, request) for request in requests] for versions in chunks)
+def prepare_shard(shard: Shard, models: Models, varying: Varying | None, size: int) -> list[ChunkFits]:
+    return [ChunkFits(fit_rows, models.first) for fit_rows in fit_chunks(shard, models, size, varying)]
 
 
 @np.errstate(all="ignore")
-def _contribution(versions: list[Chunk], model: Model, request: Request) -> Contribution:
-    """ℓ = Σ w·log L over the top-level groups, and its gradient."""
-    chunk = versions[request.version]
-    if not chunk.hint:
-        chunk.hint[:] = versions[0].hint
-    integrand, values, adjoint, settled = differentiated(chunk, model, request)
-    gradient = integrand.gradient(adjoint.eta, adjoint.local, adjoint.factor, request.tangents)
-    return Contribution(float(values @ chunk.rows.weights.at(0, chunk.rows.tree)), gradient, not settled)
+def evaluate_shard(chunks: list[ChunkFits], model: Model, requests: Requests) -> Contributions:
+    """ℓ = Σ w·log L over each fit's top-level groups, and its gradient."""
+    count = len(requests.fits)
+    size = requests.coefficients.shape[1] + requests.tangents.shape[1] + requests.auxiliary.shape[1]
+    sums = Contributions(np.zeros(count), np.zeros((count, size)), np.zeros(count, np.int64))
+    with sharing(requests.threads):
+        for piece in (piece for chunk in chunks for piece in chunk.pieces(model, requests)):
+            _add_piece(piece, sums)
+    return sums
+
+
+def _add_piece(piece: Piece, sums: Contributions) -> None:
+    integrand, values, adjoint, settled = differentiated(piece.chunk, piece.model, piece.request)
+    if not settled and (halves := piece.halves()):
+        for half in halves:
+            _add_piece(half, sums)
+        return
+    if piece.request.remember:
+        piece.keep_modes()
+    places = np.atleast_1d(piece.places)
+    sums.value[places] += piece.total(values)
+    sums.gradient[places] += piece.gradient(integrand, adjoint)
+    sums.unsettled[places] += not settled
 
 
 @np.errstate(all="ignore")
-def group_scores(chunk: Chunk, model: Model, request: Request) -> tuple[Floats, Floats]:
-    integrand, _, adjoint, _ = differentiated(chunk, model, request)
-    return integrand.group_scores(adjoint.eta, adjoint.local, adjoint.factor, request.tangents)
+def group_scores(chunk: ChunkFits, model: Model, requests: Requests) -> tuple[Floats, Floats]:
+    """As `Integrand.group_scores`, for the requested fits one after another."""
+    scores = []
+    for piece in chunk.pieces(model, requests):
+        integrand, _, adjoint, _ = differentiated(piece.chunk, piece.model, piece.request)
+        scores.append(integrand.group_scores(adjoint.eta, adjoint.local, adjoint.factor, piece.request.tangents))
+    by_row, others = zip(*scores, strict=True)
+    return np.concatenate(by_row), np.concatenate(others, axis=1)
 
 
 @np.errstate(all="ignore")
-def information_of_shard(chunks: list[list[Chunk]], model: Model, request: Request) -> Floats:
+def information_of_shard(chunks: list[ChunkFits], model: Model, fit: int, request: Request) -> Floats:
     """A lower triangle over θ and the working columns."""
     lower = np.zeros((len(request.tangents) + len(request.coefficients),) * 2)
     with sharing(request.threads):
-        for versions in chunks:
-            quadrature, mode, _ = _on_nodes(versions[request.version], model, request, curves=True)
+        for fits in chunks:
+            quadrature, mode, _ = _on_nodes(fits[fit], model, request, curves=True)
             add_information(quadrature, request.tangents, lower, adaptive=mode is not None)
     return lower
 
 
 @np.errstate(all="ignore")
-def working_shard(chunks: list[list[Chunk]], model: Model, request: Request) -> list[list[Reduced]]:
-    own = (versions[request.version] for versions in chunks)
-    return [
-        working_reduction(mode_of(chunk, _integrand(chunk, model, request), request.rule, False), model)
-        for chunk in own
-    ]
+def working_shard(chunks: list[ChunkFits], model: Model, fit: int, request: Request) -> list[ReducedFits]:
+    modes = (mode_of(fits[fit], _integrand(fits[fit], model, request), request.rule, False) for fits in chunks)
+    return [working_reduction(mode, model) for mode in modes]
 
 
 def _integrand(chunk: Chunk, model: Model, request: Request) -> Integrand:

@@ -13,10 +13,9 @@ from nestmix.engines.linear.reduction import (
     Totals,
     chunk_rows,
     reduce_columns,
-    scaled_response,
     totals_by_group,
 )
-from nestmix.engines.model_rows import Model, Rows, rows_of
+from nestmix.engines.model_rows import Model, Models, Rows, rows_of
 from nestmix.engines.residuals import kernels
 from nestmix.engines.residuals.blocks import MATRIX_VALUES, Blocks, blocks_of
 from nestmix.engines.residuals.occasions import Occasions
@@ -64,17 +63,20 @@ def occasions_of(chunk: Shard, model: Model) -> Occasions:
 
 
 def series_chunks(
-    shard: Shard, model: Model, size: int = _CHUNK_ROWS, apart: bool = False
+    shard: Shard, models: Models, size: int = _CHUNK_ROWS, apart: bool = False
 ) -> Iterator[tuple[Shard, Rows, Series]]:
     """Chunks with very many patterns are cut further. With `apart`, each block will need a matrix of its own."""
+    model = models.first
     for chunk in shard.chunks(min(size, chunk_rows(model))):
         series, processes = Series.of(chunk, model), residual_part(model).processes
         load = sum(own.entries * processes[own.value].count for own in series.blocks)
         load += sum(int(own.table[:, 1] @ own.table[:, 1]) for own in series.blocks) if apart else 0
         if load > MATRIX_VALUES and chunk.tree.count(0) > 1 and size > 1:
-            yield from series_chunks(chunk, model, min(size, chunk.table.num_rows) * MATRIX_VALUES // (2 * load), apart)
+            yield from series_chunks(
+                chunk, models, min(size, chunk.table.num_rows) * MATRIX_VALUES // (2 * load), apart
+            )
         else:
-            yield chunk, rows_of(chunk, model), series
+            yield chunk, rows_of(chunk, models), series
 
 
 @dataclass(frozen=True)
@@ -154,7 +156,7 @@ def series_rows(versions: Sequence[Rows], series: Series, model: Model) -> list[
     for rows in versions:
         if id(rows.y) not in by_response:
             z = [rows.z[span] for span in reversed(consecutive(sizes))]
-            columns = np.concatenate([*z, rows.x.dense, scaled_response(rows, model)[None]]).take(order, axis=1)
+            columns = np.concatenate([*z, rows.x.dense, rows.y[None]]).take(order, axis=1)
             by_response[id(rows.y)] = columns * roots if precise else columns
         own = rows.weights.rows
         weights = rows.weights.replaced(tree.depth, None if precise or own is None else own[order])

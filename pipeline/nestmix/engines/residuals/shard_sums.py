@@ -9,9 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nestmix.arrays import Floats
+from nestmix.engines.fit_rows import FitRows, Varying
 from nestmix.engines.linear.derivatives import Derivatives
+from nestmix.engines.linear.reduction import Totals
 from nestmix.engines.linear.shard_sums import ShardSums
-from nestmix.engines.model_rows import Model, Vary
+from nestmix.engines.model_rows import Models
 from nestmix.engines.residuals.pattern_sums import PatternSums
 from nestmix.engines.residuals.patterns import Patterns, patterns_at
 from nestmix.engines.residuals.row_level import RowLevel
@@ -45,29 +47,33 @@ class Request:
         return patterns_at(chunk.blocks, self.part, self.part.split(self.free))
 
 
-def arrange_shard(shard: Shard, model: Model, vary: Vary) -> Versions:
+def arrange_shard(shard: Shard, models: Models, varying: Varying | None) -> Versions:
     arranged: Versions = []
-    for chunk, rows, series in series_chunks(shard, model):
-        versions = series_rows(vary(model, chunk, rows), series, model)
-        arranged.append([PatternSums.of(own) if PatternSums.pay(own) else own for own in versions])
+    for chunk, rows, series in series_chunks(shard, models):
+        fit_rows = FitRows.of(chunk, rows, models.first, varying)
+        versions = series_rows([fit_rows[fit] for fit in range(len(fit_rows))], series, models.first)
+        arranged.append([PatternSums.of(version) if PatternSums.pay(version) else version for version in versions])
     return arranged
 
 
 @np.errstate(all="ignore")
-def sum_shard(chunks: Versions, requests: Sequence[Request]) -> list[ShardSums]:
-    """M and log|V| with their derivatives. log|V| is NaN where R is not positive definite."""
-    found = []
-    for request in requests:
-        own = [versions[request.version] for versions in chunks]
-        directions, width = request.first + request.part.count, own[0].width
-        lower = np.zeros((width, width))
-        out = replace(Derivatives.zeros(directions, width), bend=np.zeros((directions, directions)))
+def sum_shard(chunks: Versions, requests: Sequence[Request]) -> ShardSums:
+    """M and log|V| with their derivatives, with the requests first. log|V| is NaN where R is not positive definite."""
+    count, width = len(requests), chunks[0][0].width
+    directions = requests[0].first + requests[0].part.count
+    derivatives = replace(Derivatives.of_fits(count, directions, width), bend=np.zeros((count, directions, directions)))
+    sums = ShardSums(np.zeros((count, width, width)), np.zeros(count), Totals(*np.zeros((2, count))), derivatives)
+    for place, request in enumerate(requests):
+        of_fit = [versions[request.version] for versions in chunks]
+        totals = total(chunk.totals for chunk in of_fit)
+        sums.totals.count[place], sums.totals.log_precision[place] = totals.count, totals.log_precision
         try:
-            log_det = sum(_add_chunk(chunk, request, lower, out) for chunk in own)
+            sums.log_det[place] = sum(
+                _add_chunk(chunk, request, sums.lower[place], derivatives[place]) for chunk in of_fit
+            )
         except np.linalg.LinAlgError:
-            log_det = out.second[:] = np.nan
-        found.append(ShardSums(lower, log_det, total(chunk.totals for chunk in own), out))
-    return found
+            sums.log_det[place] = derivatives.second[place] = np.nan
+    return sums
 
 
 def _add_chunk(chunk: Chunk, request: Request, lower: Floats, out: Derivatives) -> float:

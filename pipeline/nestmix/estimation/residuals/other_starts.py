@@ -1,14 +1,21 @@
 """Further starts for a residual structure, whose likelihood is flat near its edges and can have a second peak."""
 
+import numpy as np
+
+from nestmix.estimation.further_starts import WITHIN_REACH
 from nestmix.estimation.likelihood import Likelihood
-from nestmix.estimation.optimizer import Point, Search, Trial
+from nestmix.estimation.surface import Points
 
 
-def residual_starts(likelihood: Likelihood, best: Point, reach: float) -> Search[list[Point]]:
-    """Those within `reach` of the best log likelihood. From an edge, all are worth a climb."""
+def residual_starts(likelihood: Likelihood, best: Points) -> list[Points]:
+    """Those within reach of each best log likelihood. From an edge, all are worth a climb."""
     random = likelihood.random
-    if not (random.residual and (others := random.other_starts(best.x, 0))):
+    if not random.residual:
         return []
-    at_edge = random.residual.limits(best.x[random.residual_span])
-    points = yield [Trial(x) for x in others]
-    return [point for point in points if point.valid and (at_edge or point.value > best.value - reach)]
+    others = [random.other_starts(x, 0) for x in best.x]
+    if not len(places := np.repeat(np.arange(len(best)), list(map(len, others)))):
+        return []
+    starts = likelihood.evaluate(best.fits[places], np.array([x for of_fit in others for x in of_fit]))
+    at_edge = np.array([bool(random.residual.limits(x[random.residual_span])) for x in best.x])
+    least = np.where(at_edge, -np.inf, best.value - WITHIN_REACH * likelihood.scale[best.fits])
+    return [starts[starts.height > least[places]]]

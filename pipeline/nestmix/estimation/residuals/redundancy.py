@@ -8,7 +8,7 @@ from itertools import islice
 import numpy as np
 
 from nestmix.arrays import Floats
-from nestmix.engines.model_rows import Model
+from nestmix.engines.model_rows import Model, Models
 from nestmix.engines.residuals.series_rows import residual_part, series_chunks, series_rows
 from nestmix.engines.residuals.shard_sums import Request, sum_shard
 from nestmix.errors import DataError
@@ -36,7 +36,7 @@ def check_not_redundant(executor: Executor, model: Model, shards: Parts[Shard]) 
     # From (θ, log σ) to the directions of `space` and that of V itself.
     chain = np.zeros((space.count + 1, random.count + 1))
     chain[:-1, : random.count + random.absolute] = space.jacobian(
-        factors.over(1.0) if random.absolute else factors, random.count + random.absolute
+        factors.over(np.ones(())) if random.absolute else factors, random.count + random.absolute
     )
     chain[-1, -1] = 2.0
     # What some rows can tell apart, all of them can, so a sound model costs one chunk.
@@ -51,11 +51,11 @@ def check_not_redundant(executor: Executor, model: Model, shards: Parts[Shard]) 
 
 def _information(shard: Shard, model: Model, request: Request, count: int | None) -> Floats:
     found = []
-    for _, rows, series in islice(series_chunks(shard, model, _CHUNK_ROWS), count):
-        sums = sum_shard([[*series_rows([rows], series, model)]], [request])[0]
+    for _, rows, series in islice(series_chunks(shard, Models.of(model), _CHUNK_ROWS), count):
+        sums = sum_shard([[*series_rows([rows], series, model)]], [request])
         assert sums.derivatives
-        slopes = sums.derivatives.log_det
-        found.append(np.block([[-sums.derivatives.second, slopes[:, None]], [slopes, sums.totals.count]]))
+        slopes = sums.derivatives.log_det[0]
+        found.append(np.block([[-sums.derivatives.second[0], slopes[:, None]], [slopes, sums.totals.count[0]]]))
     return total(found)
 
 

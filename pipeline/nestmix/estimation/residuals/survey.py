@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from nestmix.arrays import Array, Floats, Ints, Mask, sum_by
-from nestmix.engines.linear.reduction import chunk_rows, scaled_response
-from nestmix.engines.model_rows import Model, rows_of
+from nestmix.engines.linear.reduction import chunk_rows
+from nestmix.engines.model_rows import Model, Models, rows_of
 from nestmix.engines.residuals.blocks import cut
 from nestmix.engines.residuals.occasions import Occasions
 from nestmix.execution.parts import total
@@ -102,8 +102,8 @@ _NO_SAMPLE = Sample(np.zeros(0), np.zeros(0), np.zeros(0, np.int64), np.zeros(0,
 
 
 def _sample(chunk: Shard, model: Model, occasions: Occasions) -> Sample:
-    rows = rows_of(chunk, model)
-    residuals = scaled_response(rows, model)
+    rows = rows_of(chunk, Models.of(model))
+    residuals = rows.y
     if model.spec.weight_kind == "precision":
         residuals = residuals * np.sqrt(rows.weights.at(rows.tree.depth, rows.tree))
     return Sample(residuals[occasions.order], occasions.times, occasions.by, occasions.opening)[:_CHUNK_ROWS]

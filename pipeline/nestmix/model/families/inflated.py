@@ -124,8 +124,9 @@ class Inflated(ZeroModified):
 
     def sizes(self, auxiliary: Floats) -> Floats:
         # On the way to a boundary the logits grow without end, and all together.
-        own = np.full(self.inflation, max(float(np.linalg.norm(auxiliary[: self.inflation])) / 4, 1.0))
-        return np.concatenate([own, self.counts.sizes(auxiliary[self.inflation :])])
+        logits = auxiliary[: self.inflation]
+        size = np.broadcast_to(np.maximum(np.linalg.norm(logits, axis=0) / 4, 1.0), logits.shape)
+        return np.concatenate([size, self.counts.sizes(auxiliary[self.inflation :])])
 
     def report(self, auxiliary: Array) -> Array:
         gamma, others = np.split(auxiliary, [self.inflation])

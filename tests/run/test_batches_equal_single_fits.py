@@ -1,4 +1,4 @@
-"""A by-group that is fitted in a stack gets all that it would get on its own: figures, notes, effects and refusals."""
+"""A by-group that is fitted in a batch gets all that it would get on its own: figures, notes, effects and refusals."""
 
 import json
 
@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import nestmix
-from nestmix.run import by_groups
+from nestmix.run import pipeline
 
 FITS = 5
 
@@ -81,16 +81,48 @@ CASES = {
     "betabinomial": {"formula": "hits ~ (1 | a)", "family": "betabinomial", "trials": "n"},
     "truncated": {"formula": "count ~ x + (1 | a)", "family": "poisson", "truncated": True, "where": "count > 0"},
     "plain logit": {"formula": "yes ~ x + z", "family": "bernoulli"},
+    "crossed logit": {"formula": "yes ~ x + (1 | a) + (1 | c)", "family": "bernoulli"},
+    "inflated": {"formula": "count ~ x + (1 | a)", "family": "poisson", "zero_inflation": "1", "where": "a < 9"},
+    "kenward-roger": {"formula": "y ~ x + (1 | a)", "df": "kenward-roger"},
+    "cr2": {"formula": "y ~ x + (1 | a)", "vce": {"type": "cr2"}},
+    "profile": {"formula": "y ~ x + (1 | a)", "interval": "profile"},
+    "subpopulation": {"formula": "y ~ x + (1 | a)", "subpopulation": "z > 0.5 and a > 1"},
+    "strata with gaps": {"formula": "y ~ gap + (1 | a)", "vce": {"strata": "half"}},
+    "single clusters": {"formula": "y ~ x + (1 | a)", "vce": {"strata": "pair", "single_cluster": "center"}},
+    "bfgs": {"formula": "y ~ x + (1 | a)", "optimizer": {"technique": "bfgs"}},
+    "em first": {"formula": "y ~ x + (1 | a) + (1 | c)", "optimizer": {"em_iterations": 3}},
+    "given start": {"formula": "y ~ x + (1 | a)", "optimizer": {"start": {"var(Intercept|a)": 2}, "start_grid": True}},
+    "constant start": {
+        "formula": "yes ~ x + (1 | a)",
+        "family": "bernoulli",
+        "optimizer": {"start_method": "constantonly"},
+    },
+    "plausible values": {
+        "formula": "s ~ x + m + (1 + z | a)",
+        "plausible_values": {"s": ["y", "size", "w"], "m": ["t", "n", "hits"]},
+        "center": {"grand": "m", "group": {"a": "x"}},
+        "vce": {"type": "robust"},
+    },
 }
+# These by-groups differ in their columns, so few can share a batch.
+UNLIKE = {"levels differ", "thin base", "logit"}
 
 
 def both_ways(spec, frame, monkeypatch):
-    """The batch stacked and not, and how many of the stacked batch's fits were made on their own."""
-    alone, attempt = [], by_groups._attempt
-    monkeypatch.setattr(by_groups, "_attempt", lambda *arguments: alone.append(1) or attempt(*arguments))
-    stacked, count = nestmix.fit(spec, frame), len(alone)
-    monkeypatch.setattr(by_groups, "stackable", lambda spec: False)
-    return stacked, nestmix.fit(spec, frame), count
+    """The by-groups together and in batches of one, and how many of the former were fitted or refused on their own."""
+    sizes, in_batches = [], pipeline.in_batches
+
+    def counted(batches, step):
+        for samples, outcome in in_batches(batches, step):
+            sizes.append(len(samples))
+            yield samples, outcome
+
+    monkeypatch.setattr(pipeline, "in_batches", counted)
+    together = nestmix.fit(spec, frame)
+    monkeypatch.setattr(
+        pipeline, "in_batches", lambda batches, step: in_batches(np.concatenate(batches)[:, None], step)
+    )
+    return together, nestmix.fit(spec, frame), sizes.count(1)
 
 
 def assert_same_content(found, expected, place="manifest"):
@@ -124,27 +156,12 @@ def assert_same_result(found, expected, linear=True):
 def test_a_stack_gives_what_separate_fits_give(case, monkeypatch):
     stacked, separate, alone = both_ways(CASES[case] | {"by": "gene"}, FRAME, monkeypatch)
     assert_same_result(stacked, separate, "family" not in CASES[case])
-    assert alone <= 1
+    assert alone <= (FITS if case in UNLIKE else 1)
 
 
-@pytest.mark.parametrize(
-    "keys",
-    [
-        {"residuals": {"by": "half"}},
-        {"df": "kenward-roger"},
-        {"vce": {"type": "cr2"}},
-        {"interval": "profile"},
-        {"subpopulation": "z > -1"},
-        {"optimizer": {"technique": "bfgs"}},
-        {"formula": "y ~ gap + (1 | a)", "vce": {"strata": "half"}},
-    ],
-    ids=str,
-)
-def test_what_a_stack_cannot_do_is_done_alone(keys, monkeypatch):
-    spec = {"formula": "y ~ x + (1 | a)", "by": "gene"} | keys
-    stacked, separate, alone = both_ways(spec, FRAME[FRAME.gene.isin(["g0", "g3"])], monkeypatch)
-    assert_same_result(stacked, separate)
-    assert alone == 2
+def test_a_residual_structure_gives_what_separate_fits_give(monkeypatch):
+    spec = {"formula": "y ~ x + (1 | a)", "by": "gene", "residuals": {"by": "half"}}
+    assert_same_result(*both_ways(spec, FRAME, monkeypatch)[:2])
 
 
 def test_a_stacked_fit_equals_a_fit_without_by():
@@ -189,12 +206,21 @@ def test_binary_by_groups_fail_as_they_would_alone(monkeypatch):
         lambda own: own.assign(yes=own.a % 2),
         lambda own: own.assign(yes=(own.x > 10) * 1),
         lambda own: own.assign(yes=own.yes.where(own.f != "p", 1)),
-        lambda own: own.assign(yes=(own.x + own.z > 10) * 1),
     ]
     spec = {"formula": "yes ~ x + z + f + (1 | a)", "family": "bernoulli", "by": "gene"}
-    stacked, separate, alone = both_ways(spec, spoiled(simulated(2, 1), changes), monkeypatch)
-    assert_same_result(stacked, separate, linear=False)
-    assert alone == len(changes)
+    assert_same_result(*both_ways(spec, spoiled(simulated(2, 1), changes), monkeypatch)[:2], linear=False)
+
+
+def test_complete_separation_is_told_as_it_is_alone(monkeypatch):
+    """What stands in for an infinite estimate is where the search stopped, which turns on the last digit."""
+    frame = spoiled(simulated(2, 1), [lambda own: own.assign(yes=(own.x + own.z > 10) * 1)])
+    spec = {"formula": "yes ~ x + z + f + (1 | a)", "family": "bernoulli", "by": "gene"}
+    stacked, separate, _ = both_ways(spec, frame, monkeypatch)
+    assert stacked.notes == separate.notes
+    assert any("perfectly" in note for note in stacked.notes)
+    finite = separate.estimates.std_error.notna()
+    assert (stacked.estimates.std_error.notna() == finite).all()
+    pd.testing.assert_frame_equal(stacked.estimates[finite], separate.estimates[finite], rtol=1e-4, atol=1e-6)
 
 
 def test_a_higher_maximum_is_found_as_it_is_alone(monkeypatch):

@@ -1,0 +1,122 @@
+"""A chunk's reduction for every fit of a batch, in pieces of a size that suits the engine."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nestmix.arrays import Floats, Ints, offsets_of
+from nestmix.engines.fit_rows import FitRows, Selection, Varying, fit_chunks
+from nestmix.engines.fit_runs import FitRuns
+from nestmix.engines.linear.reduction import Reduced, Totals, chunk_rows, reduce_rows, reduce_versions, totals_by_group
+from nestmix.engines.model_rows import Model, Models
+from nestmix.model.covariance_space import LevelCovariance
+from nestmix.shards.sharding import Shard
+from nestmix.shards.tree import Tree
+from nestmix.shards.weights import LevelWeights
+
+# A piece of this many values stays in the cache. A fit that has more is a piece of its own.
+_VALUES_IN_A_PIECE = 2**17
+
+
+@dataclass(frozen=True)
+class Piece:
+    """The fits at `places` of a request. The engine takes one as it is, and several with the fits on a last axis."""
+
+    places: int | slice
+    chunk: Reduced
+
+    @property
+    def last_axis(self) -> tuple[int, ...]:
+        return (self.chunk.fits.count,) if self.chunk.fits else ()
+
+    def matrices(self, by_fit: Floats) -> Floats:
+        """The piece's own among (fits, i, k), as the engine multiplies by them."""
+        return self.chunk.fits.matrices(by_fit[self.places]) if self.chunk.fits else by_fit[self.places]
+
+    def covariances(self, levels: Sequence[LevelCovariance]) -> list[LevelCovariance]:
+        return [
+            replace(level, factor=self.matrices(level.factor), sigma=self.matrices(level.sigma)) for level in levels
+        ]
+
+    def add(self, sums: Floats, by_fit: Floats) -> None:
+        """Add the engine's sums to an array that has the request's fits first."""
+        by_fit[self.places] += np.moveaxis(sums, -1, 0) if self.chunk.fits else sums
+
+
+@dataclass(frozen=True)
+class ReducedFits:
+    """Either `each` fit has a reduction, or all lie one after another in a `stack`.
+
+    Only dense columns can be stacked, so a model with coded or crossed factors always has `each`.
+    """
+
+    each: Sequence[Reduced] = ()
+    stack: Reduced | None = None
+
+    @classmethod
+    def of(cls, fit_rows: FitRows, model: Model) -> "ReducedFits":
+        rows, count = fit_rows.rows, len(fit_rows)
+        dense = not (rows.x.coded.size or rows.crossed.size)
+        if not fit_rows.variation:
+            if dense and count > 1:
+                return cls(stack=_reduce_samples(fit_rows, model))
+            return cls([reduce_versions([fit_rows[fit]], model)[0] for fit in range(count)])
+        each = reduce_versions([fit_rows[fit] for fit in range(count)], model)
+        small = 4 * sum(kept.size for kept in each[0].kept) + len(rows.tree.starts[-1]) <= _VALUES_IN_A_PIECE
+        return cls(stack=_stacked(each)) if dense and small and count > 1 else cls(each)
+
+    def __getitem__(self, fit: int) -> Reduced:
+        return self.each[fit]
+
+    def pieces(self, fits: Ints) -> Iterator[Piece]:
+        if (stack := self.stack) is None:
+            yield from (Piece(place, self.each[fit]) for place, fit in enumerate(fits.tolist()))
+            return
+        assert stack.fits
+        values = sum(kept.size for kept in stack.kept) + stack.tree.count(-1)
+        step = max(_VALUES_IN_A_PIECE * stack.fits.count // values, 1)
+        for first in range(0, len(fits), step):
+            places = slice(first, first + step)
+            yield Piece(places, _chosen(stack, Selection(stack.tree, stack.fits, fits[places])))
+
+
+def reduce_shard(shard: Shard, models: Models, varying: Varying | None) -> list[ReducedFits]:
+    model = models.first
+    # Long chunks repay what each costs for every version and every sparse column. Short ones need no fresh memory.
+    plain = not (varying or model.working.coded.terms or model.structure.crossed)
+    size = max(chunk_rows(model) * 2 // 5, 2_000) if plain else chunk_rows(model)
+    return [ReducedFits.of(fit_rows, model) for fit_rows in fit_chunks(shard, models, size, varying)]
+
+
+def _reduce_samples(fit_rows: FitRows, model: Model) -> Reduced:
+    rows, runs, tree = fit_rows.rows, fit_rows.runs, fit_rows.rows.tree
+    kept, left = reduce_rows(rows, model)
+    top = rows.weights.conditional[0]
+    gram = runs.squares(left, None if top is None else tree.to_rows(top, 0))
+    totals = Totals(*runs.total(totals_by_group(rows, model) * rows.weights.at(0, tree)))
+    return Reduced(tree, kept, rows.weights.replaced(tree.depth, None), gram, totals, None, runs)
+
+
+def _stacked(versions: Sequence[Reduced]) -> Reduced:
+    """Versions of one sample, one after another."""
+    first, count = versions[0], len(versions)
+    tree = Tree(tuple(offsets_of(np.tile(np.diff(starts), count)) for starts in first.tree.starts))
+    kept = tuple(np.concatenate([each.kept[level] for each in versions], axis=-1) for level in range(tree.depth))
+    weights = [
+        None if shared is None else np.concatenate([each.weights.at(level, first.tree) for each in versions])
+        for level, shared in enumerate(first.weights.conditional)
+    ]
+    gram = np.stack([each.gram for each in versions], axis=-1)
+    totals = Totals(*np.transpose([(each.totals.count, each.totals.log_precision) for each in versions]))
+    runs = FitRuns.of(tree, np.arange(count + 1) * first.tree.starts[0][-1])
+    return Reduced(tree, kept, LevelWeights(tuple(weights)), gram, totals, None, runs)
+
+
+def _chosen(stack: Reduced, chosen: Selection) -> Reduced:
+    if chosen.whole:
+        return stack
+    weights = LevelWeights(tuple(None if level is None else chosen.of(level) for level in stack.weights.conditional))
+    totals = Totals(stack.totals.count[chosen.samples], stack.totals.log_precision[chosen.samples])
+    gram = stack.gram[..., chosen.samples]
+    return Reduced(chosen.tree, tuple(map(chosen.of, stack.kept)), weights, gram, totals, None, chosen.runs)

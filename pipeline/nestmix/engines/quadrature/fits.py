@@ -1,0 +1,212 @@
+"""A chunk's rows for every fit of a batch, in pieces of a size that suits the engine."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from nestmix.arrays import Floats, Ints
+from nestmix.engines.fit_rows import FitRows, Selection
+from nestmix.engines.fit_runs import FitRuns
+from nestmix.engines.model_rows import Model, Rows
+from nestmix.engines.quadrature.family_by_fit import FamilyByFit
+from nestmix.engines.quadrature.grid import Rule
+from nestmix.engines.quadrature.integrand import Chunk, Integrand, Request
+from nestmix.engines.quadrature.mode import Adjoint
+from nestmix.execution.parts import size_of
+from nestmix.kernels.segments import segment_dot, spread_dot
+from nestmix.model.families import Family
+
+# A piece of this many values at the nodes stays in the cache. A fit that has a quarter as many is a piece of its own.
+_VALUES_IN_A_PIECE = 2**19
+# Every group of a piece waits for the slowest mode, so a piece that needs more steps than these is cut in two.
+_MOST_SHARED_MODE_STEPS = 40
+
+
+@dataclass(frozen=True)
+class Requests:
+    """Evaluations of these `fits`. The arrays are those of a `Request`, with the fits first."""
+
+    fits: Ints
+    coefficients: Floats
+    auxiliary: Floats
+    factor: Floats
+    tangents: Floats
+    rule: Rule
+    remember: bool = True
+    threads: int = 1
+
+    def __getitem__(self, place: int) -> Request:
+        arrays = self.coefficients[place], self.auxiliary[place], self.factor[place], self.tangents[place]
+        return Request(*arrays, self.rule, self.remember, self.threads)
+
+
+class ChunkFits:
+    """The fits' rows, with the modes that each was last found to have."""
+
+    def __init__(self, fit_rows: FitRows, model: Model) -> None:
+        self.fit_rows, self._family = fit_rows, model.parameters.family
+        self._chunks: dict[int, Chunk] = {}
+        self._stack: _Stack | None = None
+        self._sizes = model.parameters.random.sizes
+
+    @property
+    def nbytes(self) -> int:
+        return size_of([self.fit_rows, list(self._chunks.values()), self._stack])
+
+    def __getitem__(self, fit: int) -> Chunk:
+        """One fit on its own. A version that is new starts from the modes of the first."""
+        if fit not in self._chunks:
+            self._chunks[fit] = Chunk.of(self.fit_rows[fit], self._family)
+        chunk = self._chunks[fit]
+        if not chunk.hint and self.fit_rows.variation and 0 in self._chunks:
+            chunk.hint[:] = self._chunks[0].hint
+        return chunk
+
+    def pieces(self, model: Model, requests: Requests) -> Iterator["Piece"]:
+        rows, count = self.fit_rows.rows, len(requests.fits)
+        values = len(rows.y) / (len(self.fit_rows.starts) - 1) * (requests.rule.nodes(self._sizes) + 24)
+        step = int(_VALUES_IN_A_PIECE / values)
+        if len(self.fit_rows) == 1 or step < 4 or rows.x.coded.size or requests.rule.method == "mvaghermite":
+            yield from (
+                Piece(place, self[fit], model, requests[place]) for place, fit in enumerate(requests.fits.tolist())
+            )
+            return
+        if self._stack is None:
+            self._stack = _Stack.of(self.fit_rows, self._family, self._sizes)
+        for first in range(0, count, step):
+            yield StackedPiece.of(self._stack, model, requests, np.arange(first, min(first + step, count)))
+
+
+@dataclass(frozen=True)
+class Piece:
+    """The fit at one place of the requests, as the engine takes it. Its sums come with a first axis of length 1."""
+
+    places: int | Ints
+    chunk: Chunk
+    model: Model
+    request: Request
+
+    @cached_property
+    def runs(self) -> FitRuns:
+        rows = self.chunk.rows
+        return FitRuns.of(rows.tree, np.array([0, len(rows.y)]))
+
+    @cached_property
+    def copies(self) -> Floats | None:
+        """The unconditional weight of each row's innermost group."""
+        tree = self.chunk.rows.tree
+        return self.chunk.rows.weights.replaced(tree.depth, None).cumulative(tree)[-1]
+
+    def total(self, by_group: Floats) -> Floats:
+        """The weighted sum over each fit's top-level groups."""
+        rows = self.chunk.rows
+        return np.array([by_group @ rows.weights.at(0, rows.tree)])
+
+    def column_sums(self, by_row: Floats) -> Floats:
+        """X′·by_row"""
+        return self.chunk.rows.x.sums(by_row)[None]
+
+    def add_gram(self, by_row: Floats, lower: Floats) -> None:
+        """Add X′·diag(by_row)·X to the fits' triangles in `lower` (fits, columns, columns)."""
+        self.chunk.rows.x.add_gram(by_row, lower[self.places])
+
+    def gradient(self, integrand: Integrand, adjoint: Adjoint) -> Floats:
+        return integrand.gradient(adjoint.eta, adjoint.local, adjoint.factor, self.request.tangents)[None]
+
+    def halves(self) -> list["Piece"]:
+        """Smaller pieces, where several fits share this one."""
+        return []
+
+    def keep_modes(self) -> None:
+        """A chunk of one fit keeps its own."""
+
+
+@dataclass(frozen=True)
+class _Stack:
+    """Arrays over the groups of all the fits, one fit after another."""
+
+    fit_rows: FitRows
+    everyone: Selection
+    constants: Floats
+    modes: list[Floats]
+
+    @classmethod
+    def of(cls, fit_rows: FitRows, family: Family, sizes: tuple[int, ...]) -> "_Stack":
+        fits = np.arange(len(fit_rows))
+        everyone = fit_rows.selection(fits)
+        constants = Chunk.of(fit_rows.stacked(fits, everyone), family).constants
+        modes = [np.zeros((size, everyone.tree.count(level))) for level, size in enumerate(sizes)]
+        return cls(fit_rows, everyone, constants, modes)
+
+
+@dataclass(frozen=True)
+class StackedPiece(Piece):
+    """Several fits, one after another. The engine gets each fit's Xβ as an offset, and `columns` has X."""
+
+    places: Ints
+    columns: Floats
+    chosen: Selection
+    stack: _Stack
+    requests: Requests
+    shared_model: Model
+
+    @classmethod
+    def of(cls, stack: _Stack, model: Model, requests: Requests, places: Ints) -> "StackedPiece":
+        fits = requests.fits[places]
+        chosen = Selection(stack.everyone.tree, stack.everyone.runs, fits)
+        rows = stack.fit_rows.stacked(fits, stack.fit_rows.selection(fits) if stack.fit_rows.variation else chosen)
+        columns = rows.x.dense
+        offset = spread_dot(columns, requests.coefficients[places].T, chosen.starts, rows.offset)
+        rows = replace(rows, x=replace(rows.x, dense=columns[:0]), offset=offset)
+        chunk = Chunk(rows, chosen.of(stack.constants), [chosen.of(modes).copy() for modes in stack.modes])
+        rule = requests.rule
+        if len(places) > 1:
+            rule = replace(rule, iterations=min(rule.iterations, _MOST_SHARED_MODE_STEPS))
+        factor = chosen.runs.matrices(requests.factor[places])
+        request = Request(
+            np.zeros(0), requests.auxiliary[places], factor, requests.tangents[0], rule, requests.remember
+        )
+        return cls(places, chunk, _by_fit(model, rows, chosen.starts), request, columns, chosen, stack, requests, model)
+
+    @cached_property
+    def runs(self) -> FitRuns:
+        return self.chosen.runs
+
+    def total(self, by_group: Floats) -> Floats:
+        return self.runs.total(by_group * self.chunk.rows.weights.at(0, self.chosen.tree))
+
+    def column_sums(self, by_row: Floats) -> Floats:
+        return segment_dot(self.columns, by_row, self.chosen.starts).T
+
+    def add_gram(self, by_row: Floats, lower: Floats) -> None:
+        lower[self.places] += self.runs.squares(self.columns, by_row).transpose(2, 0, 1)
+
+    def gradient(self, integrand: Integrand, adjoint: Adjoint) -> Floats:
+        by_eta, by_local, by_factor = adjoint.eta, adjoint.local, adjoint.factor
+        if (copies := self.copies) is not None:
+            by_eta, by_local = by_eta * copies, by_local * copies
+            by_factor = by_factor * copies[self.chosen.tree.starts[-1][:-1]]
+        by_theta = np.einsum("fkab,abf->fk", self.requests.tangents[self.places], self.runs.total(by_factor))
+        by_auxiliary = integrand.family.pull_back(by_local, self.chunk.rows, integrand.auxiliary, self.chosen.starts)
+        return np.hstack([self.column_sums(by_eta), by_theta, by_auxiliary.T])
+
+    def halves(self) -> list[Piece]:
+        halves = np.array_split(self.places, 2) if len(self.places) > 1 else []
+        return [StackedPiece.of(self.stack, self.shared_model, self.requests, half) for half in halves]
+
+    def keep_modes(self) -> None:
+        for modes, reached in zip(self.stack.modes, self.chunk.hint, strict=True):
+            modes[:, self.chosen.places(modes.shape[1])] = reached
+
+
+def _by_fit(model: Model, rows: Rows, starts: Ints) -> Model:
+    """The model with a family that takes each fit's own auxiliary parameters."""
+    parameters = model.parameters
+    if not parameters.family.auxiliary:
+        return model
+    return replace(
+        model, parameters=replace(parameters, family=cast(Family, FamilyByFit(parameters.family, rows, starts)))
+    )

@@ -1,0 +1,80 @@
+"""A batch: samples that have been prepared together, each with its model."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nestmix.arrays import Floats, Ints
+from nestmix.engines.model_rows import Model, Models
+from nestmix.execution.parts import Parts, lazy
+from nestmix.shards.census import Census, Censuses
+from nestmix.shards.sharding import Shard
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One sample of a batch, with its model."""
+
+    model: Model
+    shards: Parts[Shard]
+    census: Census
+    rows: int
+    mean_weight: float
+
+    @property
+    def mean_row_weight(self) -> float:
+        return self.census.weights[-1] / self.rows
+
+
+@dataclass(frozen=True)
+class Batch:
+    """One sample in any number of shards, or a stack of several. `probes` is for the iterative solver."""
+
+    models: Models
+    shards: Parts[Shard]
+    censuses: Censuses
+    rows: Ints
+    probes: int = 0
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def model(self) -> Model:
+        """The first sample's, which has the shape of all."""
+        return self.models.first
+
+    @cached_property
+    def mean_weight(self) -> Floats:
+        """For each sample, the weight that counts as one observation: the mean at the level where that is least.
+
+        Heavy rows in light groups say no more about the groups' variance than light rows do.
+        """
+        if self.model.spec.weight_kind == "precision":
+            return np.ones(len(self))
+        least = self.censuses.weights[-1] / self.rows
+        for level, weight in zip(self.model.structure.levels, self.censuses.weights, strict=False):
+            if level.keys:
+                least = np.minimum(least, weight / self.censuses.sizes[level.name].count)
+        return np.asarray(least)
+
+    def __getitem__(self, sample: int) -> Problem:
+        rows, mean_weight = int(self.rows[sample]), float(self.mean_weight[sample])
+        return Problem(self.models[sample], self._shards_of(sample), self.censuses[sample], rows, mean_weight)
+
+    @cached_property
+    def first(self) -> Problem:
+        return self[0]
+
+    def single(self, sample: int) -> "Batch":
+        """One of the samples, as a batch of its own."""
+        if len(self) == 1:
+            return self
+        chosen = np.array([sample])
+        return Batch(
+            Models.of(self.models[sample]), self._shards_of(sample), self.censuses.take(chosen), self.rows[chosen]
+        )
+
+    def _shards_of(self, sample: int) -> Parts[Shard]:
+        return self.shards if len(self) == 1 else lazy(Shard.sample, self.shards, sample)

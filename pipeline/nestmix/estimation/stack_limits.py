@@ -1,0 +1,48 @@
+"""Which samples may share a stack. The others go on through the same steps, in smaller batches or on their own."""
+
+import numpy as np
+
+from nestmix.design.coded_columns import CodedColumns
+from nestmix.design.columns import Design
+from nestmix.likeness import alone, require_alike
+from nestmix.model.structure import Structure
+from nestmix.shards.census import Censuses
+from nestmix.shards.sharding import Sharded
+from nestmix.spec.random_effects import random_blocks
+from nestmix.spec.schema import Spec
+
+MOST_ROWS = 20_000
+"""Beyond this, a sample's arithmetic outweighs all that it could share."""
+
+# A stack holds every column dense, and pads each factor to the widest sample's.
+_MOST_COLUMNS, _WIDEST_LOCAL = 64, 32
+_VALUES_AT_ONCE, _BYTES_FOR_A_VALUE = 2_000_000, 200
+
+
+def by_spec(sharded: Sharded, spec: Spec) -> None:
+    """Some parts of a model take their very shape from the sample: its units, its times, or its factor's levels."""
+    restricted = any(not isinstance(block.covariance, str) for block in random_blocks(spec))
+    structure = sharded.structure
+    over_levels = any(item.joint for item in structure.placements) or any(not item.keys for item in structure.crossed)
+    alone((sharded.rows > MOST_ROWS) | bool(restricted or over_levels or spec.residuals))
+
+
+def by_design(sharded: Sharded, spec: Spec, design: Design, memory: int) -> None:
+    if len(sharded) == 1:
+        return
+    # The note on few clusters judges a large factor by its levels, which dense columns do not keep apart.
+    needs_codes = (spec.robust or spec.reweighted) and bool(CodedColumns.of(design, design.fixed).terms)
+    # The default grid for so many effects depends on the rows, and the inflation's units on its covariates.
+    effects = sum(map(len, design.random))
+    by_sample = (effects > 4 and not spec.linear) or any(column.product for column in design.inflation.columns)
+    alone(np.full(len(sharded), len(design.fixed) > _MOST_COLUMNS or needs_codes or by_sample))
+    ends = np.cumsum(sharded.rows * (len(design.fixed) + effects + 4))
+    stacks = -(-ends[-1] // min(_VALUES_AT_ONCE, memory // _BYTES_FOR_A_VALUE))
+    require_alike((ends - 1) * stacks // ends[-1])
+
+
+def by_widths(spec: Spec, structure: Structure, censuses: Censuses) -> None:
+    """Of the factors that cross within groups. A quadrature grid depends on their widths."""
+    for item in (item for level in structure.levels for item in level.placements if item.keys):
+        widths = censuses.widths[item.block].greatest
+        alone(widths > _WIDEST_LOCAL if spec.linear else np.ones(len(widths), bool))

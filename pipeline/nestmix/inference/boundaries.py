@@ -1,0 +1,57 @@
+"""Estimates that lie on the boundary of their range, and the notes that say so."""
+
+import numpy as np
+
+from nestmix.arrays import Floats, Ints
+from nestmix.estimation.infinite_estimates import inflation_notes
+from nestmix.estimation.likelihood import Likelihood
+from nestmix.estimation.optimizer import Optima
+from nestmix.model.parameters import Parameters
+
+
+def boundary_notes(likelihood: Likelihood, optima: Optima) -> list[list[str]]:
+    """For each fit; none if it is inside the range."""
+    parameters = likelihood.parameters_of(optima.points.fits)
+    _, theta, auxiliary = parameters.split(likelihood.vectors(optima.points))
+    notes: list[list[str]] = [[] for _ in theta]
+    for (covariance, values), group in zip(parameters.random.split(theta), parameters.groups, strict=True):
+        entries = covariance.entries
+        zero = (covariance.values(values) == 0) & [entry.is_variance and entry.free for entry in entries]
+        for fit, entry in np.argwhere(zero).tolist():
+            notes[fit].append(f"Boundary: {entries[entry].name} is zero.")
+        if covariance.count and covariance.size > 1:
+            ranks, varying = _ranks(covariance.factor(values))
+            for fit in np.flatnonzero(ranks < varying).tolist():
+                notes[fit].append(_singular_note(group, ranks[fit], varying[fit], covariance.size))
+    if residual := parameters.random.residual:
+        for fit in np.flatnonzero(optima.points.valid).tolist():
+            notes[fit] += [
+                f"Boundary: {limit}." for limit in residual.limits(theta[fit, parameters.random.residual_span])
+            ]
+    for fit in np.flatnonzero(auxiliary[:, -1] == 0).tolist() if parameters.family.vanishing else ():
+        notes[fit].append(_limit_note(parameters, auxiliary[fit]))
+    for fit in range(len(notes)) if parameters.family.inflation else ():
+        notes[fit] += inflation_notes(likelihood, optima, fit)
+    return notes
+
+
+def _ranks(factors: Floats) -> tuple[Ints, Ints]:
+    """For each covariance matrix factor·factor′: its rank, and how many of its effects have any variance."""
+    lengths = np.linalg.norm(factors, axis=2, keepdims=True)
+    spectrum = np.linalg.svd(np.nan_to_num(factors / np.where(lengths > 0, lengths, 1.0)), compute_uv=False)
+    return np.count_nonzero(spectrum >= 1e-6, axis=1), np.count_nonzero(lengths > 0, axis=(1, 2))
+
+
+def _singular_note(group: str, rank: int, varying: int, size: int) -> str:
+    singular = f"Boundary: the covariance matrix of '{group}' is singular, of rank {rank} of {size}"
+    if rank == 1:
+        return f"{singular}: its effects are perfectly correlated."
+    if rank == varying - 1:
+        return f"{singular}: one effect is a combination of the others."
+    return f"{singular}: {varying - rank} effects are combinations of the others."
+
+
+def _limit_note(parameters: Parameters, auxiliary: Floats) -> str:
+    family = parameters.family
+    value = f"infinite (shown as {family.report(auxiliary)[-1]:g})" if family.reciprocal else "zero"
+    return f"Boundary: {family.auxiliary[-1]} is {value}, so the model is at the {family.limit} limit."

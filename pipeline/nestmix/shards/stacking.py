@@ -1,0 +1,98 @@
+"""A stack: the samples of several small fits in one shard, each sorted into its tree."""
+
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from nestmix.arrays import Ints, offsets_of
+from nestmix.execution.parts import lazy, local_value, spread
+from nestmix.likeness import alike, alone, decided, require_alike
+from nestmix.model.structure import Grouping, Structure, declared_nesting, groupings_of
+from nestmix.shards.derived_columns import Derivation
+from nestmix.shards.sample import Dropped, Sample
+from nestmix.shards.sharding import SAMPLE, Shard, Sharded, no_rows_left, sort_shard, structure_of
+from nestmix.shards.tree import Tree, encode, first_rows, ranges, sort_into_tree
+from nestmix.spec import expressions
+from nestmix.spec.random_effects import random_blocks
+from nestmix.spec.schema import Spec
+
+
+def stack_samples(table: pa.Table, sizes: Ints, spec: Spec, sample: Sample) -> Sharded:
+    """The table has the derived rows of one fit after another, `sizes` in number. One fit gives a plain shard."""
+    table, lost = sample.split_apart(table, np.repeat(np.arange(len(sizes)), sizes))
+    nothing, rows = Dropped(), sizes.copy()
+    dropped = [lost.get(index, nothing) for index in range(len(sizes))]
+    for index, counts in lost.items():
+        rows[index] -= counts.total + counts.filtered
+    if alone(rows == 0):
+        raise no_rows_left(dropped[0])
+    numbered = table.append_column(SAMPLE, pa.array(np.repeat(np.arange(len(rows)), rows)))
+    structure = _shared_structure(numbered, len(rows), spec)
+    if len(rows) == 1:
+        shard = sort_shard(table, structure, dropped[0])
+    else:
+        levels = [None if level.keys is None else (SAMPLE, *level.keys) for level in structure.levels]
+        shard = Shard(*sort_into_tree(numbered, levels), nothing, offsets_of(rows))
+    return Sharded(spread([shard]), structure, sample, rows, dropped, table.slice(0, 1))
+
+
+def _shared_structure(table: pa.Table, samples: int, spec: Spec) -> Structure:
+    def count(*keys: str) -> Ints:
+        """Each sample's number of groups."""
+        rows = first_rows(*encode(table, (SAMPLE, *keys)))
+        return np.bincount(table[SAMPLE].take(rows), minlength=samples)
+
+    def nesting_of(groupings: list[Grouping]) -> set[tuple[str, str]]:
+        pairs = [(inner, outer) for inner in groupings for outer in groupings]
+        nested = [count(*inner.keys, *outer.keys) == count(*inner.keys) for inner, outer in pairs]
+        require_alike(*nested)
+        return {(inner.name, outer.name) for (inner, outer), holds in zip(pairs, nested, strict=True) if holds[0]}
+
+    groupings = groupings_of(random_blocks(spec))
+    declared = declared_nesting(groupings)
+    if len(declared) >= len(groupings) * (len(groupings) + 1) // 2:
+        return structure_of(spec, declared, {}, nesting_of)
+    nesting, counts = nesting_of(groupings), {grouping.name: count(*grouping.keys) for grouping in groupings}
+    return decided(
+        alike(*counts.values()),
+        lambda index: structure_of(
+            spec, nesting, {name: int(sizes[index]) for name, sizes in counts.items()}, nesting_of
+        ),
+    )
+
+
+def with_later_values(sharded: Sharded, samples: Ints, values: Ints) -> Sharded:
+    """These samples, each with the plausible value beside it in place of the first. `values` is sorted.
+
+    Several make a stack, which needs the first value's one shard to be held here.
+    """
+    derivation = sharded.sample.derivation
+    rows, dropped = sharded.rows[samples], [sharded.dropped[index] for index in samples.tolist()]
+    if len(samples) == 1:
+        shards = lazy(_with_value, sharded.shards, derivation, int(samples[0]), int(values[0]))
+        return replace(sharded, shards=shards, rows=rows, dropped=dropped)
+    shard = local_value(sharded.shards[0])
+    # The other values are left behind, or the work would grow with the square of their number.
+    used = {name for tree in sharded.sample.trees for name in expressions.columns_of(tree)}
+    others = {column for columns in derivation.plausible.values() for column in columns} - used
+    tables = []
+    for value in np.unique(values).tolist():
+        table, chosen = derivation.choose(shard.table, value), samples[values == value]
+        table = table.select([name for name in table.schema.names if name not in others and name != SAMPLE])
+        tables.append(
+            table if len(chosen) == len(sharded) else table.take(ranges(shard.starts[chosen], sharded.rows[chosen]))
+        )
+    table = pa.concat_tables(tables, promote_options="permissive").combine_chunks()
+    table = table.append_column(SAMPLE, pa.array(np.repeat(np.arange(len(rows)), rows)))
+    levels = []
+    for level in range(shard.tree.depth):
+        firsts = shard.group_starts(level)
+        levels.append(offsets_of(shard.tree.sizes(level)[ranges(firsts[samples], np.diff(firsts)[samples])]))
+    stack = Shard(table, Tree(tuple(levels)), Dropped(), offsets_of(rows))
+    return replace(sharded, shards=spread([stack]), rows=rows, dropped=dropped)
+
+
+def _with_value(shard: Shard, derivation: Derivation, sample: int, value: int) -> Shard:
+    shard = shard.sample(sample)
+    return replace(shard, table=derivation.choose(shard.table, value))
