@@ -165,3 +165,23 @@ def test_without_random_effects_it_is_least_squares():
     np.testing.assert_allclose(list(estimates(result).values()), [*beta, variance])
     np.testing.assert_allclose(list(errors(result).values())[:3], np.sqrt(variance * np.diag(np.linalg.inv(X.T @ X))))
     assert statistics(result)["lr_chi2"] is None
+
+
+@pytest.mark.parametrize("terms", ["1", "1 + x", "1 + x + z", "0 + x + z"])
+@pytest.mark.parametrize("size", [0.0, 1e-6, 1.0, 1e5])
+def test_the_compiled_pass_over_one_level_gives_the_general_sums(terms, size, monkeypatch):
+    """With groups of one row, more groups than a tile, a slope that is constant in some, and weights of all sizes."""
+    rng = np.random.default_rng(2)
+    frame = nested_frame(3, (170, 1, 1), 3).assign(x=lambda rows: np.where(rows.a % 5 == 0, 2.0, rows.x) + 1e3)
+    frame = frame.assign(w=rng.lognormal(0, 2, len(frame)), wa=rng.lognormal(0, 2, 170)[frame.a])
+    weights = {"columns": {"observation": "w", "a": "wa"}, "conditional": True}
+    function = internals.likelihood({"formula": f"y ~ x + z + ({terms} | a)", "weights": weights}, frame)
+
+    def evaluated():
+        point = internals.point_of(function, size * internals.some_point(function))
+        return point.value, point.gradient, function.information(point.points, None, final=True)
+
+    compiled = evaluated()
+    monkeypatch.setattr("nestmix.engines.linear.shard_sums.has_one_level", lambda chunk: False)
+    for figure, general in zip(compiled, evaluated(), strict=True):
+        np.testing.assert_allclose(figure, general, rtol=1e-9, atol=1e-8 * np.abs(general).max())

@@ -22,7 +22,7 @@ class LevelCovariance:
     directions: Floats
     places: Ints
 
-    def __getitem__(self, fit: int) -> "LevelCovariance":
+    def __getitem__(self, fit: int | slice) -> "LevelCovariance":
         return LevelCovariance(self.factor[fit], self.sigma[fit], self.directions, self.places)
 
 

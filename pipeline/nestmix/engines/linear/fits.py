@@ -69,6 +69,14 @@ class ReducedFits:
     def __getitem__(self, fit: int) -> Reduced:
         return self.each[fit]
 
+    def sources(self, fits: Ints) -> Iterator[tuple[slice, Reduced, Ints]]:
+        """Without copying: places among the `fits`, the reduction that has those, and their numbers in it."""
+        if self.stack:
+            yield slice(None), self.stack, fits
+        else:
+            for place, fit in enumerate(fits.tolist()):
+                yield slice(place, place + 1), self.each[fit], np.zeros(1, np.int64)
+
     def pieces(self, fits: Ints) -> Iterator[Piece]:
         if (stack := self.stack) is None:
             yield from (Piece(place, self.each[fit]) for place, fit in enumerate(fits.tolist()))

@@ -15,7 +15,8 @@ from nestmix.engines.linear.derivatives import (
     residual_scores,
 )
 from nestmix.engines.linear.elimination import eliminate
-from nestmix.engines.linear.fits import ReducedFits
+from nestmix.engines.linear.fits import Piece, ReducedFits
+from nestmix.engines.linear.one_level import has_one_level, one_level_sums
 from nestmix.engines.linear.reduction import Totals
 from nestmix.kernels.low_rank import Symmetric
 from nestmix.model.covariance_space import LevelCovariance
@@ -47,22 +48,48 @@ def sum_shard(
     directions, count = _directions(covariances), len(fits)
     derivatives = Derivatives.of_fits(count, directions, columns) if differentiate else None
     sums = ShardSums(np.zeros((count, columns, columns)), np.zeros(count), Totals(*np.zeros((2, count))), derivatives)
-    for piece in (piece for chunk in chunks for piece in chunk.pieces(fits)):
-        chunk, stacked = piece.chunk, piece.last_axis
-        # One fit adds in place, since the matrices of a wide model are large.
-        lower = np.zeros((columns, columns, *stacked)) if stacked else sums.lower[piece.places]
-        levels = eliminate(chunk, piece.covariances(covariances), lower if shared is None else None)
-        if stacked:
-            piece.add(lower, sums.lower)
-        sums.log_det[piece.places] += sum(level.total(level.log_det) for level in levels)
-        sums.totals.count[piece.places] += chunk.totals.count
-        sums.totals.log_precision[piece.places] += chunk.totals.log_precision
-        if derivatives:
-            out = Derivatives.zeros(directions, columns, *stacked) if stacked else derivatives[piece.places]
-            add_derivatives(chunk, levels, None if shared is None else piece.matrices(shared), out)
-            for name in ("log_det", "gram", "second") if stacked else ():
-                piece.add(getattr(out, name), getattr(derivatives, name))
+    for chunk in chunks:
+        if derivatives and has_one_level(chunk.stack or chunk[0]):
+            _add_one_level(chunk, fits, covariances[0], shared, sums)
+        else:
+            for piece in chunk.pieces(fits):
+                _add_piece(piece, covariances, shared, sums)
     return sums
+
+
+def _add_piece(piece: Piece, covariances: Sequence[LevelCovariance], shared: Floats | None, sums: ShardSums) -> None:
+    chunk, last_axis, columns = piece.chunk, piece.last_axis, sums.lower.shape[1]
+    # One fit adds in place, since the matrices of a wide model are large.
+    lower = np.zeros((columns, columns, *last_axis)) if last_axis else sums.lower[piece.places]
+    levels = eliminate(chunk, piece.covariances(covariances), lower if shared is None else None)
+    if last_axis:
+        piece.add(lower, sums.lower)
+    sums.log_det[piece.places] += sum(level.total(level.log_det) for level in levels)
+    sums.totals.count[piece.places] += chunk.totals.count
+    sums.totals.log_precision[piece.places] += chunk.totals.log_precision
+    if derivatives := sums.derivatives:
+        directions = _directions(covariances)
+        out = Derivatives.zeros(directions, columns, *last_axis) if last_axis else derivatives[piece.places]
+        add_derivatives(chunk, levels, None if shared is None else piece.matrices(shared), out)
+        for name in ("log_det", "gram", "second") if last_axis else ():
+            piece.add(getattr(out, name), getattr(derivatives, name))
+
+
+def _add_one_level(
+    reductions: ReducedFits, fits: Ints, covariance: LevelCovariance, shared: Floats | None, sums: ShardSums
+) -> None:
+    assert sums.derivatives
+    for places, chunk, among in reductions.sources(fits):
+        lower, log_det, derivatives = one_level_sums(
+            chunk, among, covariance[places], None if shared is None else shared[places]
+        )
+        sums.lower[places] += lower + np.atleast_3d(chunk.gram)[..., among].transpose(2, 0, 1)
+        sums.log_det[places] += log_det
+        sums.totals.count[places] += np.atleast_1d(chunk.totals.count)[among]
+        sums.totals.log_precision[places] += np.atleast_1d(chunk.totals.log_precision)[among]
+        sums.derivatives.log_det[places] += derivatives.log_det
+        sums.derivatives.gram[places] += derivatives.gram
+        sums.derivatives.second[places] += derivatives.second
 
 
 def slopes_of_shard(chunks: Chunks, request: Request, covariance: Symmetric, residual: Floats) -> Floats:

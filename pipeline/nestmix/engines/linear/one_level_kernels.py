@@ -1,0 +1,191 @@
+"""The compiled loops of `one_level`. They take a tile of groups at a time, with the groups on the last axis."""
+
+import math
+
+import numpy as np
+
+from nestmix.arrays import Floats, Ints
+from nestmix.kernels.conventions import routine
+from nestmix.kernels.loader import kernel
+
+TILE = 72
+
+
+@kernel
+def sum_groups(
+    kept: Floats,
+    weights: Floats,
+    starts: Ints,
+    fits: Ints,
+    factors: Floats,
+    shared: Floats,
+    log_det: Floats,
+    gram: Floats,
+    information: Floats,
+    squares: Floats,
+    moments: Floats,
+    work: Floats,
+) -> None:
+    """Add the weighted sums over each requested fit's groups to its place in the arrays from `log_det` to `moments`.
+
+    `kept` is (q, q + c, groups), and fit f has the groups from starts[f] to starts[f + 1]. For each request, `factors`
+    has Λ (q, q), and `shared` has W (c, c) unless it is empty. `gram` gains a lower triangle of U′V⁻¹U, `information`
+    A = Z′V⁻¹Z, `squares` (q, q, c, c) lower triangles of the products of the rows of Y = Z′V⁻¹U, and
+    `moments` (q, q, q, q) those of A with 2YWY′ − A. `work` is (5, q, q + c, TILE).
+    """
+    size = len(kept)
+    loaded, lower, whitened, products, weighted = work[0], work[1], work[2], work[3], work[4]
+    for place in range(len(fits)):
+        end = starts[fits[place] + 1]
+        for first in range(starts[fits[place]], end, TILE):
+            count = min(TILE, end - first)
+            of_tile = weights[first : first + count]
+            _copy_tile(kept, first, count, whitened)
+            _factor(whitened, factors[place], count, loaded, lower)
+            log_det[place] += _log_det(lower, of_tile)
+            _solve(lower, count, whitened)
+            _own_products(whitened, count, products)
+
+            _weigh(whitened, of_tile, weighted)
+            for i in range(size):
+                _add_products(weighted[i, size:], whitened[i, size:], count, gram[place])
+            _weigh(products, of_tile, weighted)
+            _add_derivatives(weighted, products, count, information[place], squares[place])
+            if len(shared):
+                _middle(products, shared[place], count, loaded, lower)
+                _add_moments(weighted, lower, count, moments[place])
+
+
+@routine
+def _copy_tile(kept: Floats, first: int, count: int, out: Floats) -> None:
+    at = np.uint64(first)
+    for i in range(kept.shape[0]):
+        for j in range(kept.shape[1]):
+            for g in range(np.uint64(count)):
+                out[i, j, g] = kept[i, j, at + g]
+
+
+@routine
+def _factor(rows: Floats, factor: Floats, count: int, loaded: Floats, lower: Floats) -> None:
+    """`lower` gets the Cholesky factor L of I + RΛΛ′R′, the covariance of the kept rows, with 1/L on its diagonal."""
+    size, groups = len(rows), np.uint64(count)
+    for i in range(size):
+        for k in range(size):
+            for g in range(groups):
+                loaded[i, k, g] = 0.0
+            for j in range(size):
+                entry = factor[j, k]
+                for g in range(groups):
+                    loaded[i, k, g] += rows[i, j, g] * entry
+        for j in range(i + 1):
+            for g in range(groups):
+                lower[i, j, g] = 1.0 * (i == j)
+            for k in range(size):
+                for g in range(groups):
+                    lower[i, j, g] += loaded[i, k, g] * loaded[j, k, g]
+            for k in range(j):
+                for g in range(groups):
+                    lower[i, j, g] -= lower[i, k, g] * lower[j, k, g]
+            for g in range(groups):
+                lower[i, j, g] = lower[i, j, g] * lower[j, j, g] if j < i else 1 / math.sqrt(lower[i, i, g])
+
+
+@routine
+def _log_det(lower: Floats, weights: Floats) -> float:
+    total = 0.0
+    for g in range(len(weights)):
+        reciprocal = 1.0
+        for i in range(len(lower)):
+            reciprocal *= lower[i, i, g]
+        total -= 2 * weights[g] * math.log(reciprocal)
+    return total
+
+
+@routine
+def _solve(lower: Floats, count: int, rows: Floats) -> None:
+    """rows ← L⁻¹·rows"""
+    groups = np.uint64(count)
+    for i in range(rows.shape[0]):
+        for j in range(rows.shape[1]):
+            for k in range(i):
+                for g in range(groups):
+                    rows[i, j, g] -= lower[i, k, g] * rows[k, j, g]
+            for g in range(groups):
+                rows[i, j, g] *= lower[i, i, g]
+
+
+@routine
+def _own_products(whitened: Floats, count: int, out: Floats) -> None:
+    """out gets [A Y] = Z′V⁻¹[Z U]."""
+    size, groups = len(whitened), np.uint64(count)
+    for i in range(size):
+        for j in range(whitened.shape[1]):
+            for g in range(groups):
+                out[i, j, g] = whitened[0, i, g] * whitened[0, j, g]
+            for k in range(1, size):
+                for g in range(groups):
+                    out[i, j, g] += whitened[k, i, g] * whitened[k, j, g]
+
+
+@routine
+def _weigh(values: Floats, weights: Floats, out: Floats) -> None:
+    for i in range(values.shape[0]):
+        for j in range(values.shape[1]):
+            for g in range(np.uint64(len(weights))):
+                out[i, j, g] = values[i, j, g] * weights[g]
+
+
+@routine
+def _add_products(left: Floats, right: Floats, count: int, lower: Floats) -> None:
+    """The lower triangle gains left·right′."""
+    for i in range(len(left)):
+        for j in range(i + 1):
+            total = 0.0
+            for g in range(np.uint64(count)):
+                total += left[i, g] * right[j, g]
+            lower[i, j] += total
+
+
+@routine
+def _add_derivatives(weighted: Floats, products: Floats, count: int, information: Floats, squares: Floats) -> None:
+    size = len(products)
+    for i in range(size):
+        for j in range(size):
+            total = 0.0
+            for g in range(np.uint64(count)):
+                total += weighted[i, j, g]
+            information[i, j] += total
+            _add_products(weighted[i, size:], products[j, size:], count, squares[i, j])
+
+
+@routine
+def _middle(products: Floats, shared: Floats, count: int, through: Floats, out: Floats) -> None:
+    """out gets 2YWY′ − A."""
+    size, groups = len(products), np.uint64(count)
+    for i in range(size):
+        for a in range(len(shared)):
+            for g in range(groups):
+                through[i, a, g] = 0.0
+            for b in range(len(shared)):
+                entry = 2 * shared[b, a]
+                for g in range(groups):
+                    through[i, a, g] += products[i, size + b, g] * entry
+        for j in range(size):
+            for g in range(groups):
+                out[i, j, g] = -products[i, j, g]
+            for a in range(len(shared)):
+                for g in range(groups):
+                    out[i, j, g] += through[i, a, g] * products[j, size + a, g]
+
+
+@routine
+def _add_moments(weighted: Floats, middle: Floats, count: int, moments: Floats) -> None:
+    size = len(middle)
+    for i in range(size):
+        for j in range(size):
+            for k in range(size):
+                for m in range(size):
+                    total = 0.0
+                    for g in range(np.uint64(count)):
+                        total += weighted[i, j, g] * middle[k, m, g]
+                    moments[i, j, k, m] += total
