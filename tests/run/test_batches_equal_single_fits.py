@@ -218,9 +218,8 @@ def test_complete_separation_is_told_as_it_is_alone(monkeypatch):
     stacked, separate, _ = both_ways(spec, frame, monkeypatch)
     assert stacked.notes == separate.notes
     assert any("perfectly" in note for note in stacked.notes)
-    finite = separate.estimates.std_error.notna()
-    assert (stacked.estimates.std_error.notna() == finite).all()
-    pd.testing.assert_frame_equal(stacked.estimates[finite], separate.estimates[finite], rtol=1e-4, atol=1e-6)
+    sound = (result.estimates.to_pandas().query("gene != 'bad0'") for result in (stacked, separate))
+    pd.testing.assert_frame_equal(*sound, rtol=1e-4, atol=1e-6)
 
 
 def test_a_higher_maximum_is_found_as_it_is_alone(monkeypatch):

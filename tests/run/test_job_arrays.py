@@ -40,7 +40,7 @@ def test_a_part_that_fails_while_another_is_staging_deletes_nothing(tmp_path, mo
     def write_as_the_other_fails(*arguments):
         files = write(*arguments)
         with monkeypatch.context() as patch, pytest.raises(nestmix.DataError):
-            patch.setattr(pipeline, "fit_subset", refuse)
+            patch.setattr(pipeline, "_fit_batch", refuse)
             part(SMALL, 2, tmp_path)
         return files
 
@@ -55,7 +55,7 @@ def test_a_parts_failure_does_not_replace_anothers_fit(tmp_path, monkeypatch):
     spec, frame = SMALL | {"by": "land"}, FRAME.assign(land=0)
     part(spec, 1, tmp_path, frame)
     with monkeypatch.context() as patch:
-        patch.setattr(pipeline, "fit_subset", refuse)
+        patch.setattr(pipeline, "_fit_batch", refuse)
         part(spec, 2, tmp_path, frame)
     part(spec, 2, tmp_path, frame)
     assert_same_tables(collected(tmp_path), nestmix.fit(spec, frame))

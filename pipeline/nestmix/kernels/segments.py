@@ -21,7 +21,7 @@ def spread_dot(z: Floats, vectors: Floats, starts: Ints, base: Floats) -> Floats
 
 def segment_dot(z: Floats, values: Floats, starts: Ints) -> Floats:
     """Σ z·value over each group's rows: (columns, groups)."""
-    out = np.empty((len(z), len(starts) - 1))
+    z, out = np.ascontiguousarray(z), np.empty((len(z), len(starts) - 1))
     in_strips(partial(_segment_dot, z, values, starts.view(np.uint64), out), starts, ROW_WORK)
     return out
 
