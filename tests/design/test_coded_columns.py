@@ -1,12 +1,15 @@
 """Factors held as codes must give what their dense columns give, which other tests hold to R and to brute force."""
 
+import json
+
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import nestmix
 from nestmix.design import coded_columns
-from support import assert_same_fit, nested_frame, statistics
+from support import assert_same_fit, command, nested_frame, statistics, write_spec
 
 
 def factor_frame():
@@ -81,3 +84,13 @@ def test_predictions_and_margins_are_those_of_dense_columns(response, family):
     assert_same_columns(coded, dense)
     for question in ({"over": "region"}, {"dydx": ["x", "region"]}, {"at": {"f": ["B", "C"], "z": 1}, "stat": "xb"}):
         assert_same_columns(*coded_and_dense(lambda own=question: result.margins(data=frame, **own)))
+
+
+def test_a_fixed_part_too_wide_for_the_memory_is_refused_and_check_counts_it(tmp_path):
+    rows = np.arange(6_000)
+    frame = pd.DataFrame({"k": rows % 1_500, "few": rows % 300, "g": rows // 70, "y": np.sin(rows)})
+    with pytest.raises(nestmix.DataError, match=r"1,500 columns.*need 0\.\d+ GB.*Raise --memory"):
+        nestmix.fit("y ~ C(k) + (1 | g)", frame, memory="500MB")
+    checked = command("check", write_spec(tmp_path, frame, formula="y ~ C(few) + (1 | g)"), "--json")
+    # The table of covariances alone has two numbers and two names for each pair of columns.
+    assert json.loads(checked.stdout)["memory_bytes"] > 50 * 300**2

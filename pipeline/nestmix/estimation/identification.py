@@ -4,8 +4,9 @@ from itertools import combinations
 
 from nestmix.engines.model_rows import Model
 from nestmix.errors import DataError
-from nestmix.estimation.solvers import needs_dense_block, solver_bytes
+from nestmix.estimation.solvers import fixed_bytes, needs_dense_block, solver_bytes
 from nestmix.execution.executor import Executor
+from nestmix.execution.resources import usable_memory
 from nestmix.model.structure import Structure, same_grouping
 from nestmix.shards.census import Census
 from nestmix.spec.schema import ALL, Spec
@@ -25,6 +26,14 @@ def check_structure(spec: Spec, structure: Structure, executor: Executor, terms:
             raise DataError(
                 "Crossed effects leave no independent clusters to resample. Use 'replicates: {method: parametric}'."
             )
+    # A fit inside a task has all of the task's memory, since the libraries are loaded already.
+    room = max(usable_memory(executor.memory), executor.task_memory)
+    if (needed := fixed_bytes(spec, structure, terms, fixed, executor)) > room:
+        raise DataError(
+            f"The fixed part has {fixed:,} columns. Their cross products and covariances need {needed / 1e9:,.2f} GB, "
+            f"and {room / 1e9:,.2f} GB may be used beside the libraries. Raise --memory, merge levels of the largest "
+            "factor, or make it a random effect."
+        )
     effects = {item: item.width * terms[item.block] for item in structure.crossed}
     if effects and (needed := solver_bytes(spec, structure, terms, fixed, executor)) > executor.memory:
         largest, reason = max(effects, key=effects.__getitem__), needs_dense_block(spec, structure)

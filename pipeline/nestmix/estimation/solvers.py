@@ -1,6 +1,6 @@
 """How crossed effects are solved for: in a dense block, which is exact, or iteratively."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from nestmix.engines.linear.shard_sums import Chunks
@@ -9,7 +9,7 @@ from nestmix.estimation.linear_sums import LinearSums, NestedSums
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Parts
 from nestmix.model.random_part import RandomPart
-from nestmix.model.structure import Structure
+from nestmix.model.structure import Placement, Structure
 from nestmix.shards.census import Census
 from nestmix.spec.random_effects import random_blocks
 from nestmix.spec.schema import Spec
@@ -20,6 +20,9 @@ _CUBED, _PRODUCT, _ROW = 2.5e-11, 1e-9, 3e-7
 _FEW_SECONDS = 6
 # The evaluations of a fit, or their like in work.
 _LINEAR, _LAPLACE = 15, 100
+# Measured at the peak, in matrices over the fixed columns: the basis, the information, the covariances and their table;
+# and the table of the covariance's derivative by one variance parameter.
+_MATRICES_OF_ANY_FIT, _MATRICES_OF_A_SLOPE = 36, 40
 
 
 def crossed_effects(structure: Structure, terms: Sequence[int]) -> list[int]:
@@ -39,19 +42,37 @@ def iterative_bytes(size: int, columns: int) -> int:
     return 8 * 12 * size * columns
 
 
+def fixed_bytes(spec: Spec, structure: Structure, terms: Sequence[int], fixed: int, executor: Executor) -> int:
+    """What grows with the square of the `fixed` columns, as a number of such matrices.
+
+    A linear model has one for each direction of the covariances, in each running task and in three more places.
+    """
+    directions = _directions(spec, terms, structure.placements) + bool(spec.residuals)
+    matrices = _MATRICES_OF_ANY_FIT + spec.linear * directions * (min(executor.threads, 4) + 3)
+    if spec.df in ("satterthwaite", "kenward-roger"):
+        matrices += _MATRICES_OF_A_SLOPE * (directions + 1)
+    return 8 * fixed**2 * matrices
+
+
 def solver_bytes(spec: Spec, structure: Structure, terms: Sequence[int], fixed: int, executor: Executor) -> int:
+    """For the algebra of the fixed columns and of the crossed effects."""
     size = sum(item.width * terms[item.block] for item in structure.crossed)
+    of_fixed = fixed_bytes(spec, structure, terms, fixed, executor)
     if structure.iterative:
-        return iterative_bytes(size, fixed + spec.optimizer.first_probes)
+        return of_fixed + iterative_bytes(size, fixed + spec.optimizer.first_probes)
+    nested = [item for level in structure.levels for item in level.placements]
+    return of_fixed + dense_block_bytes(size, _directions(spec, terms, nested), executor)
+
+
+def _directions(spec: Spec, terms: Sequence[int], placements: Iterable[Placement]) -> int:
+    """The number of distinct entries in these blocks' covariances, at most."""
     blocks = random_blocks(spec)
-    directions = sum(
+    return sum(
         (count := terms[item.block]) * (count + 1) // 2
         if blocks[item.block].covariance not in ("independent", "identity", "exchangeable")
         else terms[item.block] + (blocks[item.block].covariance == "exchangeable")
-        for level in structure.levels
-        for item in level.placements
+        for item in placements
     )
-    return dense_block_bytes(size, directions, executor) if size else 0
 
 
 def with_solver(
