@@ -1,5 +1,6 @@
 """Raw years and timestamps, scales a millionfold apart, large variances, rare levels and uneven groups."""
 
+import numpy as np
 import pytest
 
 import nestmix
@@ -114,4 +115,27 @@ def test_an_exact_fit_is_still_refused():
 @pytest.mark.parametrize("ratio", [1e6, 1e8, 1e10])
 def test_a_factor_of_the_groups_keeps_its_digits_under_any_variance(ratio):
     spec, frame = {"formula": "y ~ site + x + (1 | g/sub)", "method": "reml"}, awkward_frame(6, ratio)
+    assert_as_orthonormal_columns(nestmix.fit(spec, frame), spec, frame)
+
+
+def test_a_small_base_level_keeps_its_slope_in_dense_columns_too():
+    frame = awkward_frame(7).query("state in ['s00', 's05', 's10']").reset_index(drop=True)
+    frame["pop"] *= np.where(frame.state == "s10", 100, 1)
+    result = nestmix.fit("y ~ state * pop + (1 | g)", frame)
+    assert len(coefficient_names(result)) == 6
+    assert_as_whole_matrices(result, frame, reml=True)
+
+
+def test_slopes_that_are_collinear_to_single_precision_are_dropped():
+    frame = awkward_frame(7)
+    frame["total"] = (frame.x + frame.row_weight).astype("float32")
+    result = nestmix.fit("y ~ state * (x + row_weight + total) + (1 | g)", frame)
+    assert not [name for name in coefficient_names(result) if "total" in name]
+    assert_as_whole_matrices(result, frame, reml=True)
+
+
+def test_a_factor_of_the_groups_keeps_its_digits_under_large_counts():
+    frame = awkward_frame(8)
+    frame["count"] = np.random.default_rng(8).poisson(np.exp(11 + 0.1 * frame.x + 2 * np.sin(frame.g)))
+    spec = {"formula": "count ~ site + x + (1 | g)", "family": "poisson"}
     assert_as_orthonormal_columns(nestmix.fit(spec, frame), spec, frame)

@@ -18,6 +18,8 @@ from nestmix.kernels.low_rank import Symmetric
 from nestmix.kernels.stacks import plus_identity, premultiply, product, transposed
 
 _VALUES_AT_ONCE = 2**22
+# Up to these sizes, all products of entries are summed over the groups first, and the directions applied afterwards.
+_FEW_EFFECTS, _FEW_SCORES = 24, 200
 
 
 @dataclass(frozen=True)
@@ -229,7 +231,7 @@ def _double_traces(level: Eliminated, second: Floats) -> Floats:
     first = first if level.weights is None else first * level.weights
     count, size, _ = directions.shape
     groups = first.shape[2]
-    if size <= 24:
+    if size <= _FEW_EFFECTS:
         moments = (first.reshape(size**2, groups) @ second.reshape(size**2, groups).T).reshape((size,) * 4)
         return np.tensordot(np.tensordot(directions, moments, ((1, 2), (3, 0))), directions, ((1, 2), (1, 2)))
     traces, step = np.zeros((count, count)), max(_VALUES_AT_ONCE // max(directions.size, 1), 1)
@@ -251,7 +253,7 @@ def _weighted_squares(level: Eliminated, scores: Floats) -> Floats:
         by_fit = [level.total(product(transposed(scores), premultiply(own, scores))) for own in directions]
         return np.reshape(by_fit, (len(directions), columns, columns, level.fits.count))
     scores = scores if level.weights is None else scores * np.sqrt(level.weights)
-    if size * columns <= 200:
+    if size * columns <= _FEW_SCORES:
         products = cross_products(scores.reshape(size * columns, groups)).reshape(size, columns, size, columns)
         return np.tensordot(directions, products, ((1, 2), (0, 2)))
     squares = np.zeros((len(directions), columns, columns))
