@@ -49,7 +49,8 @@ def cache_folders() -> list[Path]:
     import llvmlite
     from llvmlite import binding
 
-    sources = [Path(__file__).with_name(f"{name}.py") for name in ("cache", "compiler", "conventions", "loader")]
+    shaping = ("cache", "compiler", "conventions", "lane_compiler", "loader")
+    sources = [Path(__file__).with_name(f"{name}.py") for name in shaping]
     settings = [os.environ.get(f"NUMBA_{name}") for name in _NUMBA_SETTINGS]
     about = repr(
         (_processor(), binding.get_process_triple(), llvmlite.__version__, _numba_version(), settings)

@@ -10,9 +10,12 @@ from typing import Any
 import numba
 from llvmlite import binding, ir
 from numba import types
+from numba.core.compiler import Compiler
 from numba.extending import intrinsic
 
 from nestmix.kernels.conventions import ENTRY, HELPERS, ROUTINES, Kinds, call_address
+from nestmix.kernels.lane_compiler import Unoptimized, lane_type, optimize
+from nestmix.kernels.lanes import LANE_TYPE
 
 _PUBLIC = {"error_model": "numpy"}
 # These leave out Numba's runtime and its wrappers, so that the code can stand alone. Some are private to Numba.
@@ -36,35 +39,41 @@ def _call_address(address: int, count: int, flag: int, buffer: Any) -> None:
 
 
 @functools.cache
-def _jitted(function: Any, reorder: bool, standalone: bool) -> Any:
+def _jitted(function: Any, reorder: bool, standalone: bool, pipeline: Any) -> Any:
     """A copy of the function in which every helper that it names is compiled too."""
     function = _call_address if function is call_address else function
     scope = dict(function.__globals__)
     for name in function.__code__.co_names:
         if isinstance(helper := scope.get(name), FunctionType) and (helper in HELPERS or helper is call_address):
-            scope[name] = _jitted(helper, helper in ROUTINES, standalone)
+            scope[name] = _jitted(helper, helper in ROUTINES, standalone, pipeline)
     copy = FunctionType(function.__code__, scope, function.__name__, function.__defaults__, function.__closure__)
     fastmath = {"contract", "reassoc", "nsz"} if reorder else {"contract"}
     private = _STANDALONE | {"forceinline": function not in ROUTINES} if standalone else {}
-    return numba.njit(fastmath=fastmath, **_PUBLIC, **private)(copy)
+    return numba.njit(fastmath=fastmath, pipeline_class=pipeline, **_PUBLIC, **private)(copy)
 
 
 def compile_entry(function: Callable[..., None], kinds: Kinds, reorder: bool, standalone: bool) -> Any:
     """A C function that takes each array as its address followed by its shape."""
     # Kernels call each other by address, which Python cannot do, so NUMBA_DISABLE_JIT does not apply to them.
     disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, False
+    pipeline = Unoptimized if standalone and _has_lanes(kinds) else Compiler
     try:
-        return _compile(_jitted(function, reorder, standalone), kinds)
+        return _compile(_jitted(function, reorder, standalone, pipeline), kinds, pipeline)
     finally:
         numba.config.DISABLE_JIT = disabled
 
 
-def _compile(body: Any, kinds: Kinds) -> Any:
+def _has_lanes(kinds: Kinds) -> bool:
+    return any(kind.startswith(LANE_TYPE.name) for kind in kinds)
+
+
+def _compile(body: Any, kinds: Kinds, pipeline: Any) -> Any:
     signature, arguments = list[Any](), []
     for kind in kinds:
         first, (element, _, dimensions) = len(signature), kind.partition(":")
         signature += (
-            [types.CPointer(getattr(types, element))] + [types.int64] * int(dimensions)
+            [types.CPointer(lane_type if element == LANE_TYPE.name else getattr(types, element))]
+            + [types.int64] * int(dimensions)
             if dimensions
             else [_SCALARS[kind]]
         )
@@ -73,16 +82,18 @@ def _compile(body: Any, kinds: Kinds) -> Any:
     scope = {"carray": numba.carray, "body": body}
     # Numba takes a fixed number of arguments only, so the entry is written out; no text of a user's is in it.
     exec(f"def entry({', '.join(f'a{index}' for index in range(len(signature)))}): body({', '.join(arguments)})", scope)
-    return numba.cfunc(types.void(*signature), **_PUBLIC)(scope["entry"])
+    return numba.cfunc(types.void(*signature), pipeline_class=pipeline, **_PUBLIC)(scope["entry"])
 
 
-def object_code(compiled: Any, machine: Any) -> bytes:
+def object_code(compiled: Any, kinds: Kinds, machine: Any) -> bytes:
     """The entry as an object file, which may need the C library and nothing else."""
     module = binding.parse_assembly(compiled.inspect_llvm())
     module.get_function(compiled.native_name).name = ENTRY
     for function in module.functions:
         if function.name != ENTRY and not function.is_declaration:
             function.linkage = "internal"
+    if _has_lanes(kinds):
+        optimize(module, machine)
     # Once nothing else can call them, LLVM sees that the functions never fail, and drops the code that would report it.
     passes = binding.create_new_module_pass_manager()
     passes.add_ipsccp_pass()

@@ -34,6 +34,7 @@ def _sweep(count: int, full: int, buffer: Any) -> None:
 
 class BetaBinomial(Binomial):
     auxiliary, local, limit, reciprocal = ("phi",), 1, "binomial", True
+    varies_with = "trials"
     concave = latent = quasi_deviance = False
 
     @property

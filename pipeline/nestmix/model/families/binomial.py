@@ -16,6 +16,8 @@ from nestmix.model.families.buffer import (
     Terms,
     exp,
     fill,
+    fill_from_exp,
+    log1p_and_share,
     log_normal_cdf,
     log_normal_pdf,
     logistic_from,
@@ -29,6 +31,14 @@ from nestmix.model.families.links import inverse_link
 def _logit(eta: float, y: float, trials: float, small: float) -> Terms:
     softplus, p, spread = logistic_from(eta, small)
     return y * eta - trials * softplus, y - trials * p, -trials * spread, -trials * spread * (1.0 - 2.0 * p)
+
+
+@inlined
+def _logit_from_odds(eta: float, odds: float, y: float, trials: float, _: float) -> Terms:
+    softplus, failure = log1p_and_share(odds)
+    p = odds * failure
+    expected = trials * p
+    return y * eta - trials * softplus, y - expected, -expected * failure, expected * failure * (p - failure)
 
 
 @inlined
@@ -70,6 +80,10 @@ def _logit_sweep(count: int, full: int, buffer: Any) -> None:
         store(terms, i, True, buffer)
 
 
+def _odds_sweep(count: int, full: int, buffer: Any) -> None:
+    fill_from_exp(_logit_from_odds, count, full, buffer)
+
+
 def _probit_sweep(count: int, full: int, buffer: Any) -> None:
     fill(_probit, count, full, buffer)
 
@@ -85,6 +99,10 @@ class Binomial(Family):
     @property
     def sweep(self) -> Sweep:
         return {"logit": _logit_sweep, "probit": _probit_sweep, "cloglog": _cloglog_sweep}[self.link]
+
+    @property
+    def sweep_from_exp(self) -> Sweep | None:
+        return _odds_sweep if self.sweep is _logit_sweep else None
 
     def data(self, rows: Observed, auxiliary: Floats) -> tuple[Floats, Floats]:
         return rows.y, rows.trials

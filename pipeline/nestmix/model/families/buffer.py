@@ -1,8 +1,8 @@
 """The flat buffer through which kernels call a family, and arithmetic that vectorizes over it.
 
 The buffer has rows of BLOCK values. A kernel fills η and the family's two data rows; the family fills the rest with
-log f, its derivatives in η, and for each local input the derivatives in it of log f, f′ and f″. The last row starts
-with the family's common value.
+log f, its derivatives in η, and for each local input the derivatives in it of log f, f′ and f″. The next row starts
+with the family's common value. The last has e^η, for a sweep that asks for it.
 """
 
 import math
@@ -12,11 +12,14 @@ from typing import Any
 import numpy as np
 
 from nestmix.kernels.conventions import inlined
+from nestmix.kernels.lanes import Lanes, two_to, where
 from nestmix.kernels.loader import address_of
 
 # Rows that lay a multiple of 4,096 bytes apart would compete for the same lines of the cache.
 BLOCK = 272
-ETA, FIRST, SECOND, VALUE, SLOPE, CURVE, THIRD, AUXILIARY, COMMON, ROWS = 0, 1, 2, 3, 4, 5, 6, 7, 13, 14
+ETA, FIRST, SECOND, VALUE, SLOPE, CURVE, THIRD, AUXILIARY, COMMON, EXP_ETA, ROWS = 0, 1, 2, 3, 4, 5, 6, 7, 13, 14, 15
+# A sweep is given e^η only while |η| is below this.
+MODERATE = 200.0
 Terms = tuple[float, ...]
 Sweep = Callable[[int, int, Any], None]
 
@@ -43,6 +46,20 @@ def fill(terms: Callable[..., Terms], count: int, full: int, buffer: Any) -> Non
 
 
 @inlined
+def fill_from_exp(terms: Callable[..., Terms], count: int, full: int, buffer: Any) -> None:
+    """As `fill`, for a function that takes e^η after η."""
+    common = buffer[COMMON * BLOCK]
+    if full:
+        for i in range(count):
+            eta, exp_eta = buffer[i], buffer[EXP_ETA * BLOCK + i]
+            store(terms(eta, exp_eta, buffer[FIRST * BLOCK + i], buffer[SECOND * BLOCK + i], common), i, True, buffer)
+    else:
+        for i in range(count):
+            eta, exp_eta = buffer[i], buffer[EXP_ETA * BLOCK + i]
+            store(terms(eta, exp_eta, buffer[FIRST * BLOCK + i], buffer[SECOND * BLOCK + i], common), i, False, buffer)
+
+
+@inlined
 def store(values: Terms, i: int, full: bool, buffer: Any) -> None:
     for row in range(len(values)):
         if full or row < 2 or row == 4 or row == 7:
@@ -54,15 +71,27 @@ def exp(x: float) -> float:
     """exp to about one unit in the last place, held within e^±700. libm's does not vectorize."""
     x = 700.0 if x > 700.0 else -700.0 if x < -700.0 else x
     shifted = x * _LOG2E + _ROUNDER
-    whole = shifted - _ROUNDER
+    power = np.int64((np.float64(shifted).view(np.int64) + 1023) << 52).view(np.float64)
+    return float(_exp_of_rest(x, shifted - _ROUNDER) * power)
+
+
+@inlined
+def exp_of_lanes(x: Lanes) -> Lanes:
+    x = where(x > 700.0, 700.0, where(x < -700.0, -700.0, x))
+    shifted = x * _LOG2E + _ROUNDER
+    return _exp_of_rest(x, shifted - _ROUNDER) * two_to(shifted)
+
+
+@inlined
+def _exp_of_rest(x: Lanes | float, whole: Lanes | float) -> Any:
+    """eˣ/2ⁿ, for the whole n that is nearest to x/log 2."""
     r = (x - whole * _LN2_HIGH) - whole * _LN2_LOW
     c, r2 = _EXP, r * r
     r4 = r2 * r2
     low = (c[2] + c[3] * r) + r2 * (c[4] + c[5] * r)
     middle = (c[6] + c[7] * r) + r2 * (c[8] + c[9] * r)
     high = (c[10] + c[11] * r) + r2 * (c[12] + c[13] * r)
-    power = np.int64((np.float64(shifted).view(np.int64) + 1023) << 52).view(np.float64)
-    return (1.0 + (r + r2 * (low + r4 * (middle + r4 * high)))) * power
+    return 1.0 + (r + r2 * (low + r4 * (middle + r4 * high)))
 
 
 @inlined
@@ -70,12 +99,31 @@ def log1p_unit(x: float) -> float:
     """log(1 + x) for x from 0 to 1, as 2 atanh of a ratio below 0.172."""
     halved = x > 0.4142135623730951
     s = (x - 1.0 if halved else x) / (x + 3.0 if halved else x + 2.0)
+    return _twice_atanh(s) + (0.6931471805599453 if halved else 0.0)
+
+
+@inlined
+def _twice_atanh(s: float) -> float:
     c, t = _ATANH, s * s
     t2 = t * t
     t4 = t2 * t2
     low = (c[1] + c[2] * t) + t2 * (c[3] + c[4] * t)
     high = (c[5] + c[6] * t) + t2 * (c[7] + c[8] * t) + t4 * (c[9] + c[10] * t)
-    return s * (2.0 + t * (low + t4 * high)) + (0.6931471805599453 if halved else 0.0)
+    return s * (2.0 + t * (low + t4 * high))
+
+
+@inlined
+def log1p_and_share(x: float) -> tuple[float, float]:
+    """log(1 + x) and 1/(1 + x) by one division, for x from 0 to 1e300."""
+    whole = 1.0 + x
+    # With this offset, the exponent's bits give the power of two that leaves a mantissa from √½ to √2.
+    exponent = (np.float64(whole).view(np.int64) + 0x00095F619980C433) & 0x7FF0000000000000
+    scale = np.int64(0x7FE0000000000000 - exponent).view(np.float64)
+    power = np.int64((exponent >> 52) | 0x4330000000000000).view(np.float64) - (2.0**52 + 1023.0)
+    # The mantissa less one, without the digits of a small x that `whole` has lost.
+    rest = x * scale + (scale - 1.0)
+    inverse = 1.0 / (whole * (rest + 2.0))
+    return power * 0.6931471805599453 + _twice_atanh(rest * whole * inverse), (rest + 2.0) * inverse
 
 
 @inlined

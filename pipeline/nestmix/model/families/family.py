@@ -67,6 +67,10 @@ class Family(ABC):
     """How many of the auxiliary parameters, from the first, are coefficients of the zero inflation."""
     local = 0
     """How many of the sweep's inputs depend on the auxiliary parameters. It gives three derivatives for each."""
+    varies_with: str | None = None
+    """Which of `y` and `trials` the rows' `varying` depends on, so that a table of its distinct values will do."""
+    categories = 0
+    """If not zero, y counts so many categories from 0, and the data rows follow from it and the parameters alone."""
     limit: str | None = None
     """The distribution that this one becomes when its last auxiliary parameter is zero, if that is a valid value."""
     reciprocal = False
@@ -91,6 +95,11 @@ class Family(ABC):
     @property
     @abstractmethod
     def sweep(self) -> Sweep: ...
+
+    @property
+    def sweep_from_exp(self) -> Sweep | None:
+        """A faster sweep, for a kernel that has e^η at little cost."""
+        return None
 
     @abstractmethod
     def data(self, rows: Observed, auxiliary: Floats) -> tuple[Floats, Floats]:

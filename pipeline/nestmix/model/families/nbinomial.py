@@ -11,7 +11,7 @@ import numpy as np
 from nestmix.arrays import Array, Floats, Ints
 from nestmix.kernels.conventions import inlined
 from nestmix.kernels.loader import kernel
-from nestmix.model.families.buffer import Sweep, Terms, exp, fill, log1p
+from nestmix.model.families.buffer import BLOCK, COMMON, Sweep, Terms, exp, fill, fill_from_exp, log1p, log1p_and_share
 from nestmix.model.families.family import Moments, Observed, Variance, log_factorial
 from nestmix.model.families.poisson import Poisson
 from nestmix.model.families.rising_products import rising_from, rising_rows
@@ -30,19 +30,36 @@ def _log_ratio(x: float) -> tuple[float, float]:
 
 @inlined
 def mean_dispersion(eta: float, y: float, _: float, alpha: float) -> Terms:
-    mean = exp(min(eta, 200.0))
-    x = alpha * mean
-    u = 1.0 / (1.0 + x)
-    ratio, decline = _log_ratio(x)
-    curve = -(1.0 + alpha * y) * mean * u * u
+    return _at_any_alpha(eta, exp(min(eta, 200.0)), y, 0.0, alpha)
+
+
+@inlined
+def _at_any_alpha(eta: float, mean: float, y: float, _: float, alpha: float) -> Terms:
+    ratio, decline = _log_ratio(alpha * mean)
+    return _mean_terms(eta, mean, y, alpha, 1.0 / (1.0 + alpha * mean), mean * ratio, mean * mean * decline)
+
+
+@inlined
+def _at_ordinary_alpha(eta: float, mean: float, y: float, _: float, alpha: float) -> Terms:
+    """Dividing by α, and not by αμ, is done once for all rows; it would lose digits near the Poisson limit."""
+    logged, u = log1p_and_share(alpha * mean)
+    size = 1.0 / alpha
+    return _mean_terms(eta, mean, y, alpha, u, logged * size, (logged * size - mean * u) * size)
+
+
+@inlined
+def _mean_terms(eta: float, mean: float, y: float, alpha: float, u: float, damped: float, decline: float) -> Terms:
+    """u is 1/(1 + αμ), `damped` is log(1 + αμ)/α, and `decline` is minus the derivative of that by α."""
+    shrunk = mean * u
+    slope, curve = (y - mean) * u, -(1.0 + alpha * y) * shrunk * u
     return (
-        y * eta - (1.0 + alpha * y) * mean * ratio,
-        (y - mean) * u,
+        y * eta - (1.0 + alpha * y) * damped,
+        slope,
         curve,
-        curve * (1.0 - x) * u,
-        mean * (mean * decline - y * u),
-        (mean - y) * mean * u * u,
-        -mean * u * (y * u + 2.0 * curve),
+        curve * (u - alpha * shrunk),
+        decline - y * shrunk,
+        -slope * shrunk,
+        -shrunk * (y * u + 2.0 * curve),
     )
 
 
@@ -66,6 +83,13 @@ def constant_dispersion(eta: float, y: float, _: float, delta: float) -> Terms:
 
 def _mean_sweep(count: int, full: int, buffer: Any) -> None:
     fill(mean_dispersion, count, full, buffer)
+
+
+def _sweep_from_mean(count: int, full: int, buffer: Any) -> None:
+    if 1e-3 < buffer[COMMON * BLOCK] < 1e100:
+        fill_from_exp(_at_ordinary_alpha, count, full, buffer)
+    else:
+        fill_from_exp(_at_any_alpha, count, full, buffer)
 
 
 def _constant_sweep(count: int, full: int, buffer: Any) -> None:
@@ -92,10 +116,15 @@ class NegativeBinomial(Poisson):
         self.dispersion = spec.dispersion or "mean"
         self.by_mean = self.concave = self.dispersion == "mean"
         self.auxiliary = ("alpha" if self.by_mean else "delta",)
+        self.varies_with = "y" if self.by_mean else None
 
     @property
     def sweep(self) -> Sweep:
         return _mean_sweep if self.by_mean else _constant_sweep
+
+    @property
+    def sweep_from_exp(self) -> Sweep | None:
+        return _sweep_from_mean if self.by_mean else None
 
     def data(self, rows: Observed, auxiliary: Floats) -> tuple[Floats, Floats]:
         return rows.y, rows.y

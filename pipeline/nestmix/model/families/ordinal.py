@@ -89,6 +89,7 @@ class Ordinal(Family):
     def __init__(self, spec: Spec, categories: int) -> None:
         super().__init__(spec)
         self.auxiliary = tuple(f"cut{index}" for index in range(1, categories))
+        self.categories, self.varies_with = categories, "y"
 
     @property
     def sweep(self) -> Sweep:

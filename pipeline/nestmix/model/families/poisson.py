@@ -6,24 +6,33 @@ import numpy as np
 
 from nestmix.arrays import Floats, Mask
 from nestmix.kernels.conventions import inlined
-from nestmix.model.families.buffer import Sweep, Terms, exp, fill
+from nestmix.model.families.buffer import Sweep, Terms, exp, fill, fill_from_exp
 from nestmix.model.families.family import Family, Observed, Variance, log_factorial, not_counts
+
+
+@inlined
+def _from_mean(eta: float, mean: float, y: float, log_y: float, _: float) -> Terms:
+    return y * (eta - log_y) + (y - mean), y - mean, -mean, -mean
 
 
 @inlined
 def poisson_terms(eta: float, y: float, log_y: float, _: float) -> Terms:
     """The zeros stand for a dispersion's terms, so that truncation and inflation treat all counts alike."""
-    mean = exp(eta)
-    return y * (eta - log_y) + (y - mean), y - mean, -mean, -mean, 0.0, 0.0, 0.0
+    value, slope, curve, third = _terms(eta, y, log_y, 0.0)
+    return value, slope, curve, third, 0.0, 0.0, 0.0
 
 
 @inlined
 def _terms(eta: float, y: float, log_y: float, _: float) -> Terms:
-    return poisson_terms(eta, y, log_y, 0.0)[:4]
+    return _from_mean(eta, exp(eta), y, log_y, 0.0)
 
 
 def _sweep(count: int, full: int, buffer: Any) -> None:
     fill(_terms, count, full, buffer)
+
+
+def _sweep_from_mean(count: int, full: int, buffer: Any) -> None:
+    fill_from_exp(_from_mean, count, full, buffer)
 
 
 class Poisson(Family):
@@ -34,6 +43,10 @@ class Poisson(Family):
     @property
     def sweep(self) -> Sweep:
         return _sweep
+
+    @property
+    def sweep_from_exp(self) -> Sweep | None:
+        return _sweep_from_mean
 
     def data(self, rows: Observed, auxiliary: Floats) -> tuple[Floats, Floats]:
         return rows.y, np.log(np.maximum(rows.y, 1))

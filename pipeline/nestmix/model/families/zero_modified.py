@@ -12,6 +12,7 @@ class ZeroModified(Family):
         assert isinstance(counts, Poisson)
         self.counts, self.link = counts, counts.link
         self.auxiliary, self.local, self.limit = counts.auxiliary, counts.local, counts.limit
+        self.varies_with = counts.varies_with
 
     def data(self, rows: Observed, auxiliary: Floats) -> tuple[Floats, Floats]:
         return self.counts.data(rows, auxiliary)

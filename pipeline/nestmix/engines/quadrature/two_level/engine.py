@@ -1,0 +1,239 @@
+"""The log likelihood of many fits of a generalized model with one level of groups."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nestmix.arrays import Floats, Ints, Mask, offsets_of
+from nestmix.engines.fit_rows import FitRows
+from nestmix.engines.model_rows import Model
+from nestmix.engines.quadrature.grid import Rule, grids_for
+from nestmix.engines.quadrature.two_level.bundles import Bundles
+from nestmix.engines.quadrature.two_level.kernels import run_passes
+from nestmix.engines.quadrature.two_level.versions import Observations, Tally, Versions
+from nestmix.engines.quadrature.two_level.work_kernels import MATRICES, VECTORS, lines_for
+from nestmix.kernels.lanes import LANES, as_floats, new_lanes
+from nestmix.model.families import Family
+from nestmix.model.families.buffer import BLOCK, ROWS, sweep_address
+from nestmix.shards.tree import ranges
+
+# With fewer points, the variance of the scores is too inexact to take off their curvature.
+_FEWEST_FOR_INFORMATION = 5
+# With more effects, a grid of that many points is too dear to steer by.
+_MOST_EFFECTS = 4
+_AUXILIARY_STEP = 1e-5
+
+
+class Evaluation(NamedTuple):
+    """Each array has the fits first. `information` is over the coefficients, the factor's entries row by row, and the
+    auxiliary parameters."""
+
+    value: Floats
+    by_coefficients: Floats
+    by_factor: Floats
+    by_auxiliary: Floats
+    unsettled: Mask
+    information: Floats | None
+
+    @property
+    def gradient(self) -> Floats:
+        """In the order of `information`."""
+        count, q, _ = self.by_factor.shape
+        return np.hstack([self.by_coefficients, self.by_factor.reshape(count, q * q), self.by_auxiliary])
+
+
+@dataclass(frozen=True)
+class _Request:
+    """`modes` (bundles, q·LANES) are where the searches start, one fit after another."""
+
+    fits: Ints
+    coefficients: Floats
+    factor: Floats
+    auxiliary: Floats
+    rule: Rule
+    modes: Floats
+
+
+class TwoLevel:
+    """The value and the gradient are those of `shard_likelihood`. What a fit gets does not depend on the other fits in
+    the call, and threads may ask about different fits at once."""
+
+    def __init__(self, fit_rows: FitRows, family: Family) -> None:
+        self._fit_rows, self._family = fit_rows, family
+        self._versions = Versions.of(fit_rows, family)
+        self._bundles = Bundles.of(fit_rows.rows.tree.starts[0], fit_rows.starts)
+        self._bundle_counts = np.broadcast_to(np.diff(self._bundles.of_samples), len(fit_rows))
+        self._first_modes = offsets_of(self._bundle_counts)
+        self._modes = np.zeros((self._first_modes[-1], len(fit_rows.rows.z) * LANES))
+        self._tallies: dict[int, Tally] = {}
+
+    @classmethod
+    def of(cls, fit_rows: FitRows, family: Family) -> "TwoLevel":
+        return cls(fit_rows, family)
+
+    @staticmethod
+    def applies(model: Model, rule: Rule) -> bool:
+        """A zero inflation is left out, since its posteriors have several peaks to search."""
+        sizes = model.parameters.random.sizes
+        return (
+            len(sizes) == 1
+            and sizes[0] <= _MOST_EFFECTS
+            and rule.method in ("mcaghermite", "laplace")
+            and not (model.structure.crossed or model.working.coded.size or model.parameters.family.inflation)
+        )
+
+    def share_modes(self, version: int) -> None:
+        """Let every version start from this one's modes."""
+        by_version = self._modes.reshape(len(self._fit_rows), self._bundle_counts[0], self._modes.shape[1])
+        by_version[:] = by_version[version].copy()
+
+    @np.errstate(all="ignore")
+    def evaluate(
+        self,
+        fits: Ints,
+        coefficients: Floats,
+        factor: Floats,
+        auxiliary: Floats,
+        rule: Rule,
+        remember: bool = True,
+        information: bool = False,
+    ) -> Evaluation:
+        """For coefficients (fits, p), factor (fits, q, q) and auxiliary (fits, a); fits may repeat.
+
+        A factor of shape (fits, 0, 0) gives the regression without effects. `remember` keeps the modes as each fit's
+        next start; of a fit that repeats, those of its last entry that settled.
+        """
+        fits, q = np.asarray(fits, np.int64), factor.shape[1]
+        places = ranges(self._first_modes[fits], self._bundle_counts[fits])
+        request = _Request(fits, coefficients, factor, auxiliary, rule, self._modes[places, : q * LANES])
+        enough_points = not q or rule.points[0] >= _FEWEST_FOR_INFORMATION
+        evaluation, modes = self._evaluate(request, information and enough_points)
+        if remember and q:
+            kept = np.repeat(~evaluation.unsettled, self._bundle_counts[fits])
+            self._modes[places[kept]] = modes[kept]
+        if information:
+            return evaluation._replace(information=self._information(replace(request, modes=modes), evaluation))
+        return evaluation
+
+    def _information(self, request: _Request, evaluation: Evaluation) -> Floats:
+        """Louis's for the coefficients and the factor. The sweeps lack the second derivatives by auxiliary parameters,
+        whose columns are differences of the gradient."""
+        louis = evaluation.information
+        if louis is None:
+            finer = replace(request.rule, points=(_FEWEST_FOR_INFORMATION,))
+            louis = self._evaluate(replace(request, rule=finer), True)[0].information
+        assert louis is not None
+        count, known, extra = len(louis), louis.shape[1], request.auxiliary.shape[1]
+        information = np.empty((count, known + extra, known + extra))
+        information[:, :known, :known] = louis
+        for parameter, step in enumerate(_AUXILIARY_STEP * np.eye(extra), known):
+            moved = self._evaluate(replace(request, auxiliary=request.auxiliary + step), False)[0]
+            column = (evaluation.gradient - moved.gradient) / _AUXILIARY_STEP
+            information[:, :, parameter] = information[:, parameter, :] = column
+        return information
+
+    def _evaluate(self, request: _Request, information: bool) -> tuple[Evaluation, Floats]:
+        """With the modes that were reached. The information lacks the auxiliary parameters."""
+        count, p = request.coefficients.shape
+        q, family = request.factor.shape[1], self._family
+        known = p + q * q
+        triangle = 1 + known + family.local * max(family.categories, 1)
+        sums = np.zeros((count, triangle + information * known * (known + 1) // 2))
+        modes, unsettled = self._run(request, sums)
+        value = sums[:, 0] + self._versions.constants[request.fits]
+        by_auxiliary = np.zeros(request.auxiliary.shape)
+        for entry, fit in enumerate(request.fits.tolist() if family.auxiliary else ()):
+            by_local = sums[entry, 1 + known : triangle].reshape(family.local, -1)
+            varying, by_auxiliary[entry] = self._auxiliary_part(fit, request.auxiliary[entry], by_local)
+            value[entry] += varying
+        matrix = sums[:, triangle + _places_in_triangle(known)] if information else None
+        by_factor = sums[:, 1 + p : 1 + known].reshape(count, q, q)
+        return Evaluation(value, sums[:, 1 : 1 + p], by_factor, by_auxiliary, unsettled, matrix), modes
+
+    def _auxiliary_part(self, fit: int, auxiliary: Floats, by_local: Floats) -> tuple[float, Floats]:
+        """The family's `varying` part of the value, and the gradient, given the pass's (local, categories or 1)."""
+        if fit not in self._tallies:
+            self._tallies[fit] = self._versions.tally(self._fit_rows, self._family, fit)
+        distinct, weights = self._tallies[fit]
+        values, slopes = self._family.varying(distinct, auxiliary)
+        by_value = np.zeros((len(by_local), len(weights)))
+        by_value[:, : by_local.shape[1]] = by_local
+        by_value += slopes * weights
+        gradient = self._family.pull_back(by_value, distinct, auxiliary, np.array([0, len(weights)]))
+        return float((values * weights).sum()), gradient[:, 0]
+
+    def _shared_passes(self, request: _Request) -> tuple[Ints, Ints]:
+        """The entries for which a pass is made, and each entry's pass. Versions with the same rows, parameters and
+        starts share one."""
+        count = len(request.fits)
+        if count < 2 or not (self._fit_rows.variation and self._versions.same_rows):
+            return np.arange(count), np.arange(count)
+        parts = (request.coefficients, request.factor, request.auxiliary, request.modes, np.zeros(count))
+        keys = np.ascontiguousarray(np.hstack([part.reshape(count, part.size // count) for part in parts]))
+        _, leaders, passes = np.unique(keys.view(f"V{keys[0].nbytes}")[:, 0], return_index=True, return_inverse=True)
+        return leaders, passes
+
+    def _family_inputs(self, auxiliary: Floats) -> tuple[Floats, Floats]:
+        """Each pass's common value, and its data (2, categories)."""
+        family, count = self._family, len(auxiliary)
+        if family.categories:
+            categories = Observations.of(np.arange(float(family.categories)), np.ones(family.categories))
+            tables = np.array([family.data(categories, values) for values in auxiliary])
+            return np.zeros(count), tables.reshape(count, 2, family.categories)
+        commons = np.array([family.common(values) for values in auxiliary]) if family.auxiliary else np.zeros(count)
+        return commons, np.zeros((count, 2, 0))
+
+    def _room(self, p: int, q: int, results: int) -> list[Any]:
+        """The kernel's scratch arrays. Each call has its own, for the sake of threads."""
+        # Lines that lay a multiple of 4,096 bytes apart would compete for the same places in the cache.
+        lines, weights = new_lanes(lines_for(p, q, self._family.local).stop, self._bundles.depth | 1), new_lanes(1)
+        shapes = (ROWS, BLOCK // LANES), (VECTORS, q), (MATRICES, q, q), (p + q * q,), (results,)
+        small = [new_lanes(*shape) for shape in shapes]
+        return [lines, as_floats(lines), *small, np.zeros((2, LANES), np.int64), weights, as_floats(weights)]
+
+    def _run(self, request: _Request, sums: Floats) -> tuple[Floats, Mask]:
+        """Fill `sums` (entries, as `Work.result`). Returns the modes, and which entries did not settle."""
+        fits, rows, versions, bundles = request.fits, self._fit_rows.rows, self._versions, self._bundles
+        p, q, family = request.coefficients.shape[1], request.factor.shape[1], self._family
+        leaders, pass_of = self._shared_passes(request)
+        samples, version = (np.zeros_like(fits), fits) if self._fit_rows.variation else (fits, np.zeros_like(fits))
+        counts = self._bundle_counts[fits]
+        first_modes = offsets_of(counts[leaders])
+        modes = new_lanes(int(first_modes[-1]), q)
+        as_floats(modes)[:] = request.modes[ranges(offsets_of(counts)[leaders], counts[leaders])]
+        users = np.argsort(pass_of, kind="stable")
+        first_users = offsets_of(np.bincount(pass_of))
+        first_bundles = bundles.of_samples[samples[leaders]]
+        passes = [first_bundles, first_bundles + counts[leaders], version[leaders], first_modes[:-1]]
+        unsettled = np.zeros(len(leaders), np.int64)
+        from_exp = family.sweep_from_exp
+        arguments: list[Any] = [sweep_address(family.sweep), sweep_address(from_exp) if from_exp else 0, family.local]
+        arguments += map(np.ascontiguousarray, (rows.x.dense, rows.z[:q], rows.offset[None]))
+        arguments += [versions.first, versions.second, versions.row_weights, versions.group_weights]
+        arguments += [rows.tree.starts[0], bundles.order, bundles.starts]
+        arguments += [np.column_stack([*passes, first_users[:-1], first_users[1:]])]
+        arguments += [np.column_stack([version[users], users])]
+        arguments += [np.ascontiguousarray(part[leaders], float) for part in (request.coefficients, request.factor)]
+        arguments += self._family_inputs(request.auxiliary[leaders])
+        arguments += [_grid(request.rule.points[0], q), float(request.rule.tolerance), request.rule.iterations]
+        arguments += self._room(p, q, sums.shape[1])
+        arguments += [modes, sums, unsettled]
+        run_passes(*arguments)
+        return as_floats(modes)[ranges(first_modes[pass_of], counts)], unsettled[pass_of] > 0
+
+
+@functools.lru_cache(maxsize=8)
+def _grid(points: int, q: int) -> Floats:
+    """(nodes, q + 1): each node, and its log weight."""
+    grid = grids_for((points,), (q,))[0]
+    return np.ascontiguousarray(np.column_stack([grid.path[1:].T, grid.log_weights]))
+
+
+@functools.lru_cache(maxsize=8)
+def _places_in_triangle(size: int) -> Ints:
+    """Where each entry of a symmetric matrix lies in its lower triangle, row by row."""
+    index = np.arange(size)
+    row, column = np.maximum.outer(index, index), np.minimum.outer(index, index)
+    return np.asarray(row * (row + 1) // 2 + column)

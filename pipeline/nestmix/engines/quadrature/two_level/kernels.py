@@ -1,0 +1,175 @@
+"""The loop over passes and their bundles: rows in, each fit's weighted sums out."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nestmix.arrays import Floats, Ints
+from nestmix.engines.quadrature.two_level.mode_kernels import Sweeps, find_modes
+from nestmix.engines.quadrature.two_level.node_kernels import differentiate, integrate
+from nestmix.engines.quadrature.two_level.work_kernels import (
+    BASE,
+    CATEGORY,
+    EXP_BASE,
+    FACTOR,
+    FACTOR_T,
+    FIRST_DATA,
+    MODE,
+    SECOND_DATA,
+    STEP,
+    WEIGHT,
+    Work,
+    add_multiple,
+    lines_for,
+)
+from nestmix.kernels.conventions import inlined
+from nestmix.kernels.lanes import LANES, LaneArray, every, spread, total, where
+from nestmix.kernels.loader import kernel
+from nestmix.model.families.buffer import COMMON, MODERATE, exp_of_lanes
+
+# The columns of `passes`.
+FIRST_BUNDLE, STOP_BUNDLE, VERSION, FIRST_MODE, FIRST_USER, STOP_USER = range(6)
+
+
+class Spans(NamedTuple):
+    """The first row and the number of rows in each of a bundle's lanes. A `whole` group has all its rows in each."""
+
+    first: Ints
+    size: Ints
+    depth: int
+    whole: bool
+
+
+@inlined
+def _load(spans: Spans, source: Floats, version: int, floats: Floats, line: int) -> None:
+    """A line of the rows. The padding repeats the last row, so that the family accepts it, and has no weight."""
+    version, repeated = min(version, len(source) - 1), line != WEIGHT
+    if spans.whole:
+        first, count = np.uint64(spans.first[0]), np.uint64(spans.size[0])
+        for i in range(count):
+            floats[line, i] = source[version, first + i]
+        for i in range(count, np.uint64(spans.depth * LANES)):
+            floats[line, i] = floats[line, count - np.uint64(1)] if repeated else 0.0
+        return
+    for lane in range(LANES):
+        first, count = np.uint64(spans.first[lane]), np.uint64(spans.size[lane])
+        for i in range(count):
+            floats[line, i * np.uint64(LANES) + np.uint64(lane)] = source[version, first + i]
+        padding = source[version, first + count - np.uint64(1)] if repeated else 0.0
+        for i in range(count, np.uint64(spans.depth)):
+            floats[line, i * np.uint64(LANES) + np.uint64(lane)] = padding
+
+
+@inlined
+def _look_up_data(work: Work, table: Floats) -> None:
+    """FIRST_DATA holds categories; `table` (2, categories) has each one's data."""
+    rows = work.rows
+    for i in range(work.depth):
+        rows[CATEGORY, i] = rows[FIRST_DATA, i]
+        for category in range(table.shape[1]):
+            chosen = rows[CATEGORY, i] == float(category)
+            rows[FIRST_DATA, i] = where(chosen, table[0, category], rows[FIRST_DATA, i])
+            rows[SECOND_DATA, i] = where(chosen, table[1, category], rows[SECOND_DATA, i])
+
+
+@inlined
+def _take_exponentials(work: Work) -> bool:
+    """Fill EXP_BASE, if e^η at any node is that times one number for the lane."""
+    rows, suitable = work.rows, spread(1.0)
+    for line in range(work.lines.z, work.lines.z + work.q):
+        for i in range(work.depth):
+            suitable = where(rows[line, i] == rows[line, 0], suitable, 0.0)
+    if not every(suitable):
+        return False
+    for i in range(work.depth):
+        suitable = where(abs(rows[BASE, i]) < MODERATE / 2, suitable, 0.0)
+        rows[EXP_BASE, i] = exp_of_lanes(rows[BASE, i])
+    return every(suitable)
+
+
+@kernel
+def run_passes(
+    plain_sweep: int,
+    sweep_from_exp: int,
+    local: int,
+    x: Floats,
+    z: Floats,
+    offset: Floats,
+    first_data: Floats,
+    second_data: Floats,
+    row_weights: Floats,
+    group_weights: Floats,
+    group_starts: Ints,
+    order: Ints,
+    bundle_starts: Ints,
+    passes: Ints,
+    users: Ints,
+    coefficients: Floats,
+    factors: Floats,
+    commons: Floats,
+    tables: Floats,
+    grid: Floats,
+    tolerance: float,
+    iterations: int,
+    rows: LaneArray,
+    floats: Floats,
+    buffer: LaneArray,
+    vectors: LaneArray,
+    matrices: LaneArray,
+    scores: LaneArray,
+    result: LaneArray,
+    spans: Ints,
+    lane_weights: LaneArray,
+    lane_floats: Floats,
+    modes: LaneArray,
+    sums: Floats,
+    unsettled: Ints,
+) -> None:
+    """A pass goes over one sample's bundles at one set of parameters, and moves `modes` from their starts.
+
+    Its users differ only in their groups' weights; `users` has each one's version and its row of `sums`. The arrays
+    from `offset` to `group_weights` have a row for each version, or one for all. `floats` is the memory of `rows`, and
+    `lane_floats` that of `lane_weights`.
+    """
+    p, q, categories = len(x), len(z), tables.shape[2]
+    lines, triangle = lines_for(p, q, local), 1 + len(scores) + local * max(categories, 1)
+    for job in range(len(passes)):
+        version, place = passes[job, VERSION], passes[job, FIRST_MODE]
+        buffer[COMMON, 0] = spread(commons[job])
+        for a in range(q):
+            for b in range(q):
+                matrices[FACTOR, a, b] = matrices[FACTOR_T, b, a] = spread(factors[job, a, b])
+        for bundle in range(passes[job, FIRST_BUNDLE], passes[job, STOP_BUNDLE]):
+            first, groups = bundle_starts[bundle], bundle_starts[bundle + 1] - bundle_starts[bundle]
+            for lane in range(LANES):
+                group = order[first + min(lane, groups - 1)]
+                spans[0, lane], spans[1, lane] = group_starts[group], group_starts[group + 1] - group_starts[group]
+            whole = groups == 1
+            depth = (spans[1, 0] + LANES - 1) // LANES if whole else spans[1, 0]
+            work = Work(rows, buffer, vectors, matrices, scores, result, lines, p, q, local, depth, whole)
+            chosen = Spans(spans[0], spans[1], depth, whole)
+            for column in range(p + q):
+                _load(chosen, x if column < p else z, column if column < p else column - p, floats, lines.x + column)
+            _load(chosen, offset, version, floats, BASE)
+            _load(chosen, first_data, version, floats, FIRST_DATA)
+            _load(chosen, second_data, version, floats, SECOND_DATA)
+            _load(chosen, row_weights, version, floats, WEIGHT)
+            for j in range(p):
+                add_multiple(work, BASE, spread(coefficients[job, j]), lines.x + j)
+            if categories:
+                _look_up_data(work, tables[job])
+            sweeps = Sweeps(plain_sweep, sweep_from_exp if sweep_from_exp and _take_exponentials(work) else 0)
+            for a in range(q):
+                vectors[STEP, a] = modes[place, a]
+            at_mode, settled = find_modes(work, sweeps, tolerance, iterations)
+            unsettled[job] += not settled
+            for a in range(q):
+                modes[place, a] = vectors[MODE, a]
+            place += 1
+            differentiate(work, integrate(work, sweeps, at_mode, grid, triangle), categories)
+            for user in range(passes[job, FIRST_USER], passes[job, STOP_USER]):
+                weighting, target = min(users[user, 0], len(group_weights) - 1), users[user, 1]
+                for lane in range(LANES):
+                    lane_floats[lane] = group_weights[weighting, order[first + lane]] if lane < groups else 0.0
+                for entry in range(len(result)):
+                    sums[target, entry] += total(lane_weights[0] * result[entry])

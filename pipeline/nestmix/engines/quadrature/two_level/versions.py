@@ -1,0 +1,92 @@
+"""What the passes read of each fit's rows, and the parts of its log likelihood that have no η in them."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from nestmix.arrays import Floats
+from nestmix.engines.fit_rows import FitRows
+from nestmix.model.families import Family
+
+
+class Observations(NamedTuple):
+    y: Floats
+    trials: Floats
+    inflation: Floats
+
+    @classmethod
+    def of(cls, y: Floats, trials: Floats) -> "Observations":
+        return cls(y, trials, np.zeros((0, len(y))))
+
+
+class Tally(NamedTuple):
+    """The distinct values that a family's `varying` tells apart among a fit's rows, and their total weights."""
+
+    values: Observations
+    weights: Floats
+
+
+@dataclass(frozen=True)
+class Versions:
+    """Each array has a row for each version, or one for all. `constants` is by fit.
+
+    `first` and `second` are the family's data rows; or y, for a family of categories.
+    """
+
+    y: Floats
+    first: Floats
+    second: Floats
+    row_weights: Floats
+    group_weights: Floats
+    constants: Floats
+
+    @classmethod
+    def of(cls, fit_rows: FitRows, family: Family) -> "Versions":
+        rows, variation = fit_rows.rows, fit_rows.variation
+        varied = variation.weights if variation else {}
+        group_weights, row_weights = (
+            _by_version(varied[level] if level in varied else rows.weights.at(level, rows.tree)) for level in (0, 1)
+        )
+        y = _by_version(rows.y if variation is None or variation.y is None else variation.y)
+        observed = Observations.of(y.ravel(), rows.trials if len(y) == 1 else np.tile(rows.trials, len(y)))
+        data = (y, y) if family.categories else family.data(observed, np.zeros(len(family.auxiliary)))
+        first, second = (_by_version(values.reshape(y.shape)) for values in data)
+        by_row = family.constant(observed.y, observed.trials).reshape(y.shape) * row_weights
+        by_sample = fit_rows.runs.total(rows.tree.row_sums(by_row, 0) * group_weights)
+        constants = np.broadcast_to(by_sample.ravel(), len(fit_rows))
+        return cls(y, first, second, row_weights, group_weights, constants)
+
+    @property
+    def same_rows(self) -> bool:
+        """Whether versions differ at most in their groups' weights."""
+        return len(self.y) == len(self.row_weights) == 1
+
+    def tally(self, fit_rows: FitRows, family: Family, fit: int) -> Tally:
+        sample, version = (0, fit) if fit_rows.variation else (fit, 0)
+        y, row_weights, group_weights = (
+            values[min(version, len(values) - 1)] for values in (self.y, self.row_weights, self.group_weights)
+        )
+        starts, span = fit_rows.rows.tree.starts[0], slice(*fit_rows.starts[sample : sample + 2])
+        first, stop = np.searchsorted(starts, [span.start, span.stop])
+        weights = row_weights[span] * np.repeat(group_weights[first:stop], np.diff(starts[first : stop + 1]))
+        if family.varies_with is None:
+            values, weights = np.ones(1), weights.sum(keepdims=True)
+        else:
+            counts = (y if family.varies_with == "y" else fit_rows.rows.trials)[span]
+            values, weights = _weights_by_value(counts, weights, family.categories)
+        return Tally(Observations.of(values, values), weights)
+
+
+def _by_version(values: Floats) -> Floats:
+    return np.ascontiguousarray(np.atleast_2d(values), np.float64)
+
+
+def _weights_by_value(counts: Floats, weights: Floats, categories: int) -> tuple[Floats, Floats]:
+    """Categories are all listed, whether or not they occur."""
+    if not categories and counts.max() > len(counts):
+        values, codes = np.unique(counts, return_inverse=True)
+        return values, np.bincount(codes, weights).astype(np.float64)
+    totals = np.bincount(counts.astype(np.intp), weights, categories).astype(np.float64)
+    listed = np.arange(categories) if categories else np.union1d(0, np.flatnonzero(totals))
+    return listed.astype(np.float64), totals[listed]
