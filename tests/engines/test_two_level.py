@@ -12,7 +12,7 @@ from nestmix.engines.fit_rows import FitRows, Variation
 from nestmix.engines.model_rows import Rows
 from nestmix.engines.quadrature import shard_likelihood
 from nestmix.engines.quadrature.grid import Rule
-from nestmix.engines.quadrature.integrand import Chunk
+from nestmix.engines.quadrature.integrand import Chunk, Request
 from nestmix.engines.quadrature.two_level import TwoLevel
 from nestmix.kernels.sparse_rows import SparseRows
 from nestmix.model.families import family_of
@@ -83,7 +83,7 @@ def plain(rows, family, point, rule):
     q = len(factor)
     model = SimpleNamespace(parameters=SimpleNamespace(family=family, random=SimpleNamespace(sizes=(q,))))
     tangents = np.eye(q * q).reshape(q * q, q, q)
-    request = shard_likelihood.Request(0, coefficients, auxiliary, factor, tangents, rule)
+    request = Request(coefficients, auxiliary, factor, tangents, rule)
     integrand, values, adjoint, settled = shard_likelihood.differentiated(Chunk.of(rows, family), model, request)
     assert settled
     gradient = integrand.gradient(adjoint.eta, adjoint.local, adjoint.factor, tangents)
