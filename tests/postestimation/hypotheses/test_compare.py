@@ -1,3 +1,4 @@
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -57,4 +58,56 @@ def test_nesting_that_the_terms_do_not_show_must_be_asserted(cake):
 def test_likelihoods_that_are_not_comparable_are_refused(frame, first, second, message):
     fits = [nestmix.fit({"formula": "y ~ x + (1 | a)"} | own, frame.assign(row=frame.index)) for own in (first, second)]
     with pytest.raises(nestmix.SpecError, match=message):
+        fits[0].compare(fits[1])
+
+
+VISITS = {"time": "t", "group": "a"}
+PRECISION = {"weights": {"kind": "precision", "columns": {"observation": "w"}}}
+COUNTS = {"family": "poisson", "formula": "count ~ 1"}
+
+
+@pytest.fixture(scope="module")
+def panel(frame):
+    rows = frame.head(120).assign(a=lambda rows: rows.index // 4, t=lambda rows: rows.index % 4, w=lambda rows: rows.n)
+    return rows.assign(y=rows.y + rows.a % 3, visit=rows.t.map(dict(enumerate("pqrs"))))
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (PRECISION, PRECISION | {"formula": "y ~ 1", "residuals": VISITS | {"structure": "unstructured"}}),
+        ({"derive": {"a": "a // 3"}}, {"formula": "y ~ x + (1 | a)"}),
+        (
+            {"formula": "y ~ 1", "residuals": VISITS | {"structure": "ar"}, "derive": {"t": "(3 * t) % 5"}},
+            {"formula": "y ~ x", "residuals": VISITS | {"structure": "ar"}},
+        ),
+        (COUNTS | {"offset": "w"}, COUNTS | {"formula": "count ~ x", "exposure": "w"}),
+    ],
+)
+def test_models_that_only_look_nested_get_no_test(panel, first, second, caplog):
+    fits = [nestmix.fit({"formula": "y ~ 1 + (1 | a)", "method": "ml"} | keys, panel) for keys in (first, second)]
+    assert fits[0].compare(fits[1])["lr_p"][1].as_py() is None
+    assert "neither is plainly a special case" in caplog.text
+
+
+def test_an_intercept_is_nested_in_an_unweighted_structure(panel):
+    large = ml("y ~ 1", panel, residuals=VISITS | {"structure": "unstructured"})
+    assert ml("y ~ 1 + (1 | a)", panel).compare(large)["lr_df"][1].as_py() == 8
+
+
+def test_groups_and_bands_of_one_name_must_be_the_same(panel):
+    regrouped = panel.assign(g=(panel.a // 2).astype(str) + "g"), panel.assign(g=(panel.a // 3).astype(str) + "g")
+    assert ml("y ~ (1 | g)", regrouped[0]).compare(ml("y ~ x + (1 | g)", regrouped[1]))["lr_p"][1].as_py() is None
+    residuals = {"structure": "banded", "order": 1, "time": "visit", "group": "a"}
+    small, large = (
+        ml(formula, panel.assign(visit=pd.Categorical(panel.visit, list(order), ordered=True)), residuals=residuals)
+        for formula, order in (("y ~ 1", "qspr"), ("y ~ x", "pqrs"))
+    )
+    assert small.compare(large)["lr_p"][1].as_py() is None
+
+
+@pytest.mark.parametrize("keys", [PRECISION, {"formula": "binary ~ 1", "family": "binomial", "trials": "w"}])
+def test_weights_or_trials_that_are_derived_differently_are_refused(panel, keys):
+    fits = [nestmix.fit({"formula": "y ~ 1", "derive": {"w": text}} | keys, panel) for text in ("n", "n + t")]
+    with pytest.raises(nestmix.SpecError, match="cannot be compared"):
         fits[0].compare(fits[1])

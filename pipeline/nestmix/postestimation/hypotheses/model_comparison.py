@@ -1,7 +1,7 @@
 """`compare`: information criteria of several results, and the likelihood-ratio test of each against the one before."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from nestmix.results.contents import Stored
 from nestmix.results.fit_view import FitView, fit_views
 from nestmix.shards.shuffle import concatenate
 from nestmix.spec import expressions
+from nestmix.spec.formula import Terms
 from nestmix.spec.random_effects import random_blocks
 from nestmix.spec.schema import Restricted, Spec
 
@@ -36,10 +37,12 @@ def comparison(results: Sequence[tuple[str, Stored]], assume_nested: bool = Fals
     if len(results) < 2:
         raise SpecError("A comparison needs at least two results.")
     names, views = [name for name, _ in results], [fit_views(stored) for _, stored in results]
-    if any([view.label.to_pylist() for view in own] != [view.label.to_pylist() for view in views[0]] for own in views):
+    by_label = [{_label(view): view for view in fits} for fits in views]
+    if any(fits.keys() != by_label[0].keys() for fits in by_label):
         raise SpecError("The results do not have the same by-groups or windows, so they are of different samples.")
     tables, notes = [], list[str]()
-    for fits in zip(*views, strict=True):
+    for label in by_label[0]:
+        fits = [result[label] for result in by_label]
         _refuse_incomparable(names, fits)
         rows = [
             {"model": name, **view.statistics} | dict.fromkeys(_COLUMNS.names[6:])
@@ -52,6 +55,10 @@ def comparison(results: Sequence[tuple[str, Stored]], assume_nested: bool = Fals
         labels = fits[0].label.take(np.zeros(len(rows), np.int64))
         tables.append(beside(labels, pa.Table.from_pylist(rows, _COLUMNS), "by"))
     return Answer(concatenate(tables), notes)
+
+
+def _label(view: FitView) -> frozenset[tuple[str, Any]]:
+    return frozenset(item for row in view.label.to_pylist() for item in row.items())
 
 
 def _refuse_incomparable(names: Sequence[str], fits: Sequence[FitView]) -> None:
@@ -97,7 +104,9 @@ def _definitions(spec: Spec, names: Sequence[str]) -> dict[str, Any]:
 def _response(view: FitView) -> tuple[Any, ...]:
     design = SavedFit.of(view).design
     variable = design.variables[design.response]
-    return variable.expression, _definitions(view.spec, columns_in([variable.tree])), view.spec.trials or 1
+    trials = view.spec.trials or 1
+    columns = [*columns_in([variable.tree]), *([trials] if isinstance(trials, str) else [])]
+    return variable.expression, _definitions(view.spec, columns), trials
 
 
 def _fixed_part(view: FitView) -> tuple[Any, ...]:
@@ -110,8 +119,13 @@ def _fixed_part(view: FitView) -> tuple[Any, ...]:
         {frozenset(column.product) for column in fit.design.fixed},
         constraints,
         _definitions(view.spec, columns_in(model.trees)),
-        model.offsets,
+        (view.spec.offset, view.spec.exposure),
     )
+
+
+def _weights(view: FitView) -> tuple[Any, ...]:
+    weights = view.spec.weights
+    return weights, _definitions(view.spec, list(weights.columns.values()) if weights else [])
 
 
 def _sample_difference(first: FitView, second: FitView) -> str | None:
@@ -121,7 +135,7 @@ def _sample_difference(first: FitView, second: FitView) -> str | None:
     if sizes[0] != sizes[1]:
         return f"{sizes[0]:,} and {sizes[1]:,} observations"
     if first.statistics["n_rows"] != second.statistics["n_rows"] or (
-        "precision" in (first.spec.weight_kind, second.spec.weight_kind) and first.spec.weights != second.spec.weights
+        "precision" in (first.spec.weight_kind, second.spec.weight_kind) and _weights(first) != _weights(second)
     ):
         return "their rows are weighted differently"
     summarized_alike = (
@@ -213,7 +227,7 @@ def _nested(small: FitView, large: FitView) -> bool:
     shared: dict[str, set[str | None]] = {}
     for cell, name in outer.items():
         shared.setdefault(name, set()).add(inner.get(cell))
-    columns = columns_in(Settable(SavedFit.of(small), True).trees)
+    columns = [*columns_in(Settable(SavedFit.of(small), True).trees), *_grouping_columns(small)]
     return (
         (alike or _is_limit(small, large))
         and small.spec.truncated == large.spec.truncated
@@ -224,14 +238,42 @@ def _nested(small: FitView, large: FitView) -> bool:
         and own[1] >= other[1]
         and own[3] == other[3]
         and _definitions(small.spec, columns) == _definitions(large.spec, columns)
+        and SavedFit.of(small).categories == SavedFit.of(large).categories
+        and _same_groups(small, large)
         and inner.keys() <= outer.keys()
         and residuals_nested(small, large)
         and all(len(names) == 1 for names in shared.values())
-        and _pinned(large).items() <= _pinned(small).items()
+        and all(block in _pinned(small) for block in _pinned(large))
     )
 
 
-def _pinned(view: FitView) -> Mapping[str, Restricted]:
+def _grouping_columns(view: FitView) -> list[str]:
+    """Those that say which rows are correlated, and how."""
+    columns = [key for block in view.entry["blocks"] for key in block["keys"]]
+    if (residuals := view.spec.residuals) and "residuals" in view.entry:
+        columns += [*view.entry["residuals"]["keys"], *filter(None, [residuals.time, residuals.by])]
+    return columns
+
+
+def _same_groups(small: FitView, large: FitView) -> bool:
+    """A grouping of one name can differ between two data sets, or have its copies counted in only one."""
+    sizes = {row["group"]: row for row in large.rows("groups")}
+    return all(
+        math.isclose(row[figure], sizes[row["group"]][figure])
+        for row in small.rows("groups")
+        for figure in ("n_groups", "min_size", "max_size", "weight_sum")
+        if row["group"] in sizes and None not in (row[figure], sizes[row["group"]][figure])
+    )
+
+
+def _pinned(view: FitView) -> list[tuple[str, Any, Restricted]]:
     """The covariance matrices that have entries of a given value."""
-    blocks = [(block.group, block.covariance) for block in random_blocks(view.spec)]
-    return {group: own for group, own in blocks if isinstance(own, Restricted) and own.fixed}
+    return [
+        (block.group, _term_names(block.terms), block.covariance)
+        for block in random_blocks(view.spec)
+        if isinstance(block.covariance, Restricted) and block.covariance.fixed
+    ]
+
+
+def _term_names(terms: Terms) -> tuple[bool, list[list[str]]]:
+    return terms.intercept, [[variable.name for variable in product] for product in terms.products]

@@ -29,12 +29,15 @@ def residuals_nested(small: FitView, large: FitView) -> bool:
         return False
     if _has_every_pair(large):
         return _is_banded(large) or not _is_banded(small)
+    if _is_banded(small) and _is_banded(large) and _times(small) not in (_times(large), _times(large)[::-1]):
+        return False
     return other.structure in _HELD_BY.get(own.structure, ()) and _order(small) <= _order(large)
 
 
 def absorbs(large: FitView, keys: frozenset[str], terms: frozenset[str]) -> bool:
     """Whether its residuals can have the covariance that these random effects of a grouping would give."""
-    if "residuals" not in large.entry or keys != _series(large):
+    # Precision weights divide the residuals' covariance, and leave that of the random effects as it is.
+    if "residuals" not in large.entry or keys != _series(large) or large.spec.weight_kind == "precision":
         return False
     spec = _spec(large)
     if not (_has_every_pair(large) or spec.structure == "exchangeable"):
@@ -63,6 +66,10 @@ def _order(view: FitView) -> int:
 
 def _is_banded(view: FitView) -> bool:
     return view.entry["residuals"]["times"] is not None
+
+
+def _times(view: FitView) -> list[object]:
+    return list(view.entry["residuals"]["times"]["values"])
 
 
 def _has_every_pair(view: FitView) -> bool:
