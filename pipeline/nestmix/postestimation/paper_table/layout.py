@@ -8,7 +8,7 @@ from typing import Any
 
 from nestmix.design.columns import INTERCEPT
 from nestmix.errors import SpecError, suggest
-from nestmix.postestimation.paper_table.row_labels import RowKey, labels_of, row_keys
+from nestmix.postestimation.paper_table.row_labels import RowKey, in_row_order, labels_of, recoded_factors, row_keys
 from nestmix.results.contents import Stored
 from nestmix.results.display import Display, heading, ratios_of
 from nestmix.results.display_scales import Shown, shown_estimates
@@ -111,12 +111,14 @@ def _estimates(views: list[FitView], style: Style) -> list[list[Row]]:
     parts: list[dict[RowKey, list[Cell]]] = [{}, {}]
     names: dict[RowKey, set[str]] = {}
     places: dict[RowKey, int] = {}
-    display = style.display
+    display, models = style.display, []
+    recoded = recoded_factors([view for view in views if not view.failed])
     for position, view in ((at, view) for at, view in enumerate(views) if not view.failed):
         level = (style.intervals and display.level) or view.spec.level
         shown = shown_estimates(view, display.metric, level, bool(display.exponentiate))
         short = shown_names(view, view.names)
-        keys = row_keys(view, [own.name for own in shown])
+        keys = row_keys(view, [own.name for own in shown], recoded)
+        models.append(keys)
         for key, own, row in zip(keys, shown, view.rows("estimates"), strict=True):
             cells = parts[row["kind"] not in TESTED_KINDS].setdefault(key, [Cell()] * len(views))
             cells[position] = _cell(own, row["p_value"], style)
@@ -127,10 +129,8 @@ def _estimates(views: list[FitView], style: Style) -> list[list[Row]]:
         own_names.update((key.label, labels[key]))
     dropped = {key for pattern in style.drop for key in _matching(pattern, names)}
     labels |= {key: new for old, new in style.labels.items() for key in _matching(old, names)}
-    return [
-        [Row(labels[key], part[key]) for key in sorted(part, key=places.__getitem__) if key not in dropped]
-        for part in parts
-    ]
+    kept = sorted((key for key in in_row_order(models) if key not in dropped), key=places.__getitem__)
+    return [[Row(labels[key], part[key]) for key in kept if key in part] for part in parts]
 
 
 def _place(row: Mapping[str, Any]) -> int:

@@ -1,53 +1,137 @@
-"""The labels of a paper's rows, and which estimates of several models share a row."""
+"""The labels of a paper's rows, which estimates of several models share a row, and the order of the rows."""
 
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
+from nestmix.design.columns import INTERCEPT
 from nestmix.results.fit_view import FitView
 from nestmix.results.levels_shown import base_levels, factor_label, level_label, shown_names
+from nestmix.spec.inflation import PREFIX
+
+Column = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
 class RowKey:
-    """Coefficients that are measured against other `bases` mean other things, and get rows of their own."""
+    """Coefficients that are measured against other `bases`, or `at` other levels, get rows of their own.
+
+    Rows of one `term` stay together.
+    """
 
     label: str
     bases: tuple[str, ...] = ()
+    at: tuple[str, ...] = ()
+    term: str = field(default="", compare=False)
 
 
-def row_keys(view: FitView, names: list[str]) -> list[RowKey]:
+def recoded_factors(views: Sequence[FitView]) -> set[str]:
+    """The factors whose origin is not the same in all the models."""
+    origins = {(factor_label(name), origin) for view in views for name, origin in _origins(view).items()}
+    return {factor for factor, count in Counter(factor for factor, _ in origins).items() if count > 1}
+
+
+def _origins(view: FitView) -> dict[str, str]:
+    """Where each factor's contrasts are all zero: at its base level, or else on average over its levels."""
+    design = view.entry["design"]
+    columns = [*design["fixed"], *design.get("inflation", {}).get("columns", ())]
+    averaged = {item["variable"] for column in columns for item in column["product"] if item["coding"] is not None}
+    origins = {name: f"the mean over {factor_label(name)}" for name in averaged}
+    for name, level in base_levels(view).items():
+        origins[name] = level if level[:1].isalpha() else f"{factor_label(name)} = {level}"
+    return origins
+
+
+def row_keys(view: FitView, names: list[str], recoded: Collection[str]) -> list[RowKey]:
     """For the estimates, under these names of theirs."""
     design, bases, short = view.entry["design"], base_levels(view), shown_names(view, names)
+    origins = {name: origin for name, origin in _origins(view).items() if factor_label(name) in recoded}
+    inflation = design.get("inflation", {}).get("columns", ())
+    held_at = _held_at(design["fixed"], design["variables"], origins)
+    held_at |= {PREFIX + name: at for name, at in _held_at(inflation, design["variables"], origins).items()}
     columns = {column["name"]: column for column in design["fixed"]}
-    keys = [
-        (_column_key(columns[name], design["variables"], bases) if name in columns else None) or RowKey(short[name])
-        for name in names
-    ]
+    keys = []
+    for name, row in zip(names, view.rows("estimates"), strict=True):
+        places = {factor: name.find(f"{factor}[T.") for factor in bases}
+        against = tuple(bases[factor] for factor in sorted(bases, key=places.__getitem__) if places[factor] >= 0)
+        # Cutpoints play the intercept's part.
+        at = held_at.get(INTERCEPT if row["kind"] == "cutpoint" else name, ())
+        label, term = short[name], short[name]
+        if column := columns.get(name):
+            label = _column_label(column, design["variables"]) or label
+            term = ":".join(factor_label(item["variable"]) for item in column["product"])
+        keys.append(RowKey(label, against, at, term))
     counts = Counter(keys)
-    return [key if counts[key] == 1 else RowKey(name) for key, name in zip(keys, names, strict=True)]
+    return [key if counts[key] == 1 else RowKey(name, term=key.term) for key, name in zip(keys, names, strict=True)]
 
 
-def _column_key(column: Mapping[str, Any], variables: Mapping[str, Any], bases: Mapping[str, str]) -> RowKey | None:
+def _held_at(
+    columns: Sequence[Column], variables: Mapping[str, Any], origins: Mapping[str, str]
+) -> dict[str, tuple[str, ...]]:
+    """By column, the origins of the factors that it interacts with: its coefficient is the effect there."""
+    terms = {frozenset(_contrasted(column, variables)) for column in columns}
+    held_at = {}
+    for column in ({"name": INTERCEPT, "product": ()}, *columns):
+        contrasted = _contrasted(column, variables)
+        others = {name for term in terms if contrasted < term for name in term - contrasted}
+        held_at[column["name"]] = tuple(origins[name] for name in sorted(others & origins.keys(), key=factor_label))
+    return held_at
+
+
+def _contrasted(column: Column, variables: Mapping[str, Any]) -> set[str]:
+    """Its variables, but for a factor that has a column for every level, and so stands in for the intercept."""
+    return {
+        item["variable"]
+        for item in column["product"]
+        if item["index"] is None
+        or variables[item["variable"]]["levels"] is None
+        or f"{item['variable']}[T." in column["name"]
+    }
+
+
+def _column_label(column: Column, variables: Mapping[str, Any]) -> str | None:
     """`track: general × escs`. A spline's column, or a contrast other than of one level, keeps its name."""
-    parts, against = [], []
+    parts = []
     for item in column["product"]:
         name, index = item["variable"], item["index"]
         if variables[name]["levels"] is not None and index is not None:
             parts.append(f"{factor_label(name)}: {level_label(variables[name], index)}")
-            against += [bases[name]] if f"{name}[T." in column["name"] and name in bases else []
         elif index is None and item["coding"] is None:
             parts.append(name)
         else:
             return None
-    return RowKey(" × ".join(parts), tuple(against)) if parts else None
+    return " × ".join(parts)
 
 
 def labels_of(keys: list[RowKey]) -> dict[RowKey, str]:
-    """A base is named where it tells two rows apart."""
-    counts = Counter(key.label for key in keys)
-    return {
-        key: f"{key.label} (vs {', '.join(key.bases)})" if counts[key.label] > 1 and key.bases else key.label
-        for key in keys
-    }
+    """A base or a level is named where it tells two rows apart."""
+    bases: dict[str, set[tuple[str, ...]]] = {}
+    for key in keys:
+        bases.setdefault(key.label, set()).add(key.bases)
+    counts = Counter((key.label, key.bases) for key in keys)
+    labels = {}
+    for key in keys:
+        remarks = [f"vs {', '.join(key.bases)}"] if key.bases and len(bases[key.label]) > 1 else []
+        remarks += [f"at {', '.join(key.at)}"] if key.at and counts[key.label, key.bases] > 1 else []
+        labels[key] = f"{key.label} ({', '.join(remarks)})" if remarks else key.label
+    return labels
+
+
+def in_row_order(models: Sequence[Sequence[RowKey]]) -> list[RowKey]:
+    """Terms come as the models first have them, and a level that a later model adds takes its place in its term."""
+    terms: dict[str, list[RowKey]] = {}
+    placed: set[RowKey] = set()
+    for keys in models:
+        waiting: dict[str, list[RowKey]] = {}
+        for key in keys:
+            rows = terms.setdefault(key.term, [])
+            if key not in placed:
+                waiting.setdefault(key.term, []).append(key)
+            elif waiting.get(key.term) and key in rows:
+                position = rows.index(key)
+                rows[position:position] = waiting.pop(key.term)
+        for term, added in waiting.items():
+            terms[term] += added
+        placed.update(keys)
+    return [key for rows in terms.values() for key in rows]
