@@ -46,8 +46,13 @@ def test_plausible_values_keep_the_designs_adjustment():
     result = nestmix.fit(spec | JACKKNIFE, clustered(8))
     fit, joint = statistics(result), result.test(*SLOPES).to_pylist()[-1]
     assert fit["wald_f"] == pytest.approx(fit["wald_chi2"] * (7 - 4 + 1) / (7 * 4))
-    mean = sum(df / (df - 2) for name, df in estimates(result, "df").items() if name in SLOPES)
-    assert fit["wald_f_df"] == pytest.approx(min(7 - 4 + 1, 2 * mean / (mean - 4)))
+    frame = clustered(8)
+    fits = [nestmix.fit(SPEC | JACKKNIFE, frame.assign(y=frame[name])) for name in ("p0", "p1", "p2")]
+    within = np.mean([own.cov_params().loc[SLOPES, SLOPES] for own in fits], axis=0)
+    increase = 4 / 3 * np.trace(np.linalg.solve(within, np.cov([own.params[SLOPES] for own in fits], rowvar=False))) / 4
+    share = increase / (1 + increase)
+    barnard_rubin = 1 / (share**2 / (4 * 2) + 10 / (7 * 8 * (1 - share)))
+    assert fit["wald_f_df"] == pytest.approx(min(7 - 4 + 1, barnard_rubin))
     assert result.contrast("x0")["p_value"][0].as_py() == pytest.approx(estimates(result, "p_value")["x0"])
     assert [joint["f_statistic"], joint["p_value"]] == pytest.approx([fit["wald_f"], fit["wald_p"]])
 

@@ -80,3 +80,23 @@ def test_the_note_on_a_row_weight_gives_its_mean():
     frame = nested_frame().assign(w=lambda own: 100.0 * own.n)
     result = nestmix.fit({"formula": "y ~ x + (1 | a)", "weights": {"columns": {"observation": "w"}}}, frame)
     assert f"'w' (mean {frame.w.mean():.4g})" in statistics(result)["notes"]
+
+
+def test_a_singular_fit_is_not_called_perfectly_correlated():
+    """Every group has the same noise, and its third effect is the sum of the other two."""
+    rng = np.random.default_rng(1)
+    x, z, noise = rng.normal(size=(3, 1, 8))
+    first, second = rng.normal(size=(2, 20, 1))
+    y = first + second * x + (first + second) * z + noise
+    columns = {"g": np.repeat(np.arange(20), 8), "x": np.tile(x[0], 20), "z": np.tile(z[0], 20), "y": y.ravel()}
+    notes = " ".join(nestmix.fit("y ~ x + z + (1 + x + z | g)", pd.DataFrame(columns)).notes)
+    assert "singular, of rank 2 of 3: one effect is a combination" in notes and "perfectly" not in notes
+
+
+def test_equal_weights_are_not_blamed_for_unequal_clusters():
+    cluster = np.repeat(np.arange(12), [60, 60] + [3] * 10)
+    frame = pd.DataFrame({"psu": cluster, "w": 30.0, "y": np.random.default_rng(0).normal(size=len(cluster))})
+    result = nestmix.fit("y ~ 1", frame, weights={"columns": {"observation": "w"}}, vce={"cluster": "psu"})
+    assert any(
+        "differ so much in size or total weight that the 12 clusters count as about 3" in n for n in result.notes
+    )

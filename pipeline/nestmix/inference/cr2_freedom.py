@@ -26,6 +26,10 @@ class ClusterMoments:
     shared: Floats
     squared: Floats
 
+    @property
+    def coefficients(self) -> int:
+        return len(self.root)
+
     def mapped(self, directions: Floats) -> "ClusterMoments":
         """For the combinations in the rows of `directions`."""
         return replace(self, root=directions @ self.root)

@@ -54,22 +54,6 @@ def too_many_restrictions(count: int, design: float) -> str:
     return f"{count} restrictions are more than the design's {design:g} degrees of freedom can test."
 
 
-@np.errstate(all="ignore")
-def design_df(df: Floats, missing_information: Floats, plausible_values: int | None) -> float:
-    """The design's degrees of freedom, from those of the estimates; infinite if they are unknown.
-
-    Under plausible values, this undoes Barnard and Rubin's rule for the estimate that they affect least.
-    """
-    if not plausible_values:
-        return float(df.min())
-    least = int(np.argmin(np.nan_to_num(missing_information, nan=np.inf)))
-    floor = 2 / (df[least] + 3)
-    share = (missing_information[least] - floor) / (1 - floor)
-    shrunk = 1 / ((1 / df[least] - share**2 / (plausible_values - 1)) * (1 - share))
-    # shrunk = d(d + 1)/(d + 3)
-    return round(float(shrunk - 1 + np.sqrt((shrunk - 1) ** 2 + 12 * shrunk)) / 2, 6) if 0 < shrunk < 1e10 else np.inf
-
-
 def combined_df(df: Floats) -> float:
     """The F distribution that has the mean of a sum of independent squared t statistics (Fai and Cornelius)."""
     if np.ptp(1 / df) < 1e-12:

@@ -15,6 +15,10 @@ class ModelFreedom:
     covariance: Floats
     slopes: Floats
 
+    @property
+    def coefficients(self) -> int:
+        return len(self.covariance)
+
     def mapped(self, directions: Floats) -> "ModelFreedom":
         """For the combinations in the rows of `directions`."""
         return ModelFreedom(directions @ self.covariance @ directions.T, directions @ self.slopes @ directions.T)

@@ -112,3 +112,12 @@ def linear_with_slopes(fit: SavedFit, eta: Floats, rows: Predictors) -> Floats:
     """The linear predictor itself, in the shape of `means_with_slopes`."""
     count = len(fit.beta)
     return np.vstack([eta, rows.x[:count], np.zeros((len(fit.names) - count, len(eta)))])[None]
+
+
+def predictors_with_slopes(fit: SavedFit, eta: Floats, rows: Predictors) -> Floats:
+    """Likewise, with a second outcome: the logit of the zero inflation, or zero in a model that has none."""
+    stack = np.pad(linear_with_slopes(fit, eta, rows), ((0, 1), (0, 0), (0, 0)))
+    if places := fit.inflation_places:
+        stack[1, 0] = fit.inflation_logits(rows)
+        stack[1, 1 + np.array(places)] = rows.inflation[: len(places)]
+    return stack

@@ -5,25 +5,43 @@ Figures come as a stack (1 + parameters, figures): their values, then their deri
 
 import numpy as np
 
-from nestmix.arrays import Floats
+from nestmix.arrays import Floats, Mask
 from nestmix.errors import SpecError
 from nestmix.inference.distributions import critical_value, two_sided_p
-from nestmix.inference.intervals import wald_statistic
-from nestmix.inference.joint_tests import combined_df, design_df, refer, refer_scaled, too_many_restrictions
+from nestmix.inference.intervals import wald_statistics
+from nestmix.inference.joint_tests import JointTest, combined_df, refer, refer_scaled, too_many_restrictions
+from nestmix.inference.multiple_imputation import barnard_rubin_df, pooled_wald
 from nestmix.postestimation.delta_method import delta_errors, uses_unknown
 from nestmix.results.fit_view import FitView
+from nestmix.results.value_fits import ValueFit
 
 JOINT_COLUMNS = ("chi2", "chi2_df", "f_statistic", "df", "p_value")
+
+
+class ContradictionError(SpecError):
+    """Restrictions that cannot all hold."""
 
 
 @np.errstate(all="ignore")
 def inferred(view: FitView, stack: Floats, level: float) -> tuple[dict[str, Floats], list[str]]:
     """The columns from `estimate` to `conf_high`, and notes on those that are null."""
     values, slopes = stack[0], stack[1:]
+    errors = delta_errors(slopes, view.covariance)
+    known = np.nan_to_num(slopes)
+    df = np.mean([complete_df(fit, known) for fit in view.value_fits], axis=0)
+    if (count := len(view.value_fits)) > 1:
+        between = (1 + 1 / count) * (view.estimates_by_value @ known).var(axis=0, ddof=1)
+        df = barnard_rubin_df(between / errors**2, count - 1, df)
+    return tested(view, values, errors, df, uses_unknown(slopes, view.covariance), level)
+
+
+@np.errstate(all="ignore")
+def tested(
+    view: FitView, values: Floats, errors: Floats, df: Floats, unknown: Mask, level: float
+) -> tuple[dict[str, Floats], list[str]]:
+    """As `inferred`, from the figures' errors. The `unknown` ones use an estimate that has no error."""
     defined = np.isfinite(values)
-    errors = np.where(defined, delta_errors(slopes, view.covariance), np.nan)
-    unknown = defined & uses_unknown(slopes, view.covariance)
-    notes = ["A figure has no error, because that of an estimate in it is unknown."] * any(unknown)
+    notes = ["A figure has no error, because that of an estimate in it is unknown."] * any(defined & unknown)
     if any(defined & ~unknown & ~(errors > 0)):
         notes.append(
             "A figure has no error: it is held fixed by a constraint or a boundary, or its variance is lost to "
@@ -33,46 +51,31 @@ def inferred(view: FitView, stack: Floats, level: float) -> tuple[dict[str, Floa
     notes += ["These are Wald intervals: only the estimates themselves were profiled."] * (
         view.spec.interval == "profile" and not view.spec.reml
     )
-    errors = np.where(errors > 0, errors, np.nan)
-    df = np.where(errors > 0, degrees_of_freedom(view, np.nan_to_num(slopes)), np.inf)
+    errors = np.where(defined & (errors > 0), errors, np.nan)
+    df = np.where(errors > 0, df, np.inf)
     reach = critical_value(level, df) * errors
     columns = {"estimate": values, "std_error": errors, "statistic": values / errors, "df": df}
     columns |= {"p_value": two_sided_p(values / errors, df), "conf_low": values - reach, "conf_high": values + reach}
-    return columns, notes
+    return columns, notes + _rough_df_notes(view)
+
+
+def _rough_df_notes(view: FitView) -> list[str]:
+    by_combination = view.spec.scaled_f or view.spec.df == "satterthwaite"
+    if not (by_combination and view.statistics["n_plausible_values"] and view.table("pooled") is None):
+        return []
+    return [
+        "This result was saved without each plausible value's degrees of freedom, so a combination takes the least "
+        "among its coefficients, which can be far too few. Fit the model again."
+    ]
 
 
 @np.errstate(all="ignore")
-def degrees_of_freedom(view: FitView, slopes: Floats) -> Floats:
-    """By the rule that gave the estimates theirs; infinite for the normal distribution."""
-    own = np.nan_to_num(view.column("df"), nan=np.inf)
-    if view.statistics["n_plausible_values"]:
-        return _pooled_df(view, slopes, own)
-    if view.freedom is None:
-        return np.full(slopes.shape[1], own.min())
-    count = len(view.entry["design"]["fixed"])
-    return np.where(slopes[count:].any(axis=0), own[-1], view.freedom.df(slopes[:count].T))
-
-
-def estimates_by_value(view: FitView) -> Floats:
-    """(plausible values, parameters)"""
-    full_sample = view.column("replicate", "replicates") == 0
-    return np.reshape(view.column("estimate", "replicates")[full_sample], (-1, len(view.names)))
-
-
-def _pooled_df(view: FitView, slopes: Floats, own: Floats) -> Floats:
-    """Barnard and Rubin's rule. The complete data's degrees of freedom are the least among the estimates used."""
-    fits = estimates_by_value(view)
-
-    def between_share(slopes: Floats) -> Floats:
-        between = (1 + 1 / len(fits)) * (fits @ slopes).var(axis=0, ddof=1)
-        return np.asarray(between / delta_errors(slopes, view.covariance) ** 2)
-
-    shares = between_share(np.eye(len(own)))
-    # The saved degrees of freedom, solved for the reciprocal of the complete data's part in them.
-    complete = np.nan_to_num((1 / own - shares**2 / (len(fits) - 1)) * (1 - shares), posinf=0, neginf=0)
-    used = np.where((slopes != 0) & (complete > 1e-12)[:, None], complete[:, None], 0.0).max(axis=0)
-    share = between_share(slopes)
-    return np.asarray(1 / (share**2 / (len(fits) - 1) + np.where(used > 0, used / (1 - share), 0.0)))
+def complete_df(fit: ValueFit, slopes: Floats) -> Floats:
+    """Of each combination in one fit, by the rule that gave its estimates theirs."""
+    if fit.freedom is None:
+        return np.asarray(np.where(slopes != 0, fit.df[:, None], np.inf).min(axis=0, initial=np.inf))
+    count = fit.freedom.coefficients
+    return np.where(slopes[count:].any(axis=0), fit.df[-1], fit.freedom.df(slopes[:count].T))
 
 
 @np.errstate(all="ignore")
@@ -83,30 +86,45 @@ def joint_test(view: FitView, stack: Floats) -> tuple[dict[str, float], list[str
         return empty, ["There is no joint test, because a figure in it is not defined at the estimates."]
     kept = _independent(stack, np.sqrt(np.abs(np.diag(view.covariance))))
     notes = [f"{stack.shape[1] - len(kept)} restriction(s) follow from the others."] * (len(kept) < stack.shape[1])
-    count, design = len(kept), np.inf
-    if view.spec.by_design:
-        own = np.nan_to_num(view.column("df"), nan=np.inf)
-        design = design_df(own, view.column("fmi"), view.statistics["n_plausible_values"])
+    count = len(kept)
+    design = float(view.value_fits[0].df.min()) if view.spec.by_design else np.inf
     if count > design:
         return empty | {"chi2_df": count}, [*notes, f"There is no joint test: {too_many_restrictions(count, design)}"]
     values, slopes = stack[0, kept], stack[1:, kept]
-    errors, covariance = delta_errors(slopes, view.covariance), slopes.T @ np.nan_to_num(view.covariance) @ slopes
-    chi2 = wald_statistic(values, covariance) if kept and (errors > 0).all() else None
-    if chi2 is None:
+    within = np.mean([_covariance_of(fit, slopes) for fit in view.value_fits], axis=0)
+    if not (kept and (delta_errors(slopes, view.covariance) > 0).all()) or np.isnan(wald_statistics(values, within)):
         why = (
             "is unknown."
             if uses_unknown(slopes, view.covariance).any()
             else "is singular. A constraint or a boundary fixes one, or there are too few clusters or replicates."
         )
         return empty | {"chi2_df": count}, [*notes, f"There is no joint test: the restrictions' covariance {why}"]
-    coefficients = len(view.entry["design"]["fixed"])
-    if view.spec.scaled_f and view.freedom and not slopes[coefficients:].any():
-        test = refer_scaled(chi2, count, *view.freedom.f_test(slopes[:coefficients].T))
+    chi2, test = _referred(view, values, slopes, within, design)
+    figures = dict(zip(JOINT_COLUMNS, (chi2, count, test.f, test.df, test.p), strict=True))
+    return figures, notes + test.notes + _rough_df_notes(view)
+
+
+def _covariance_of(fit: ValueFit, slopes: Floats) -> Floats:
+    return slopes.T @ np.nan_to_num(fit.covariance) @ slopes
+
+
+def _referred(view: FitView, values: Floats, slopes: Floats, within: Floats, design: float) -> tuple[float, JointTest]:
+    """χ² and its test. `within` is the restrictions' covariance in one fit, or its mean over plausible values."""
+    fits, count = view.value_fits, len(values)
+    freedoms = [fit.freedom for fit in fits if fit.freedom and not slopes[fit.freedom.coefficients :].any()]
+    scaled = view.spec.scaled_f and bool(freedoms)
+    if scaled:
+        factor, df = np.mean([freedom.f_test(slopes[: freedom.coefficients].T) for freedom in freedoms], axis=0)
     else:
-        # Under a design the restrictions are taken as they stand, as the header's test takes the coefficients.
-        directions = slopes if np.isfinite(design) or view.spec.scaled_f else slopes @ np.linalg.eigh(covariance)[1]
-        test = refer(chi2, count, combined_df(degrees_of_freedom(view, directions)), design, view.statistics)
-    return dict(zip(JOINT_COLUMNS, (chi2, count, test.f, test.df, test.p), strict=True)), notes + test.notes
+        principal = slopes @ np.linalg.eigh(within)[1]
+        factor, df = 1.0, np.mean([combined_df(complete_df(fit, principal)) for fit in fits])
+    chi2 = float(wald_statistics(values, within))
+    if len(fits) > 1 and df > 0:
+        deviations = view.estimates_by_value - view.estimates_by_value.mean(axis=0)
+        chi2, df = pooled_wald(values + deviations @ slopes, within, df)
+    if scaled:
+        return chi2, refer_scaled(chi2, count, float(factor), float(df))
+    return chi2, refer(chi2, count, float(df), design, view.statistics)
 
 
 def _independent(stack: Floats, errors: Floats) -> list[int]:
@@ -123,5 +141,5 @@ def _independent(stack: Floats, errors: Floats) -> list[int]:
             if length:
                 basis, values = np.vstack([basis, left / size]), np.append(values, gap / size)
         elif abs(gap) > 1e-6 * (abs(value) + length):
-            raise SpecError("The hypotheses contradict one another, or state one restriction in two ways.")
+            raise ContradictionError("The hypotheses contradict one another, or state one restriction in two ways.")
     return kept

@@ -7,6 +7,7 @@ import numpy as np
 
 from nestmix.arrays import Floats, Mask
 from nestmix.inference.fit_record import FitRecord
+from nestmix.inference.multiple_imputation import barnard_rubin_df
 from nestmix.replicates.refits import Refit
 from nestmix.replicates.schemes import Formula
 from nestmix.spec.schema import Replicates
@@ -82,14 +83,10 @@ def rubin(records: Sequence[FitRecord]) -> Pooled:
     if len(records) == 1:
         return Pooled(records[0])
     count, values = len(records), np.array([record.values for record in records])
-    between, tested = _squares(records[0], (values - values.mean(axis=0)) * np.sqrt((1 + 1 / count) / (count - 1)))
+    between = (1 + 1 / count) * np.atleast_2d(np.cov(values.T))
     within = np.mean([record.covariance for record in records], axis=0)
     share = np.diag(between) / np.diag(within + between)
-    df = (count - 1) / share**2
-    complete = np.mean([record.df for record in records], axis=0)
-    # Barnard and Rubin's adjustment, where the complete data have finite degrees of freedom.
-    observed = np.where(np.isfinite(complete), (complete + 1) / (complete + 3) * complete * (1 - share), np.inf)
-    df = np.nan_to_num(1 / (1 / df + 1 / observed), nan=np.inf, posinf=np.inf)
+    df = barnard_rubin_df(share, count - 1, np.mean([record.df for record in records], axis=0))
     statistics = {key: value for key, value in records[0].statistics.items() if key not in _PER_FIT}
     combined = {"converged": all, "boundary": any, "iterations": max, "rounds": sum, "quadrature_shift": max}
     combined |= {"n_replicates_failed": sum, "replicates_complete": all, "probes": max, "solver_shift": max}
@@ -111,7 +108,6 @@ def rubin(records: Sequence[FitRecord]) -> Pooled:
         values=means.tolist(),
         covariance=(within + between).tolist(),
         model_covariance=(np.mean([record.model_covariance for record in records], axis=0) + between).tolist(),
-        wald_covariance=(np.mean([record.wald_covariance for record in records], axis=0) + tested).tolist(),
         df=df.tolist(),
         slopes=None,
         moments=None,

@@ -52,6 +52,10 @@ def shown_estimates(view: FitView, metric: Metric, level: float, exponentiate: b
             ends = bootstrap_intervals(outside[:1], outside[1:, None], level, view.spec.replicates.interval == "bc")[
                 :, 0
             ]
+            if view.at_infinity[index]:
+                # Only the saved interval knew which draws stand for an infinity.
+                known = [row[end] is not None and level == view.spec.level for end in ("conf_low", "conf_high")]
+                ends = np.where(known, ends, np.nan)
         elif view.spec.profiles(kind) and len(used) == 1:
             saved = np.array([[row["conf_low"]], [row["conf_high"]]], np.float64)
             ends = forward(_scale(row["name"], kind, scale, saved, metric, exponentiate)[1])

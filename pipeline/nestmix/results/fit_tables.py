@@ -12,14 +12,18 @@ from nestmix.arrays import Floats
 from nestmix.inference.distributions import two_sided_p
 from nestmix.inference.fit_record import FitRecord
 from nestmix.inference.intervals import bootstrap_intervals, logit_intervals, wald_intervals, wald_statistics
-from nestmix.inference.joint_tests import combined_df, design_df, refer, refer_scaled, too_many_restrictions
+from nestmix.inference.joint_tests import refer, refer_scaled, too_many_restrictions
+from nestmix.inference.multiple_imputation import pooled_wald
 from nestmix.inference.small_samples import few_groups_notes
 from nestmix.model.residuals.part import is_variance
 from nestmix.model.small_matrices import times
 from nestmix.results.table_columns import table_of
+from nestmix.results.value_fits import pooled_rows
 from nestmix.spec.schema import Spec
 
 POSITIVE_KINDS = ("variance", "residual", "dispersion")
+UNBOUNDED_KINDS = ("inflation", "dispersion")
+"""The kinds of estimates that have a boundary at infinity."""
 TESTED_KINDS = ("fixed", "cutpoint", "inflation")
 
 
@@ -68,22 +72,8 @@ def fit_tables(fits: Sequence[Tabled], spec: Spec) -> dict[str, tuple[pa.Table, 
             "cr2", [[{"cr2_part": part, "cr2_values": own} for part, own in one] for one in parts]
         )
     if any(fit.by_value for fit in fits):
-        tables["pooled"] = _from_rows("pooled", [_pooled_rows(fit.by_value) for fit in fits])
+        tables["pooled"] = _from_rows("pooled", [pooled_rows(fit.by_value) for fit in fits])
     return tables
-
-
-def _pooled_rows(records: Sequence[FitRecord]) -> list[dict[str, Any]]:
-    """What later tests need of each plausible value's fit, beside its estimates."""
-    rows = []
-    for value, record in enumerate(records, 1):
-        parts: dict[str, Any] = {"covariance": record.covariance, "df": record.df, **(record.moments or {})}
-        if record.slopes is not None:
-            parts |= {"model_based": record.model_covariance, "slopes": record.slopes}
-        rows += [
-            {"plausible_value": value, "pooled_part": name, "pooled_values": np.ravel(part)}
-            for name, part in parts.items()
-        ]
-    return rows
 
 
 def _flat(lists: Iterable[Iterable[Any]]) -> list[Any]:
@@ -161,33 +151,48 @@ def _overall_statistics(records: Sequence[FitRecord]) -> list[float]:
             np.array([getattr(records[place], name) for place in places])
             for name in ("wald", "values", "wald_covariance")
         )
-        # A pooled estimate that is null is never among those tested.
-        chi2[places] = wald_statistics(times(wald, np.nan_to_num(values)), covariance)
+        chi2[places] = wald_statistics(times(wald, values), covariance)
     return list(chi2.tolist())
 
 
 def _overall_test(fit: Tabled, spec: Spec, chi2: float) -> tuple[dict[str, float], list[str]]:
-    record, count = fit.record, len(fit.record.wald)
+    records, count = fit.by_value or [fit.record], len(fit.record.wald)
     if not count:
         return {}, []
-    df = design = np.inf
-    if spec.by_design:
-        own = np.array(record.df)
-        design = design_df(own, np.asarray(fit.missing_information), record.statistics.get("n_plausible_values"))
-        df = combined_df(own[np.any(record.wald, axis=0)]) if np.isfinite(design) else np.inf
+    design = min(records[0].df) if spec.by_design else np.inf
     if count > design:
         return {}, [f"There is no Wald test: {too_many_restrictions(count, design)}"]
+    factor, df = 1.0, design
+    if spec.scaled_f:
+        factor, df = np.mean([record.wald_f or (np.nan, np.nan) for record in records], axis=0).tolist()
+    if fit.by_value:
+        chi2, pooled_df = pooled_wald(*_tested_by_value(records), df)
+        df = pooled_df if df > 0 else df
     if math.isnan(chi2):
         return {}, [
             "There is no Wald test: the coefficients' covariance is unknown, or singular from too few clusters."
         ]
-    if spec.scaled_f:
-        # Pooled fits have no F of their own, and take the degrees of freedom of their coefficients.
-        scaled = record.wald_f or (1.0, combined_df(np.array(record.df)[np.any(record.wald, axis=0)]))
-        test = refer_scaled(chi2, count, *scaled)
-    else:
-        test = refer(chi2, count, df, design, record.statistics)
+    test = (
+        refer_scaled(chi2, count, factor, df)
+        if spec.scaled_f
+        else refer(chi2, count, df, design, fit.record.statistics)
+    )
     return {"wald_chi2": chi2, "wald_df": count, "wald_p": test.p, "wald_f": test.f, "wald_f_df": test.df}, test.notes
+
+
+def _tested_by_value(records: Sequence[FitRecord]) -> tuple[Floats, Floats]:
+    """The first fit's combinations under each plausible value, and their mean covariance.
+
+    Each fit whitens its own columns, so the combinations differ where a covariate has plausible values.
+    """
+    first = np.array(records[0].wald)
+    lengths = np.linalg.norm(first, axis=0)
+    units = np.where(lengths > 0, lengths, 1.0)
+    covariances = []
+    for record in records:
+        to_first = np.linalg.lstsq((record.wald / units).T, (first / units).T, rcond=None)[0].T
+        covariances.append(to_first @ np.array(record.wald_covariance) @ to_first.T)
+    return np.array([record.values for record in records]) @ first.T, np.mean(covariances, axis=0)
 
 
 @np.errstate(all="ignore")

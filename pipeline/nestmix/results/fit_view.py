@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from nestmix.arrays import Floats, to_floats
+from nestmix.arrays import Floats, Mask, to_floats
 from nestmix.inference.cr2_freedom import ClusterMoments
 from nestmix.inference.model_freedom import ModelFreedom
 from nestmix.inference.small_samples import Freedom
 from nestmix.results.contents import Stored
+from nestmix.results.fit_tables import UNBOUNDED_KINDS
+from nestmix.results.value_fits import ValueFit, average_value_fits, read_value_fits
 from nestmix.spec.schema import Spec
 
 
@@ -80,6 +82,29 @@ class FitView:
         count, covariance = len(self.entry["design"]["fixed"]), self.column("model_based", "vcov")
         slopes = self.column("slope", "satterthwaite").reshape(-1, count, count)
         return ModelFreedom(covariance.reshape(self.covariance.shape)[:count, :count], slopes)
+
+    @cached_property
+    def estimates_by_value(self) -> Floats:
+        """(plausible values, parameters)"""
+        full_sample = self.column("replicate", "replicates") == 0
+        return np.reshape(self.column("estimate", "replicates")[full_sample], (-1, len(self.names)))
+
+    @cached_property
+    def value_fits(self) -> list[ValueFit]:
+        """The fit of each plausible value; without those, the one fit."""
+        df = np.nan_to_num(self.column("df"), nan=np.inf)
+        if not self.statistics["n_plausible_values"]:
+            return [ValueFit(self.column("estimate"), self.covariance, df, self.freedom)]
+        if (table := self.table("pooled")) is None:
+            return average_value_fits(self.estimates_by_value, self.covariance, df)
+        return read_value_fits(table, self.estimates_by_value, len(self.entry["design"]["fixed"]))
+
+    @cached_property
+    def at_infinity(self) -> Mask:
+        """The estimates that stand for an infinity in the fit, a replicate or a plausible value."""
+        unbounded = np.isin([row["kind"] for row in self.rows("estimates")], UNBOUNDED_KINDS)
+        on_boundary = self.statistics["boundary"] or self.column("boundary", "replicates").any()
+        return np.asarray(unbounded & np.isnan(np.diag(self.covariance)) & bool(on_boundary))
 
     @cached_property
     def draws(self) -> Floats | None:

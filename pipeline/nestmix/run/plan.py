@@ -153,7 +153,8 @@ def _start_of(spec: Spec) -> Start:
     if not isinstance(start := spec.optimizer.start, str):
         return Start(start or {})
     view = next(view for view in fit_views(Stored.open(start)) if not view.failed)
-    return Start(dict(zip(view.names, view.column("estimate").tolist(), strict=True)), strict=False)
+    known = {row["name"]: row["estimate"] for row in view.rows("estimates") if row["estimate"] is not None}
+    return Start(known, strict=False)
 
 
 def _seeded(spec: Spec, seed: int) -> Spec:

@@ -76,7 +76,7 @@ def joint_rows(key: str, labels: list[str], tests: Sequence[dict[str, float]]) -
 def _stack(view: FitView, tree: ast.expr) -> Floats:
     values, form = view.column("estimate"), linear_form(tree, view.names)
     if form is not None:
-        return np.append(form[:-1] @ values + form[-1], form[:-1])
+        return np.append(form[:-1] @ np.where(form[:-1] != 0, values, 0.0) + form[-1], form[:-1])
     symbols = {name: parameter_symbol(values, view.names.index(name), 1) for name in expressions.columns_of(tree)}
     errors = partial(delta_errors, covariance=view.covariance)
     return differentiate(tree, pa.table({"": [0]}), symbols, len(values), errors, {})[:, 0]

@@ -9,10 +9,10 @@ from nestmix.arrays import Floats, Ints
 from nestmix.errors import SpecError
 from nestmix.postestimation.hypotheses.combinations import JOINT, joint_rows
 from nestmix.postestimation.hypotheses.multiple_comparisons import ADJUSTMENTS, adjusted
+from nestmix.postestimation.margins.equal_margins import Predictors, change, equality_test
 from nestmix.postestimation.margins.margin_sums import Question
 from nestmix.postestimation.margins.pooled_margins import pooled, pooled_covariance
 from nestmix.postestimation.output_table import Answer, beside, table_from
-from nestmix.postestimation.wald import joint_test
 from nestmix.results.fit_view import FitView
 from nestmix.shards.shuffle import concatenate
 
@@ -39,9 +39,9 @@ def check_contrast(question: Question) -> None:
         raise SpecError("Tukey's adjustment is for all pairs. Use --contrast pairwise, or another adjustment.")
 
 
-def differences(margins: Figures, compared: list[int], kind: str) -> tuple[Figures, list[Ints], int]:
+def differences(margins: Figures, compared: list[int], kind: str) -> tuple[Figures, list[Ints], Ints]:
     """Between the margins that differ only in the `compared` labels. Also the families that they form, as places among
-    the differences, and the number of margins in each."""
+    the differences, and the margins of each (families, size)."""
     rows = list(zip(*(column.to_pylist() for column in margins.labels.columns), strict=True))
     kept = [at for at in range(margins.labels.num_columns) if at not in compared]
     members: dict[tuple[object, ...], list[int]] = {}
@@ -53,25 +53,32 @@ def differences(margins: Figures, compared: list[int], kind: str) -> tuple[Figur
         raise SpecError(f"That would be {count:,} contrasts; the limit is {_MOST_CONTRASTS:,}.")
     later = np.arange(1, size)
     pairs = np.triu_indices(size, 1) if kind == "pairwise" else (later - 1 if kind == "adjacent" else 0 * later, later)
-    first, second = (np.array(list(members.values()))[:, own].ravel() for own in pairs)
+    places = np.array(list(members.values()))
+    first, second = (places[:, side].ravel() for side in pairs)
     names = [
         ":".join(f"{row[at]:.12g}" if isinstance(row[at], float) else str(row[at]) for at in compared) for row in rows
     ]
     named = pa.table({"contrast": [f"{names[b]} - {names[a]}" for a, b in zip(first, second, strict=True)]})
     labels = beside(margins.labels.select(kept).take(first), named, "at")
-    ends = margins.stacks[..., first], margins.stacks[..., second]
-    # What should cancel must, or a difference that the model holds at zero would be tested on its rounding.
-    stacks = np.where(np.abs(ends[1] - ends[0]) <= 1e-12 * np.abs(ends[0]), 0.0, ends[1] - ends[0])
-    return Figures(labels, stacks), np.split(np.arange(count), len(members)), size
+    stacks = change(margins.stacks[..., first], margins.stacks[..., second])
+    return Figures(labels, stacks), np.split(np.arange(count), len(members)), places
 
 
-def contrast_table(view: FitView, margins: Figures, compared: list[int], question: Question, level: float) -> Answer:
+def contrast_table(
+    view: FitView,
+    margins: Figures,
+    compared: list[int],
+    question: Question,
+    level: float,
+    predictors: Predictors | None,
+) -> Answer:
     """Each family's differences, followed by the test that its margins are all equal."""
-    figures, families, size = differences(margins, compared, str(question.contrast))
+    figures, families, places = differences(margins, compared, str(question.contrast))
+    size = places.shape[1]
     if question.covariance:
         return covariance_table(view, figures)
     tables, notes, last = [], [], figures.labels.num_columns - 1
-    for family in families:
+    for family, members in zip(families, places, strict=True):
         stacks, labels = figures.stacks[..., family], figures.labels.take(family)
         columns, more = pooled(view, stacks, level)
         columns["p_value"], critical = adjusted(
@@ -82,7 +89,7 @@ def contrast_table(view: FitView, margins: Figures, compared: list[int], questio
         tables.append(beside(labels, table_from(columns), "at"))
         notes += more
         if size > 2 and len(stacks) == 1:
-            test, more = joint_test(view, stacks[0, :, : size - 1])
+            test, more = equality_test(view, margins.stacks[0], members, predictors, bool(question.dydx))
             tables.append(beside(labels.select(range(last)).slice(0, 1), joint_rows("contrast", [JOINT], [test]), "at"))
             notes += more
     notes += ["There is no joint test of margins that are pooled over plausible values."] * (

@@ -16,7 +16,7 @@ from nestmix.kernels.sparse_rows import SparseRows
 from nestmix.postestimation import new_data
 from nestmix.postestimation.at_values import Settable, Setting
 from nestmix.postestimation.coded_fit import as_matrix, with_codes
-from nestmix.postestimation.response_mean import linear_with_slopes, means_with_slopes
+from nestmix.postestimation.response_mean import linear_with_slopes, means_with_slopes, predictors_with_slopes
 from nestmix.postestimation.saved_effects import FIT
 from nestmix.postestimation.saved_fit import Predictors, SavedFit
 from nestmix.shards.census import Spread
@@ -25,6 +25,8 @@ from nestmix.shards.tree import encode, first_rows
 from nestmix.spec import expressions
 
 _MOST_FIGURES = 5_000_000
+PREDICTORS = "predictors"
+"""A statistic for the joint test: the linear predictors of the mean and of the zero inflation, as two outcomes."""
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,8 @@ class Plan:
 
     @property
     def outcomes(self) -> tuple[str, ...]:
+        if self.question.statistic == PREDICTORS:
+            return ("mean", "inflation")
         return self.model.fit.categories if self.question.statistic == "mu" else ()
 
     @property
@@ -157,8 +161,8 @@ class Figures:
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, plan: Plan, fit: SavedFit, rows: Predictors) -> "Figures":
-        respond = means_with_slopes if plan.question.statistic == "mu" else linear_with_slopes
-        stack = respond(fit, fit.xb(fit.without_undetermined(rows)), rows)
+        responses = {"mu": means_with_slopes, "xb": linear_with_slopes, PREDICTORS: predictors_with_slopes}
+        stack = responses[plan.question.statistic](fit, fit.xb(fit.without_undetermined(rows)), rows)
         return cls(stack, [(stack[:, 1], rows.cells)] if rows.cells else [])
 
     def change_from(self, other: "Figures", step: Floats | float = 1.0) -> "Figures":

@@ -3,45 +3,35 @@
 import numpy as np
 
 from nestmix.arrays import Floats
-from nestmix.inference.distributions import critical_value, two_sided_p
+from nestmix.inference.multiple_imputation import barnard_rubin_df
 from nestmix.postestimation.delta_method import delta_errors, uses_unknown
-from nestmix.postestimation.wald import estimates_by_value, inferred
+from nestmix.postestimation.wald import complete_df, inferred, tested
 from nestmix.results.fit_view import FitView
 
 
 @np.errstate(all="ignore")
 def pooled(view: FitView, stacks: Floats, level: float) -> tuple[dict[str, Floats], list[str]]:
-    """As `inferred`, from a stack for each value. Only the mean of the fits' covariances is saved, so each uses it."""
-    count, mean = len(stacks), stacks.mean(axis=0)
-    columns, notes = inferred(view, mean, level)
-    if count == 1:
-        return columns, notes
-    deviations = (fits := estimates_by_value(view)) - fits.mean(axis=0)
-    inflation = (1 + 1 / count) / (count - 1)
-
-    def of_estimates(slopes: Floats) -> Floats:
-        return np.asarray(inflation * ((deviations @ slopes) ** 2).sum(axis=0))
-
-    within = np.mean([delta_errors(own[1:], view.covariance) ** 2 - of_estimates(own[1:]) for own in stacks], axis=0)
-    between = inflation * ((stacks[:, 0] - mean[0]) ** 2).sum(axis=0)
-    errors = np.where(columns["std_error"] > 0, np.sqrt(within + between), np.nan)
-    # The complete data's part in the degrees of freedom stays, and the share of the variance between values changes.
-    before, share = of_estimates(mean[1:]) / columns["std_error"] ** 2, between / errors**2
-    complete = (1 / columns["df"] - before**2 / (count - 1)) * (1 - before)
-    df = 1 / (share**2 / (count - 1) + np.where(complete > 1e-12, complete / (1 - share), 0.0))
-    df = np.where(errors > 0, df, np.inf)
-    values, reach = mean[0], critical_value(level, df) * errors
-    columns |= {"std_error": errors, "statistic": values / errors, "df": df}
-    columns |= {"p_value": two_sided_p(values / errors, df), "conf_low": values - reach, "conf_high": values + reach}
-    return columns, notes
+    """As `inferred`, from one stack, or from a stack for each plausible value."""
+    if (count := len(stacks)) == 1:
+        return inferred(view, stacks[0], level)
+    pairs = list(zip(view.value_fits, stacks[:, 1:], strict=True))
+    within = np.mean([delta_errors(slopes, fit.covariance) ** 2 for fit, slopes in pairs], axis=0)
+    between = (1 + 1 / count) * stacks[:, 0].var(axis=0, ddof=1)
+    errors = np.where(within > 0, np.sqrt(within + between), np.nan)
+    complete = np.mean([complete_df(fit, np.nan_to_num(slopes)) for fit, slopes in pairs], axis=0)
+    df = barnard_rubin_df(between / errors**2, count - 1, complete)
+    unknown = np.any([uses_unknown(slopes, fit.covariance) for fit, slopes in pairs], axis=0)
+    return tested(view, stacks[:, 0].mean(axis=0), errors, df, unknown, level)
 
 
 def pooled_covariance(view: FitView, stacks: Floats) -> Floats:
     """Of the figures, by the same rules. NaN where an error is unknown."""
-    count, slopes, known = len(stacks), stacks[:, 1:], np.nan_to_num(view.covariance)
-    between = np.zeros((stacks.shape[-1],) * 2)
+    count = len(stacks)
+    covariances = [fit.covariance for fit in view.value_fits] if count > 1 else [view.covariance]
+    pairs = list(zip(covariances, stacks[:, 1:], strict=True))
+    total = np.mean([slopes.T @ np.nan_to_num(covariance) @ slopes for covariance, slopes in pairs], axis=0)
     if count > 1:
-        known = known - (1 + 1 / count) * np.atleast_2d(np.cov(estimates_by_value(view).T))
-        between = (1 + 1 / count) * np.atleast_2d(np.cov(stacks[:, 0].T))
-    unknown = uses_unknown(slopes.mean(axis=0), view.covariance) | ~np.isfinite(stacks[:, 0]).all(axis=0)
-    return np.where(unknown | unknown[:, None], np.nan, (slopes.mT @ known @ slopes).mean(axis=0) + between)
+        total += (1 + 1 / count) * np.atleast_2d(np.cov(stacks[:, 0].T))
+    unknown = np.any([uses_unknown(slopes, covariance) for covariance, slopes in pairs], axis=0)
+    unknown |= ~np.isfinite(stacks[:, 0]).all(axis=0)
+    return np.where(unknown | unknown[:, None], np.nan, total)

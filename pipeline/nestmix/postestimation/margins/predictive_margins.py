@@ -1,22 +1,26 @@
 """`margins`: predictive margins, marginal means and average marginal effects, summed where the rows are."""
 
 import ast
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from nestmix.arrays import Floats
+from nestmix.design.level_order import Orders, declared_orders, row_key
 from nestmix.errors import DataError, SpecError
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Parts, lazy
 from nestmix.postestimation import new_data
-from nestmix.postestimation.at_values import Settable, Setting
+from nestmix.postestimation.at_values import Settable, Setting, key_of
 from nestmix.postestimation.effects_join import joined
 from nestmix.postestimation.marginal_means import Balanced
 from nestmix.postestimation.margins.margin_contrasts import Figures, check_contrast, contrast_table, covariance_table
 from nestmix.postestimation.margins.margin_sums import (
+    PREDICTORS,
     Effect,
     Plan,
     Sums,
@@ -30,7 +34,6 @@ from nestmix.postestimation.margins.pooled_margins import pooled
 from nestmix.postestimation.output_table import Answer, beside, for_each_fit, level_of, table_from
 from nestmix.postestimation.saved_effects import saved_centers
 from nestmix.postestimation.saved_fit import SavedFit
-from nestmix.postestimation.wald import estimates_by_value
 from nestmix.results.contents import Stored
 from nestmix.results.fit_view import FitView, fit_views
 from nestmix.shards.census import Spread, summarize
@@ -60,14 +63,20 @@ def margins(executor: Executor, stored: Stored, data: Any, question: Question, s
         if spec.rolling:
             marked = lazy(new_data.Assignment.of([view]).mark, tables)
             own = joined(executor, marked, saved_centers([view], read.used), shards)
-        return _margins_of(executor, view, own, read.derivation, question, level)
+        return _margins_of(executor, view, own, read.derivation, read.source.orders, question, level)
 
     answer = for_each_fit(stored, ask)
     return Answer(answer.table, [*read.source.notes, *answer.notes])
 
 
 def _margins_of(
-    executor: Executor, view: FitView, tables: Parts[pa.Table], derivation: Derivation, question: Question, level: float
+    executor: Executor,
+    view: FitView,
+    tables: Parts[pa.Table],
+    derivation: Derivation,
+    orders: Orders,
+    question: Question,
+    level: float,
 ) -> Answer:
     fit = SavedFit.of(view)
     averaged = question.statistic == "mu" and not (question.fixed_only or fit.spec.linear) and bool(fit.blocks)
@@ -83,11 +92,10 @@ def _margins_of(
     sums = executor.reduce(sum_piece, tables, plan)
     if not sums.groups:
         raise DataError("No rows are left to average over.")
-    keys = sorted({key[1:] for key in sums.groups})
+    keys = sorted({key[1:] for key in sums.groups}, key=row_key(question.over, _orders_of(view, fit, orders)))
     check_size(len(keys), plan)
     over = {name: [key[position] for key in keys] for position, name in enumerate(question.over)}
-    empty = np.zeros_like(next(iter(sums.groups.values())))
-    totals = np.array([[sums.groups.get((value, *key), empty) for key in keys] for value in range(len(estimates))])
+    totals = _totals(sums, keys, len(estimates))
     names = executor.map(numeric_names, tables[:1])[0] if question.means else []
     stacks = np.array([_averaged(plan.for_value(value), own, over, names) for value, own in enumerate(totals)])
     group, setting, effect, outcome = np.indices((len(keys), *plan.shape[:-1])).reshape(4, -1)
@@ -99,11 +107,53 @@ def _margins_of(
     table = beside(pa.table({name: pa.array(values).take(group) for name, values in over.items()}), table, "over")
     figures, answer = Figures(table.select(range(table.num_columns - len(columns) - 1)), stacks), Answer(table, more)
     if question.contrast:
-        answer = contrast_table(view, figures, _compared(question, settings), question, level)
+        linear = question.statistic == "xb" or fit.spec.link_name == "identity"
+        predictors = None if linear else cache(partial(_linear_predictors, executor, tables, plan, keys, over, names))
+        answer = contrast_table(view, figures, _compared(question, settings), question, level, predictors)
     elif question.covariance:
         answer = covariance_table(view, figures)
     notes += ["A margin is null where some plausible value leaves it no rows."] * (not totals[:, :, 0].all())
     return Answer(answer.table, [*_notes(view, plan, sums, stacks.mean(axis=0)), *notes, *answer.notes])
+
+
+def _orders_of(view: FitView, fit: SavedFit, stored: Orders) -> Orders:
+    """The orders of text that the fit recorded hold even for data that have lost them, as a CSV file does."""
+    recorded = {key_of(name, variable): variable.levels for name, variable in fit.design.variables.items()}
+    if (residuals := fit.spec.residuals) and (entry := view.entry.get("residuals")):
+        for column, levels in ((residuals.time, entry["times"]), (residuals.by, entry["by"])):
+            if column and levels:
+                recorded.setdefault(column, tuple(levels["values"]))
+    ordered = {
+        column: levels
+        for column, levels in recorded.items()
+        if levels and isinstance(levels[0], str) and list(levels) != sorted(levels)
+    }
+    return declared_orders(fit.spec, {**ordered, **stored})
+
+
+def _totals(sums: Sums, keys: Sequence[tuple[Any, ...]], values: int) -> Floats:
+    """(plausible values, groups, sums)"""
+    empty = np.zeros_like(next(iter(sums.groups.values())))
+    return np.array([[sums.groups.get((value, *key), empty) for key in keys] for value in range(values)])
+
+
+def _linear_predictors(
+    executor: Executor,
+    tables: Parts[pa.Table],
+    plan: Plan,
+    keys: Sequence[tuple[Any, ...]],
+    over: Mapping[str, list[Any]],
+    names: list[str],
+    of_effects: bool,
+) -> Floats:
+    """(2, 1 + parameters, the plan's margins), by one more pass. A slope is taken per standard deviation."""
+    effects = plan.effects if of_effects else []
+    linear = replace(plan, question=replace(plan.question, statistic=PREDICTORS), effects=effects)
+    totals = _totals(executor.reduce(sum_piece, tables, linear), keys, 1)[0]
+    stack = _averaged(linear, totals, over, names).reshape(-1, len(keys), *linear.shape[:-1])
+    stack = np.moveaxis(stack, -1, 0) * ([effect.spread or 1.0 for effect in effects] or 1.0)
+    every_margin = np.broadcast_to(stack[..., None], (*stack.shape[:3], *plan.shape[:-1]))
+    return every_margin.reshape(*stack.shape[:2], -1)
 
 
 def _compared(question: Question, settings: list[Setting]) -> list[int]:
@@ -123,7 +173,7 @@ def _estimates(view: FitView, model: Settable, derivation: Derivation, question:
     ]
     versions, notes = new_data.versions_of(derivation, fit, trees)
     bent = question.statistic == "mu" and not fit.spec.linear and not notes and value_count(derivation) > 1
-    return estimates_by_value(view) if versions > 1 or bent else fit.values[None], notes
+    return view.estimates_by_value if versions > 1 or bent else fit.values[None], notes
 
 
 @np.errstate(all="ignore")

@@ -52,6 +52,17 @@ class Structures:
         return cls(spec, by_fit, whitening)
 
     @property
+    def notes(self) -> list[str]:
+        """On times that were sorted as text, which need not be the order in which they came."""
+        orders = {saved.part.times.values for saved in self.by_fit.values() if saved.part.times and self.whitening}
+        return [
+            f"The residuals are normalized in the order {', '.join(map(str, order))}. If that is not the order of "
+            f"'{self.spec.time}', fit again with an ordered category, or with its levels listed in the formula's C()."
+            for order in sorted(orders)
+            if isinstance(order[0], str) and list(order) == sorted(order)
+        ]
+
+    @property
     def keys(self) -> tuple[str, ...]:
         return next(iter(self.by_fit.values())).keys
 

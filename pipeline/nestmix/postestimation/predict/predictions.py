@@ -4,7 +4,7 @@ import ast
 import contextlib
 from collections import ChainMap, Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,7 @@ from nestmix.spec.schema import Spec
 NEW_GROUP, SAMPLE = "new_group", "sample"
 _CONDITIONAL = {"mu", "eta", "pr", *RESIDUALS}
 _OF_GROUPS = {"reffects", "reses"}
+_BY_VALUE = "The figures are averaged over each plausible value's own estimates, because some of those are infinite."
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,10 @@ class Predicted:
 
 @dataclass(frozen=True)
 class _Plan:
-    """`groups` are the groupings whose effects are looked up; `columns`, the figures to fill."""
+    """`groups` are the groupings whose effects are looked up; `columns`, the figures to fill.
+
+    `fits` has one fit for each by-group; `versions` has those that its figures are averaged over.
+    """
 
     request: Request
     fits: dict[int, SavedFit]
@@ -78,7 +82,8 @@ class _Plan:
     columns: list[str]
     where: ast.expr | None
     derivation: Derivation
-    versions: int
+    versions: dict[int, list[SavedFit]]
+    reads_values: bool
     members: dict[int, new_data.Membership]
     types: dict[str, pa.DataType]
     structures: Structures | None
@@ -132,7 +137,9 @@ def unwhitened(
     others += map(ast.Name, structures.columns if structures else ())
     others += new_data.sample_of(spec, {}).trees if SAMPLE in needed else []
     read = new_data.read_inputs(executor, views, data, [*trees, *filter(None, others)])
-    versions, notes = new_data.versions_of(read.derivation, fits[views[0].index], trees)
+    count, notes = new_data.versions_of(read.derivation, fits[views[0].index], trees)
+    notes += [about(view, _BY_VALUE) for view in views if _by_value(view)]
+    notes += structures.notes if structures else []
     plan = _Plan(
         request=request,
         fits=fits,
@@ -143,7 +150,8 @@ def unwhitened(
         columns=_column_names(statistics, asked, request, list(fits.values()), known),
         where=where,
         derivation=read.derivation,
-        versions=versions,
+        versions={view.index: _versions(view, fits[view.index], count) for view in views},
+        reads_values=count > 1,
         members={
             view.index: new_data.Membership.of(view, read.derivation.labels) for view in views if SAMPLE in needed
         },
@@ -158,6 +166,17 @@ def unwhitened(
         _check_sample(executor.reduce(_sample_spreads, tables, plan), views)
     notes += [about(view, note) for view in chosen for note in doubts_about(view)]
     return lazy(_predict_piece, tables, plan), [*read.source.notes, *notes], structures
+
+
+def _by_value(view: FitView) -> bool:
+    return bool(view.statistics["n_plausible_values"] and view.at_infinity.any())
+
+
+def _versions(view: FitView, fit: SavedFit, count: int) -> list[SavedFit]:
+    """The pooled fit for each of the `count` plausible values that are read, unless it cannot stand for them."""
+    if not _by_value(view):
+        return [fit] * count
+    return [replace(fit, values=value.values, covariance=value.covariance) for value in view.value_fits]
 
 
 def counted_notes(counts: Mapping[str, int]) -> list[str]:
@@ -271,9 +290,12 @@ def _predict_piece(table: pa.Table, plan: _Plan) -> Predicted:
         if plan.members:
             in_sample[rows] = plan.members[index].mask(table.take(rows), fit)
         rows = rows[asked[rows] & (in_sample[rows] | (not plan.request.sample_only))]
-        fit = with_codes(fit, {name for own in plan.expressions for name in own.parameters.values()})
-        for start in range(0, len(rows), fit.rows_at_once):
-            _fill(figures, counts, table, rows[start : start + fit.rows_at_once], index, fit, plan)
+        named = {name for asked in plan.expressions for name in asked.parameters.values()}
+        distinct = {id(version): version for version in plan.versions[index]}
+        coded = {key: with_codes(version, named) for key, version in distinct.items()}
+        fits = [coded[id(version)] for version in plan.versions[index]]
+        for start in range(0, len(rows), fits[0].rows_at_once):
+            _fill(figures, counts, table, rows[start : start + fits[0].rows_at_once], index, fits, plan)
     columns: dict[str, Any] = {name: _as_stored(table[name], plan.types.get(name)) for name in plan.request.keep}
     columns |= figures | {name: pa.array(figures[name] == 1, mask=np.isnan(figures[name])) for name in flags}
     columns |= {SAMPLE: in_sample} if plan.members else {}
@@ -289,9 +311,10 @@ def _fill(
     table: pa.Table,
     rows: Ints,
     index: int,
-    fit: SavedFit,
+    fits: Sequence[SavedFit],
     plan: _Plan,
 ) -> None:
+    fit = fits[0]
     own = table.slice(rows[0], len(rows)) if rows[-1] - rows[0] == len(rows) - 1 else table.take(rows)
     if fit.separated:
         beyond = fit.perfectly_predicted(own)
@@ -300,19 +323,18 @@ def _fill(
     errors = {f"{asked.name}_std_error": asked.name for asked in plan.expressions}
     errors |= {"stdp": "xb"} if "stdp" in plan.statistics else {}
     versions, deviations = [], plan.structures.deviations(index, own) if plan.structures else None
-    for version in range(plan.versions):
-        statistics = RowStatistics(
-            fit, new_data.at_value(plan.derivation, own, version), plan.conditional, plan.request.offset, deviations
-        )
+    for value, version in enumerate(fits):
+        inputs = new_data.at_value(plan.derivation, own, value) if plan.reads_values else own
+        statistics = RowStatistics(version, inputs, plan.conditional, plan.request.offset, deviations)
         found = [statistics.columns(name, plan.request.groups or plan.groups) for name in plan.statistics]
         found += [statistics.columns("xb", ())] if "stdp" in plan.statistics else []
         versions.append(dict(ChainMap(*map(statistics.expression, plan.expressions), *found)))
     null = np.zeros(len(rows), bool)
     for name in versions[0].keys() & figures.keys():
         values = np.array([version[name] for version in versions])
-        if name in errors and plan.versions > 1:
+        if name in errors and len(fits) > 1:
             between = np.var([version[errors[name]] for version in versions], axis=0, ddof=1)
-            values = np.sqrt((values**2).mean(axis=0, keepdims=True) + (1 + 1 / plan.versions) * between)
+            values = np.sqrt((values**2).mean(axis=0, keepdims=True) + (1 + 1 / len(fits)) * between)
         figures[name][rows] = values.mean(axis=0)
         null |= ~np.isfinite(figures[name][rows])
     for name in (name for names in fit.spec.center.group.values() for name in names):

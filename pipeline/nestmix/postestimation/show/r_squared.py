@@ -19,6 +19,7 @@ def r_squared(view: FitView) -> Answer:
     whole = fixed + random + residual
     figures = {"marginal": fixed / whole, "conditional": (fixed + random) / whole}
     figures |= {"var_fixed": fixed, "var_random": random, "var_residual": residual}
+    notes += ["R² is null, because the dispersion has no pooled estimate."] * math.isnan(residual)
     notes += ["The offset's variance is in none of the parts."] * bool(view.spec.offset or view.spec.exposure)
     return Answer(table_from({name: [float(value)] for name, value in figures.items()}), notes)
 
