@@ -1,6 +1,6 @@
 """Tests under plausible values, against Rubin's rules applied by hand to separate fits."""
 
-from dataclasses import replace
+import json
 
 import numpy as np
 import pandas as pd
@@ -54,10 +54,14 @@ def test_a_pooled_contrast_has_its_own_degrees_of_freedom_under_any_coding(sites
     assert joint[1] == pytest.approx(joint[0], rel=1e-4) == joint[2]
 
 
-def test_a_result_without_each_values_fit_says_that_its_degrees_of_freedom_are_rough(sites, caplog):
+def test_a_result_without_each_values_fit_says_that_its_degrees_of_freedom_are_rough(sites, caplog, tmp_path):
     result = nestmix.fit("v ~ arm + (1 | site)", sites, df="kenward-roger", **POOLED)
-    held = {name: table for name, table in result._stored.held.items() if name != "pooled.parquet"}
-    older = nestmix.Result(replace(result._stored, held=held))
+    result.save(folder := tmp_path / "older")
+    manifest = json.loads((folder / "manifest.json").read_text())
+    manifest["files"].remove("pooled.parquet")
+    del manifest["fits"][0]["rows"]["pooled"]
+    (folder / "manifest.json").write_text(json.dumps(manifest))
+    older = nestmix.load(folder)
     assert older.test("arm[T.B]")["df"][0].as_py() == pytest.approx(estimates(result, "df")["arm[T.B]"])
     assert "Fit the model again" in caplog.text
 
