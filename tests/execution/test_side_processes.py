@@ -65,7 +65,7 @@ def test_a_result_need_not_be_picklable(executor, tmp_path):
 @pytest.mark.parametrize("python", ["", "/no/such/python"])
 def test_work_goes_on_without_a_python_to_start(executor, monkeypatch, python):
     monkeypatch.setattr(sys, "executable", python)
-    executor.expect(abs, 10)
+    executor.expect("side_tasks", 10)
     assert dict(executor.as_completed(abs, spread([-1, -2, -3]))) == {0: 1, 1: 2, 2: 3}
 
 
@@ -76,7 +76,7 @@ def test_short_work_and_little_memory_start_no_process(monkeypatch):
     for memory, seconds, expected in ((10**10, 0.5, 0), (8 * 10**8, 100, 0), (10**9, 100, 1), (10**10, 1.5, 2)):
         started.clear()
         with contextlib.closing(ThreadExecutor(8, memory, Scratch(None))) as executor:
-            executor.expect(abs, seconds)
+            executor.expect("side_tasks", seconds)
         assert len(started) == expected
 
 

@@ -50,8 +50,8 @@ class Executor(ABC):
         Whoever is free takes the next task, and few results wait to be read. Closing the iterator stops the tasks.
         """
 
-    def expect(self, function: Callable[..., Any], seconds: float) -> None:  # noqa: B027
-        """A hint that `as_completed` will soon be given at least so many seconds of this function."""
+    def expect(self, module: str, seconds: float) -> None:  # noqa: B027
+        """A hint that `as_completed` will soon be given at least so many seconds of work, in this module's code."""
 
     def on_other_processes(self, function: Callable[..., T], *arguments: Any) -> dict[str, T]:
         """`function(*arguments)` from each worker process that is there now, by its address."""

@@ -62,8 +62,8 @@ class ThreadExecutor(Executor):
     def as_completed(self, function: Callable[..., T], parts: Parts[Any], *arguments: Any) -> Finishing[T]:
         return self._tasks.as_completed(Call(function, arguments), lambda at: _value(parts[at]), len(parts))
 
-    def expect(self, function: Callable[..., Any], seconds: float) -> None:
-        self._tasks.start(function.__module__, seconds)
+    def expect(self, module: str, seconds: float) -> None:
+        self._tasks.start(module, seconds)
 
     def _kept(self, value: T) -> Part[T]:
         return Part(identity, (self._store.put(value),), summary_of(value))

@@ -1,5 +1,6 @@
 """The tables of fits, from their records: errors, tests and intervals. All the fits are worked out together."""
 
+import itertools
 import math
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
@@ -8,9 +9,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from nestmix.arrays import Floats
+from nestmix.arrays import Floats, Ints, offsets_of
 from nestmix.inference.distributions import two_sided_p
-from nestmix.inference.fit_record import FitRecord
+from nestmix.inference.fit_record import FitRecord, Matrix, Row
 from nestmix.inference.intervals import bootstrap_intervals, logit_intervals, wald_intervals, wald_statistics
 from nestmix.inference.joint_tests import refer, refer_scaled, too_many_restrictions
 from nestmix.inference.multiple_imputation import pooled_wald
@@ -19,6 +20,7 @@ from nestmix.model.residuals.part import is_variance
 from nestmix.model.small_matrices import times
 from nestmix.results.table_columns import table_of
 from nestmix.results.value_fits import pooled_rows
+from nestmix.shards.tree import ranges
 from nestmix.spec.schema import Spec
 
 POSITIVE_KINDS = ("variance", "residual", "dispersion")
@@ -40,32 +42,72 @@ class Tabled:
     by_value: Sequence[FitRecord] = ()
 
 
+@dataclass(frozen=True)
+class _Layouts:
+    """The estimates of all the fits, one fit after another. Most fits have the same parameters.
+
+    `parameters` are those of each distinct list of them, and `positions` has every estimate's position there. A fit has
+    `sizes` estimates, from `starts` on. Its covariance is flattened, from `cells` on.
+    """
+
+    parameters: list[Row]
+    positions: Ints
+    sizes: Ints
+    starts: Ints
+    cells: Ints
+    values: Floats
+    df: Floats
+    covariances: Floats
+
+    @classmethod
+    def of(cls, records: Sequence[FitRecord]) -> "_Layouts":
+        parameters, first = list[Row](), dict[int, int]()
+        for record in records:
+            if id(record.parameters) not in first:
+                first[id(record.parameters)] = len(parameters)
+                parameters += record.parameters
+        sizes = np.array([len(record.values) for record in records])
+        positions = ranges(np.array([first[id(record.parameters)] for record in records]), sizes)
+        values, df = _numbers(record.values for record in records), _numbers(record.df for record in records)
+        covariances = _numbers(row for record in records for row in record.covariance)
+        return cls(parameters, positions, sizes, offsets_of(sizes), offsets_of(sizes**2), values, df, covariances)
+
+    def texts(self, key: str, estimates: Ints | slice = slice(None)) -> pa.Array:
+        return pa.array([item[key] for item in self.parameters], pa.string()).take(self.positions[estimates])
+
+    def pairs(self) -> tuple[Ints, Ints]:
+        """The two estimates of each cell of the covariances."""
+        widths = np.repeat(self.sizes, self.sizes)
+        return np.repeat(np.arange(len(widths)), widths), ranges(np.repeat(self.starts[:-1], self.sizes), widths)
+
+    def stacked(self, fits: Ints) -> tuple[Floats, Floats, Floats]:
+        """The values, covariances and degrees of freedom of fits of one size, with an axis for the fits."""
+        size = self.sizes[fits[0]]
+        estimates = self.starts[fits, None] + np.arange(size)
+        covariances = self.covariances[self.cells[fits, None] + np.arange(size**2)].reshape(-1, size, size)
+        return self.values[estimates], covariances, self.df[estimates]
+
+
 def fit_tables(fits: Sequence[Tabled], spec: Spec) -> dict[str, tuple[pa.Table, list[int]]]:
     """Each table with the rows of one fit after another, and the number of rows of each fit."""
     records = [fit.record for fit in fits]
-    names = [[item["name"] for item in record.parameters] for record in records]
+    layouts = _Layouts.of(records)
     statistics = []
-    for fit, chi2 in zip(fits, _overall_statistics(records), strict=True):
+    for fit, chi2 in zip(fits, _overall_statistics(records, layouts), strict=True):
         test, notes = _overall_test(fit, spec, chi2)
         notes += few_groups_notes(spec, fit.record.groups, fit.record.statistics)
-        statistics.append(fit.record.statistics | test | {"notes": "\n".join([*fit.record.notes, *notes])})
-    vcov = {
-        "row": [name for own in names for name in own for _ in own],
-        "column": _flat(own * len(own) for own in names),
-        "covariance": np.array(_flat(_flat(record.covariance for record in records))),
-        "model_based": np.array(_flat(_flat(record.model_covariance for record in records))),
-    }
+        statistics.append({**fit.record.statistics, **test, "notes": "\n".join(fit.record.notes + notes)})
     tables = {
         "fit": (table_of("fit", statistics), [1] * len(fits)),
-        "estimates": (_estimates_table(fits, _flat(names), spec), list(map(len, names))),
-        "vcov": (table_of("vcov", vcov), [len(own) ** 2 for own in names]),
+        "estimates": (_estimates_table(fits, layouts, spec), layouts.sizes.tolist()),
+        "vcov": (_covariance_table(records, layouts), (layouts.sizes**2).tolist()),
         "groups": _from_rows("groups", [record.groups for record in records]),
         "iterations": _from_rows("iterations", [record.iterations for record in records]),
     }
     if any(record.icc for record in records):
-        tables["icc"] = _icc_table(fits, spec), [len(record.icc) for record in records]
+        tables["icc"] = _icc_table(fits, layouts, spec), [len(record.icc) for record in records]
     if any(record.slopes is not None for record in records):
-        tables["satterthwaite"] = _from_rows("satterthwaite", list(map(_slope_rows, records, names)))
+        tables["satterthwaite"] = _from_rows("satterthwaite", list(map(_slope_rows, records)))
     if any(record.moments for record in records):
         parts = [(record.moments or {}).items() for record in records]
         tables["cr2"] = _from_rows(
@@ -77,7 +119,11 @@ def fit_tables(fits: Sequence[Tabled], spec: Spec) -> dict[str, tuple[pa.Table, 
 
 
 def _flat(lists: Iterable[Iterable[Any]]) -> list[Any]:
-    return [item for own in lists for item in own]
+    return list(itertools.chain.from_iterable(lists))
+
+
+def _numbers(lists: Iterable[Iterable[float]]) -> Floats:
+    return np.fromiter(itertools.chain.from_iterable(lists), np.float64)
 
 
 def _from_rows(name: str, rows: Sequence[Sequence[dict[str, Any]]]) -> tuple[pa.Table, list[int]]:
@@ -92,29 +138,36 @@ def _alike(shapes: Iterable[Hashable]) -> list[list[int]]:
     return [own for shape, own in places.items() if shape]
 
 
-def _estimates_table(fits: Sequence[Tabled], names: list[str], spec: Spec) -> pa.Table:
-    records = [fit.record for fit in fits]
-    kinds, groups = ([item[key] for record in records for item in record.parameters] for key in ("kind", "group"))
-    values, df = np.array(_flat(record.values for record in records)), np.array(_flat(record.df for record in records))
-    variances = [row[index] for record in records for index, row in enumerate(record.covariance)]
-    errors = standard_errors(np.array(variances), values)
-    statistics = np.where([kind in TESTED_KINDS for kind in kinds], values / errors, np.nan)
-    scales = np.array([interval_scale(name, kind, spec) for name, kind in zip(names, kinds, strict=True)])
+def _covariance_table(records: Sequence[FitRecord], layouts: _Layouts) -> pa.Table:
+    rows, columns = (layouts.texts("name", estimates) for estimates in layouts.pairs())
+    model_based = _numbers(row for record in records for row in record.model_covariance)
+    return table_of(
+        "vcov", {"row": rows, "column": columns, "covariance": layouts.covariances, "model_based": model_based}
+    )
+
+
+def _estimates_table(fits: Sequence[Tabled], layouts: _Layouts, spec: Spec) -> pa.Table:
+    values, df, positions = layouts.values, layouts.df, layouts.positions
+    errors = standard_errors(layouts.covariances[np.equal(*layouts.pairs())], values)
+    tested = np.array([item["kind"] in TESTED_KINDS for item in layouts.parameters])[positions]
+    statistics = np.where(tested, values / errors, np.nan)
+    scales = np.array([interval_scale(item["name"], item["kind"], spec) for item in layouts.parameters])[positions]
     ends = wald_intervals(values, errors, df, spec.level, scales == "log")
     for scale, least in (("logit", 0.0), ("tanh", -1.0)):
         if (bounded := scales == scale).any():
             shares = logit_intervals((values - least) / (1 - least), errors / (1 - least), df, spec.level)
             ends[:, bounded] = least + (1 - least) * shares[:, bounded]
-    missing, first = np.full(len(values), np.nan), 0
-    for fit in fits:
-        own = slice(first, first := first + len(fit.record.values))
+    missing = np.full(len(values), np.nan)
+    for fit, span in zip(fits, itertools.starmap(slice, itertools.pairwise(layouts.starts.tolist())), strict=True):
         if fit.draws is not None and spec.replicates:
-            ends[:, own] = bootstrap_intervals(values[own], fit.draws, spec.level, spec.replicates.interval == "bc")
+            ends[:, span] = bootstrap_intervals(values[span], fit.draws, spec.level, spec.replicates.interval == "bc")
         if profile := fit.record.profile:
-            ends[:, own] = np.transpose([profile.get(*pair) for pair in zip(names[own], ends[:, own].T, strict=True)])
+            names = [item["name"] for item in fit.record.parameters]
+            ends[:, span] = np.transpose([profile.get(*pair) for pair in zip(names, ends[:, span].T, strict=True)])
         if fit.missing_information is not None:
-            missing[own] = fit.missing_information
-    estimates = {"name": names, "kind": kinds, "group": groups, "estimate": values, "std_error": errors}
+            missing[span] = fit.missing_information
+    estimates = {key: layouts.texts(key) for key in ("name", "kind", "group")}
+    estimates |= {"estimate": values, "std_error": errors}
     estimates |= {"statistic": statistics, "df": np.where(np.isfinite(df), df, np.nan), "fmi": missing}
     estimates |= {"p_value": two_sided_p(statistics, df), "conf_low": ends[0], "conf_high": ends[1]}
     return table_of("estimates", estimates)
@@ -129,7 +182,8 @@ def interval_scale(name: str, kind: str, spec: Spec) -> str:
     return "identity"
 
 
-def _slope_rows(record: FitRecord, names: list[str]) -> list[dict[str, Any]]:
+def _slope_rows(record: FitRecord) -> list[dict[str, Any]]:
+    names = [item["name"] for item in record.parameters]
     return [
         {"component": index, "row": row, "column": column, "slope": slope}
         for index, own in enumerate(record.slopes or ())
@@ -144,13 +198,19 @@ def standard_errors(variances: Floats, values: Floats) -> Floats:
     return np.where(errors > 1e-15 * np.abs(values), errors, np.nan)
 
 
-def _overall_statistics(records: Sequence[FitRecord]) -> list[float]:
+def _stack_of(matrices: Sequence[Matrix]) -> Floats:
+    """Of one shape. Fits that were made together often share the very same."""
+    if all(matrix is matrices[0] for matrix in matrices):
+        return np.tile(matrices[0], (len(matrices), 1, 1))
+    return _numbers(row for matrix in matrices for row in matrix).reshape(len(matrices), len(matrices[0]), -1)
+
+
+def _overall_statistics(records: Sequence[FitRecord], layouts: _Layouts) -> list[float]:
     chi2 = np.full(len(records), np.nan)
     for places in _alike((len(record.wald), len(record.values)) if record.wald else None for record in records):
-        wald, values, covariance = (
-            np.array([getattr(records[place], name) for place in places])
-            for name in ("wald", "values", "wald_covariance")
-        )
+        wald = _stack_of([records[place].wald for place in places])
+        covariance = _stack_of([records[place].wald_covariance for place in places])
+        values, _, _ = layouts.stacked(np.array(places))
         chi2[places] = wald_statistics(times(wald, values), covariance)
     return list(chi2.tolist())
 
@@ -196,15 +256,13 @@ def _tested_by_value(records: Sequence[FitRecord]) -> tuple[Floats, Floats]:
 
 
 @np.errstate(all="ignore")
-def _icc_table(fits: Sequence[Tabled], spec: Spec) -> pa.Table:
+def _icc_table(fits: Sequence[Tabled], layouts: _Layouts, spec: Spec) -> pa.Table:
     rows = [(fit, weights) for fit in fits for weights in fit.record.icc.values()]
+    owners = np.repeat(np.arange(len(fits)), [len(fit.record.icc) for fit in fits])
     figures = np.empty((4, len(rows)))
-    for places in _alike(len(fit.record.values) for fit, _ in rows):
-        shares, totals = np.array([rows[place][1] for place in places]).transpose(1, 0, 2)
-        values, covariance, df = (
-            np.array([getattr(rows[place][0].record, name) for place in places])
-            for name in ("values", "covariance", "df")
-        )
+    for places in _alike(layouts.sizes[owners].tolist()):
+        shares, totals = _stack_of([rows[place][1] for place in places]).transpose(1, 0, 2)
+        values, covariance, df = layouts.stacked(owners[places])
         values, used = np.pad(values, ((0, 0), (0, 1)), constant_values=1.0), totals[:, :-1] != 0
         icc = np.vecdot(shares, values) / (whole := np.vecdot(totals, values))
         slopes = ((shares - icc[:, None] * totals) / whole[:, None])[:, :-1]

@@ -41,7 +41,10 @@ def table_of(name: str, columns: Mapping[str, Any] | Sequence[Mapping[str, Any]]
     """A table from columns or from rows. What is not given, and NaN, is null."""
     schema = SCHEMAS[name]
     if not isinstance(columns, Mapping):
-        columns = {field: [row.get(field) for row in columns] for field in schema.names}
+        given = set[str]().union(*columns)
+        fields = [field for field in schema if field.name in given] or [schema.field(0)]
+        rows = pa.array(columns, pa.struct(fields), from_pandas=True)
+        columns = {field.name: column for field, column in zip(fields, rows.flatten(), strict=True)}
     count = len(next(iter(columns.values())))
     arrays = [
         pa.array(columns[field.name], field.type, from_pandas=True)

@@ -1,6 +1,8 @@
 """The data that a spec reads: opened, and for a batch read with all their derived columns."""
 
 import ast
+from collections.abc import Sequence
+from dataclasses import replace
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -10,15 +12,18 @@ from nestmix.errors import DataError, SpecError, suggest
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Parts, lazy
 from nestmix.readers import open_source
+from nestmix.readers.headers import Request
 from nestmix.readers.listing import natural_key
 from nestmix.readers.source import Source
 from nestmix.replicates.supplied_weights import READS_PER_PIECE, weight_columns
 from nestmix.run.subsets import not_filtered
-from nestmix.shards.derived_columns import Derivation, read_tables
+from nestmix.shards.derived_columns import Derivation, read_columns, read_tables
 from nestmix.shards.sample import Sample
 from nestmix.spec import expressions
 from nestmix.spec.rules import check_rules, is_pattern
 from nestmix.spec.schema import Spec
+
+_BYTES_OF_TEXT = 32
 
 
 def wanted_columns(spec: Spec) -> list[str]:
@@ -57,13 +62,39 @@ def with_listed_values(spec: Spec, source: Source) -> tuple[Spec, list[str]]:
     return spec, notes
 
 
+def read_once(executor: Executor, source: Source, spec: Spec) -> Source:
+    """A batch goes over its data to name its work, to find its subsets and to deal them out. If there is room, the
+    columns are decoded for all three at once."""
+    if not (source.files and (spec.by or spec.rolling)):
+        return source
+    columns = stored_columns(source, spec)
+    size = source.rows * sum(_BYTES_OF_TEXT if kind == pa.string() else 8 for kind in source.select(columns).types)
+    if size > executor.threads * executor.task_memory // 4:
+        return source
+    return replace(source, kept=executor.keep(read_columns(source, columns)))
+
+
+def stored_columns(source: Source, spec: Spec) -> list[str]:
+    request = Request(frozenset(wanted_columns(spec)), 0)
+    return [name for name in source.schema.names if request.names(name)] or source.schema.names[:1]
+
+
 def all_columns(executor: Executor, source: Source, spec: Spec) -> tuple[Parts[pa.Table], int]:
     """Tables of all that the batch reads, and the number of their columns."""
     sample = Sample.of(spec, Derivation.of(spec, source.labels))
     trees = [*sample.trees, *map(ast.Name, weight_columns(spec.replicates, source.schema.names))]
-    tables = read_tables(executor, source, Derivation.of(spec, source.labels), trees)
+    return _filtered(executor, source, spec, trees), len(trees) + sum(map(len, spec.plausible_values.values()))
+
+
+def subset_columns(executor: Executor, source: Source, spec: Spec) -> Parts[pa.Table]:
+    """Tables with the rows of `all_columns`, and only what says which subset a row is in."""
+    names = [*spec.by, *([spec.rolling.time] if spec.rolling else [])]
+    conditions = [expressions.parse(spec.where)] if spec.where else []
+    return _filtered(executor, source, spec, [*map(ast.Name, names), *conditions])
+
+
+def _filtered(executor: Executor, source: Source, spec: Spec, trees: Sequence[ast.expr]) -> Parts[pa.Table]:
+    derivation = Derivation.of(spec, source.labels)
     # The rows outside a subpopulation stay, for their clusters to be counted.
     where = expressions.parse(spec.where) if spec.where else None
-    return lazy(not_filtered, tables, where, sample.derivation.labels), len(trees) + sum(
-        map(len, spec.plausible_values.values())
-    )
+    return lazy(not_filtered, read_tables(executor, source, derivation, trees), where, derivation.labels)

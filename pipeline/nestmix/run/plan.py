@@ -15,7 +15,6 @@ from nestmix.errors import DataError, NestmixError, ResultError, SpecError
 from nestmix.estimation.fitting import Start
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Parts
-from nestmix.readers.headers import Request
 from nestmix.readers.source import Source
 from nestmix.replicates.seeded_draws import with_stored_identities
 from nestmix.results import publishing
@@ -24,7 +23,7 @@ from nestmix.results.fit_view import fit_views
 from nestmix.results.folder import Folder
 from nestmix.results.manifests import WORK
 from nestmix.run.journal import Journal, digest_of
-from nestmix.run.model_data import all_columns, wanted_columns, with_listed_values
+from nestmix.run.model_data import all_columns, read_once, stored_columns, subset_columns, with_listed_values
 from nestmix.run.result_tables import resolved
 from nestmix.run.subsets import Subsets, find_subsets, in_level_order
 from nestmix.run.workspaces import BATCH, LABELS, batch_name, has_other_data, open_workspace
@@ -35,6 +34,8 @@ from nestmix.shards.proportions import detect_proportions
 from nestmix.spec.schema import Spec
 
 log = logging.getLogger("nestmix")
+
+_MODULE_OF_TASKS, _SECONDS_FOR_A_ROW = "nestmix.run.pipeline", 5e-7
 
 
 @dataclass(frozen=True)
@@ -90,13 +91,19 @@ def planned(executor: Executor, source: Source, spec: Spec, options: Options) ->
     if not source.rows:
         raise DataError("The data have no rows.")
     spec, listed = with_listed_values(spec, source)
+    executor.expect(_MODULE_OF_TASKS, _least_seconds(source, spec))
+    source = read_once(executor, source, spec)
     absent = absent_value_notes(executor, source, spec)
     name = f"fit-{digest_of(spec)}"
     if batch:
         source, name = _identified(executor, source, spec, out)
     spec, read_as = detect_proportions(executor, source, spec)
     tables, columns = all_columns(executor, source, spec) if batch else ((), 0)
-    by_value, notes = find_subsets(executor, tables, spec)
+    # Lags take a shuffle, which is not worth doing twice.
+    placing = subset_columns(executor, source, spec) if (spec.by or spec.rolling) and not spec.panel else tables
+    by_value, notes = find_subsets(executor, placing, spec)
+    # A large subset chooses for itself what it keeps, and in which types.
+    source = replace(source, kept=())
     subsets = in_level_order(by_value, declared_orders(spec, source.orders))
     labels = subsets.labels
     notes = [*source.notes, *listed, *absent, *category_notes(source, spec), *read_as, *notes]
@@ -131,10 +138,16 @@ def save_part(plan: Plan, part: tuple[int, int]) -> None:
     journal.save(f"parts/{part[0]}-of-{part[1]}", {})
 
 
+def _least_seconds(source: Source, spec: Spec) -> float:
+    """That the fits of the subsets will take, as far as that can be told before the data are read."""
+    if not (spec.by or spec.rolling):
+        return 0.0
+    return source.rows * _SECONDS_FOR_A_ROW * (1 if spec.linear else 10) * (20 if spec.replicates else 1)
+
+
 def _identified(executor: Executor, source: Source, spec: Spec, out: Folder | None) -> tuple[Source, str]:
     """The source, and the name of the batch's work. Both rest on stored values, which every processor reads alike."""
-    request = Request(frozenset(wanted_columns(spec)), 0)
-    columns = [name for name in source.schema.names if request.names(name)] or source.schema.names[:1]
+    columns = stored_columns(source, spec)
     if out is None:
         return with_stored_identities(source, spec, columns), ""
     if spec.replicates and spec.replicates.columns and source.files:

@@ -13,16 +13,23 @@ import pyarrow as pa
 from nestmix.arrays import Hashes, Ints, Mask, offsets_of, to_numpy
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Part, Parts, lazy, spread, together, zipped
-from nestmix.kernels.sorting import stable_order
+from nestmix.kernels.sorting import sorted_runs
 from nestmix.readers.frames import frame_source
 from nestmix.readers.source import Source
-from nestmix.run.subsets import Subsets
+from nestmix.run.subsets import Subsets, collapsed
 from nestmix.shards.hashing import hash_rows
 from nestmix.shards.lags import periods_of
-from nestmix.shards.shuffle import concatenate, split_rows
+from nestmix.shards.shuffle import concatenate
 from nestmix.shards.tree import Keys, ranges
 
-_POSITION = "\0position"
+
+@dataclass(frozen=True)
+class _Piece:
+    """Rows in the order of their positions: so many `lengths` at each of the `positions`."""
+
+    table: pa.Table
+    positions: Ints
+    lengths: Ints
 
 
 @dataclass(frozen=True)
@@ -36,26 +43,28 @@ class _Positions:
     groups: Ints
     edges: Ints
 
-    def at(self, keys: Hashes, periods: Ints | int) -> Ints:
+    def at(self, keys: Hashes, periods: Ints) -> Ints:
         """−1 for an unknown key."""
         place = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
         positions = self.groups[place] * (len(self.edges) + 1) + np.searchsorted(self.edges, periods, "right")
         return np.where(self.keys[place] == keys, positions, -1)
 
-    def of_rows(self, table: pa.Table) -> Ints:
-        periods = to_numpy(periods_of(table[self.time], self.time).fill_null(0)) if self.time else 0
+    def of_runs(self, table: pa.Table) -> tuple[Ints, Ints]:
+        """The positions and the lengths of runs of like rows."""
+        table, lengths = collapsed(table, [*self.by, *filter(None, [self.time])])
+        periods = to_numpy(periods_of(table[self.time], self.time).fill_null(0)) if self.time else np.zeros(1, np.int64)
         positions = self.at(hash_rows(table, self.by), periods)
         for name in filter(None, (*self.by, self.time)):
             if table[name].null_count or pa.types.is_floating(table[name].type):
                 positions[to_numpy(table[name].is_null(nan_is_null=True))] = -1
-        return positions
+        return positions, lengths
 
 
 @dataclass(frozen=True)
 class SubsetRows:
     """Bucket k starts at the position `bounds[k]`. `spans` has the range of each subset's positions."""
 
-    buckets: Parts[pa.Table]
+    buckets: Parts[list[_Piece]]
     bounds: Ints
     spans: Ints
 
@@ -76,7 +85,7 @@ class SubsetRows:
         opened, closed = (np.bincount(own, minlength=spans.max() + 1) for own in spans.T)
         wanted = np.cumsum(opened - closed) > 0
         dealt = executor.shuffle(_split, tables, len(bounds), positions, wanted, np.array(bounds))
-        return cls(lazy(concatenate, dealt), np.array(bounds), spans)
+        return cls(dealt, np.array(bounds), spans)
 
     def of(self, places: Ints) -> Part[tuple[pa.Table, Ints]]:
         """The rows of these subsets, one subset after another, and how many each has."""
@@ -102,17 +111,44 @@ def source_over(table: pa.Table, about: Source) -> Source:
     return replace(about, schema=own.schema, pieces=own.pieces)
 
 
-def _split(table: pa.Table, positions: _Positions, wanted: Mask, bounds: Ints) -> list[pa.Table]:
+def _split(table: pa.Table, positions: _Positions, wanted: Mask, bounds: Ints) -> list[_Piece]:
     """The last entry of `wanted` is false, and serves the positions on either side of it."""
-    own = np.minimum(positions.of_rows(table), len(wanted) - 1)
-    buckets = np.where(wanted[own], np.searchsorted(bounds, own, "right") - 1, len(bounds))
-    return split_rows(table.append_column(_POSITION, pa.array(own)), buckets, len(bounds) + 1)[:-1]
+    of_runs, lengths = positions.of_runs(table)
+    of_runs = np.minimum(of_runs, len(wanted) - 1)
+    of_runs[~wanted[of_runs]] = len(wanted) - 1
+    if (of_runs[1:] < of_runs[:-1]).any():
+        of_rows = np.repeat(of_runs, lengths)
+        (table,) = sorted_runs(table, of_rows, len(wanted))
+        lengths = np.bincount(of_rows)
+        of_runs = np.flatnonzero(lengths)
+        lengths = lengths[of_runs]
+    runs = np.searchsorted(of_runs, np.append(bounds, len(wanted) - 1))
+    rows = offsets_of(lengths)[runs].tolist()
+    return [
+        _Piece(_copied(table.slice(first, stop - first)), of_runs[span].copy(), lengths[span].copy())
+        for first, stop, span in zip(rows, rows[1:], map(slice, runs, runs[1:]), strict=False)
+    ]
 
 
-def _gather(task: tuple[Sequence[pa.Table], Ints]) -> tuple[pa.Table, Ints]:
-    table, spans = concatenate(task[0]), task[1]
-    positions = to_numpy(table[_POSITION])
-    inside = np.flatnonzero((positions >= spans.min()) & (positions < spans.max()))
-    order = inside[stable_order(positions[inside] - spans.min(), int(spans.max() - spans.min()))]
+def _copied(table: pa.Table) -> pa.Table:
+    """A slice would keep the whole table alive, and take it along to the disk or over the network."""
+    columns = [pa.concat_arrays(column.chunks or [pa.nulls(0, column.type)]) for column in table.columns]
+    return pa.Table.from_arrays(columns, schema=table.schema)
+
+
+def _gather(task: tuple[Sequence[Sequence[_Piece]], Ints]) -> tuple[pa.Table, Ints]:
+    buckets, spans = task
+    pieces = [piece for bucket in buckets for piece in bucket]
+    pieces = [piece for piece in pieces if piece.table.num_rows] or pieces[:1]
+    table = concatenate([piece.table for piece in pieces])
+    positions = np.concatenate([piece.positions for piece in pieces])
+    lengths = np.concatenate([piece.lengths for piece in pieces])
+    order = np.argsort(positions, kind="stable")
     first, stop = np.searchsorted(positions[order], spans.T)
-    return table.drop_columns([_POSITION]).take(order[ranges(first, stop - first)]), stop - first
+    chosen = order[ranges(first, stop - first)]
+    if np.array_equal(chosen, np.arange(len(positions))):
+        rows = table.combine_chunks()
+    else:
+        rows = table.take(ranges(offsets_of(lengths)[chosen], lengths[chosen]))
+    before = offsets_of(lengths[order])
+    return rows, before[stop] - before[first]

@@ -2,7 +2,7 @@
 
 import ast
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,7 +17,7 @@ from nestmix.evaluator import Evaluator, Labels
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Parts
 from nestmix.shards.derived_columns import ROW
-from nestmix.shards.hashing import hash_rows
+from nestmix.shards.hashing import bits_of, hash_rows
 from nestmix.shards.lags import periods_of
 from nestmix.shards.shuffle import concatenate
 from nestmix.shards.tree import Keys, encode, first_rows
@@ -153,13 +153,26 @@ def _sizes(cells: pa.Table, codes: Ints, time: str | None, groups: Ints, ends: I
 def _cells(table: pa.Table, spec: Spec) -> tuple[pa.Table, int]:
     """Each combination of by-values and time with its rows; and the number of rows that lack one."""
     names = list(dict.fromkeys([*spec.by, *([spec.rolling.time] if spec.rolling else [])]))
-    placed = table.select(names)
+    placed, lengths = collapsed(table, names)
+    known = np.ones(len(lengths), bool)
     for name in names:
-        placed = placed.filter(pc.invert(placed[name].is_null(nan_is_null=True)))
+        known &= ~to_numpy(placed[name].is_null(nan_is_null=True))
+    placed, lengths = placed.filter(known), lengths[known]
     codes, count = encode(placed, names)
-    return placed.take(first_rows(codes, count)).append_column(ROW, pa.array(np.bincount(codes))), table.num_rows - len(
-        codes
-    )
+    sizes = np.bincount(codes, lengths, count).astype(np.int64)
+    return placed.take(first_rows(codes, count)).append_column(ROW, pa.array(sizes)), table.num_rows - int(sizes.sum())
+
+
+def collapsed(table: pa.Table, names: Sequence[str]) -> tuple[pa.Table, Ints]:
+    """These columns with one row for each run of equal ones, and the lengths of the runs."""
+    table, differs = table.select(list(dict.fromkeys(names))), np.zeros(table.num_rows, bool)
+    differs[:1] = True
+    for name, column in zip(table.schema.names, table.columns, strict=True) if table.num_rows else ():
+        # Refuses a type that no subset can be made of.
+        bits_of(column.slice(0, 1), name)
+        differs[1:] |= to_numpy(pc.not_equal(column.slice(1), column.slice(0, len(column) - 1)).fill_null(True))
+    starts = np.flatnonzero(differs)
+    return table.take(starts), np.diff(starts, append=len(differs))
 
 
 def _windows(cells: pa.Table, rolling: Rolling) -> list[tuple[int, int]]:
