@@ -38,9 +38,11 @@ def chi2_tail(statistic: float, df: int) -> float:
     if statistic <= 0 or statistic == math.inf:
         return float(statistic <= 0)
     half, odd = statistic / 2, df % 2
-    powers = (index + odd / 2 for index in range(df // 2))
-    terms = sum(math.exp(power * math.log(half) - half - math.lgamma(power + 1)) for power in powers)
-    return min(odd * math.erfc(math.sqrt(half)) + terms, 1.0)
+    tail = math.erfc(math.sqrt(half)) if odd else 0.0
+    for index in range(df // 2):
+        power = index + odd / 2
+        tail += math.exp(power * math.log(half) - half - math.lgamma(power + 1))
+    return min(tail, 1.0)
 
 
 def boundary_tail(statistic: float, df: int) -> float:

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nestmix.arrays import Floats
-from nestmix.engines.model_rows import Model
 from nestmix.estimation.batch import Batch
 from nestmix.estimation.fitting import Fitted
 from nestmix.estimation.flat_posteriors import flat_posterior_notes
@@ -23,7 +22,7 @@ from nestmix.inference.descriptions import Matrix, Row
 from nestmix.inference.explained_variance import variance_parts
 from nestmix.inference.finer_grid import quadrature_checks
 from nestmix.inference.model_freedom import ModelFreedom
-from nestmix.inference.model_tests import lr_test, wald_combinations
+from nestmix.inference.model_tests import lr_tests, wald_combinations
 from nestmix.inference.standard_errors import Covariances, covariances_of
 from nestmix.inference.weight_notes import precision_icc_notes, row_weight_notes
 from nestmix.model.small_matrices import diagonal
@@ -32,6 +31,7 @@ from nestmix.shards.survey_design import SurveyDesign
 from nestmix.spec.schema import Integration
 
 _BOUNDARY_AS_KNOWN = "The other errors take the boundary as known."
+_PSEUDO_LIKELIHOOD = "Sampling weights give a pseudo-likelihood, so there is no LR test, AIC or BIC."
 
 
 @dataclass(frozen=True)
@@ -172,26 +172,28 @@ def _statistics(prepared: Prepared, fitted: Fitted, covariances: Covariances, no
     """Each fit's row of the table `fit`. Notes on what it lacks are added."""
     likelihood, optima = fitted.likelihood, fitted.optima
     batch, model = likelihood.batch, likelihood.model
-    figures = batch.rows, batch.censuses.weights[-1], optima.points.value, fitted.regression, batch.mean_weight
-    rows = []
-    for fit, (n_rows, weight, value, regression, mean_weight) in enumerate(
-        zip(*(each.tolist() for each in figures), strict=True)
-    ):
-        observations = round(weight) if model.spec.weight_kind == "frequency" else n_rows
-        row: Row = {
-            "n_obs": observations,
-            "n_dropped": prepared.raw.dropped[fit].total,
-            "log_likelihood": value,
-            "n_rows": n_rows,
-            "n_parameters": model.parameters.count,
-            "weight_sum": weight,
-            "converged": optima.failures[fit] is None,
-            "iterations": max(len(optima.history[fit]) - 1, 0),
-        }
-        criteria, criteria_notes = _information_criteria(model, value, observations)
-        test, test_notes = lr_test(model, value, regression, mean_weight)
-        notes[fit] += criteria_notes + test_notes
-        rows.append(row | criteria | test)
+    weights, values, count = batch.censuses.weights[-1], optima.points.value, model.parameters.count
+    observations = np.rint(weights).astype(np.int64) if model.spec.weight_kind == "frequency" else batch.rows
+    columns = {
+        "n_obs": observations.tolist(),
+        "n_dropped": [dropped.total for dropped in prepared.raw.dropped],
+        "log_likelihood": values.tolist(),
+        "n_rows": batch.rows.tolist(),
+        "n_parameters": [count] * len(batch),
+        "weight_sum": weights.tolist(),
+        "converged": [failure is None for failure in optima.failures],
+        "iterations": [max(len(history) - 1, 0) for history in optima.history],
+    }
+    if model.spec.weight_kind == "sampling":
+        _extend(notes, [[_PSEUDO_LIKELIHOOD]] * len(batch))
+    else:
+        columns["aic"] = (2 * (count - values)).tolist()
+        columns["bic"] = (count * np.log(observations) - 2 * values).tolist()
+    rows = [dict(zip(columns, figures, strict=True)) for figures in zip(*columns.values(), strict=True)]
+    tests = lr_tests(model, values, fitted.regression, batch.mean_weight)
+    for row, of_fit, (test, test_notes) in zip(rows, notes, tests, strict=True):
+        row |= test
+        of_fit += test_notes
     if error := fitted.probe_error:
         rows[0] |= {"probes": error.probes, "log_likelihood_error": error.log_likelihood, "solver_shift": error.shift}
         notes[0] += probe_notes(error)
@@ -203,13 +205,6 @@ def _statistics(prepared: Prepared, fitted: Fitted, covariances: Covariances, no
     for row, rounds in zip(rows, likelihood.rounds.tolist(), strict=True):
         row["rounds"] = rounds
     return rows
-
-
-def _information_criteria(model: Model, value: float, observations: int) -> tuple[Row, list[str]]:
-    if model.spec.weight_kind == "sampling":
-        return {}, ["Sampling weights give a pseudo-likelihood, so there is no LR test, AIC or BIC."]
-    count = model.parameters.count
-    return {"aic": 2 * (count - value), "bic": count * math.log(observations) - 2 * value}, []
 
 
 def _add_integration(

@@ -1,5 +1,6 @@
 """The distribution that a Wald statistic is referred to, and whether the clusters are enough for it."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -31,7 +32,7 @@ def refer(chi2: float, count: int, df: float, design: float, fit: Mapping[str, A
     # Plausible values may leave fewer degrees of freedom than the design does.
     denominator = min(df, design - count + 1)
     notes = _size_notes(count, denominator, kept, design, fit)
-    if not np.isfinite(denominator):
+    if not math.isfinite(denominator):
         return JointTest(np.nan, np.nan, chi2_tail(chi2, count), notes)
     from scipy.special import fdtrc
 

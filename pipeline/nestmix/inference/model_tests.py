@@ -1,6 +1,7 @@
 """The tests that every fit reports: Wald's of all coefficients, and the LR test of the random effects."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -10,6 +11,11 @@ from nestmix.inference.distributions import boundary_tail, chi2_tail
 from nestmix.likeness import require_alike
 from nestmix.model.constraints import solve_constraints
 from nestmix.spec.residual_rules import null_is_interior
+
+_BELOW_THE_REGRESSION = (
+    "This is not the maximum: the log likelihood lies {:.3g} below that of the model without random effects, so there "
+    "is no LR test. Try other values for 'optimizer.start'."
+)
 
 
 def wald_combinations(models: Models) -> tuple[Floats, list[str]]:
@@ -46,30 +52,39 @@ def _can_be_zero(model: Model, tested: list[int]) -> bool:
     return bool(np.abs(gap).max() <= 1e-10 * np.abs(origin).max())
 
 
-def lr_test(model: Model, value: float, regression: float, mean_weight: float) -> tuple[dict[str, float], list[str]]:
-    """Against the log likelihood without random effects, which may be NaN; or a note on why there is no test."""
+def lr_tests(
+    model: Model, values: Floats, regressions: Floats, mean_weights: Floats
+) -> Iterator[tuple[dict[str, float], list[str]]]:
+    """Each fit's test against its log likelihood without random effects, which may be NaN; or why there is none."""
+    random = model.parameters.random
+    gains = np.full(len(values), np.nan) if random.absolute else values - regressions
+    below = -gains > np.maximum(1e-6 * mean_weights, 1e-10 * np.abs(values))
+    statistics = np.where(2 * gains > 1e-11 * np.abs(values), 2 * gains, 0.0)
+    no_test, df = _why_no_lr_test(model), random.count
+    tail = boundary_tail if df == 1 and not null_is_interior(model.spec) else chi2_tail
+    for gain, is_below, chi2 in zip(gains.tolist(), below.tolist(), statistics.tolist(), strict=True):
+        if is_below:
+            yield {}, [_BELOW_THE_REGRESSION.format(-gain)]
+        elif no_test is not None:
+            yield {}, no_test
+        elif math.isnan(gain):
+            yield {}, ["There is no LR test, because the model without random effects did not converge."]
+        else:
+            yield {"lr_chi2": chi2, "lr_df": df, "lr_p": tail(chi2, df)}, []
+
+
+def _why_no_lr_test(model: Model) -> list[str] | None:
+    """The notes of a model that has no test."""
     spec, random = model.spec, model.parameters.random
-    gain = math.nan if random.absolute else value - regression
-    if gain < 0 and -gain > max(1e-6 * mean_weight, 1e-10 * abs(value)):
-        return {}, [
-            f"This is not the maximum: the log likelihood lies {-gain:.3g} below that of the model without random "
-            "effects, so there is no LR test. Try other values for 'optimizer.start'."
-        ]
     # Sampling weights and plausible values have their own notes, which also cover AIC and BIC.
     if not spec.lr_test or spec.weight_kind == "sampling" or spec.plausible_values:
-        return {}, []
+        return []
     if not random.count:
-        return {}, ["There is no LR test, because the model has no variance to test."]
+        return ["There is no LR test, because the model has no variance to test."]
     if not spec.optimizer.estimate:
-        return {}, []
+        return []
     if spec.robust or spec.reweighted:
-        return {}, ["There is no LR test, which would ignore the robust or replicate errors."]
+        return ["There is no LR test, which would ignore the robust or replicate errors."]
     if random.absolute:
-        return {}, [
-            "There is no LR test: with a fixed variance, the model without random effects is not a special case."
-        ]
-    if math.isnan(gain):
-        return {}, ["There is no LR test, because the model without random effects did not converge."]
-    chi2 = 2 * gain if 2 * gain > 1e-11 * abs(value) else 0.0
-    tail = boundary_tail if random.count == 1 and not null_is_interior(spec) else chi2_tail
-    return {"lr_chi2": chi2, "lr_df": random.count, "lr_p": tail(chi2, random.count)}, []
+        return ["There is no LR test: with a fixed variance, the model without random effects is not a special case."]
+    return None

@@ -14,12 +14,12 @@ import pyarrow as pa
 
 from nestmix.arrays import Ints, Mask, contiguous, offsets_of, to_numpy
 from nestmix.errors import ResultError
+from nestmix.results.comparability import choices_of
 from nestmix.results.entries import CODED_TEXT, entry_columns
 from nestmix.results.fit_tables import fit_tables
 from nestmix.results.folder import Folder
 from nestmix.results.manifests import listed_files
 from nestmix.results.table_columns import ALWAYS, SCHEMAS, table_of
-from nestmix.run.comparability import choices_of
 from nestmix.run.journal import Outcome
 from nestmix.run.pooled_fits import pooled_fit
 from nestmix.shards.tree import ranges

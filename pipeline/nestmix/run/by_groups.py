@@ -25,11 +25,10 @@ from nestmix.run.subset_rows import SubsetRows
 from nestmix.run.subsets import Subsets
 from nestmix.run.workspaces import BATCH
 from nestmix.shards.derived_columns import Derivation
-from nestmix.spec.schema import Spec
 
 log = logging.getLogger("nestmix")
 
-_FITS_PER_TASK, _SLOW_FITS_PER_TASK = 2_000, 32
+_FITS_PER_TASK, _FEWEST_FITS_PER_TASK, _SLOW_FITS_PER_TASK, _REPLICATES_PER_TASK = 2_000, 40, 32, 200
 _ROWS_PER_TASK = (20_000, 200_000)
 
 Fit = Callable[[Executor, Job, Samples], Iterator[tuple[int, Outcome | Refusal]]]
@@ -44,15 +43,14 @@ def for_each_subset(executor: Executor, plan: Plan, fit: Fit) -> Ledger:
     waiting = _resume(job, subsets, ledger) if job.saved else ledger.waiting
     if len(waiting) < len(subsets):
         log.info(f"Resuming: {len(subsets) - len(waiting):,} of {len(subsets):,} fit(s) were finished")
+    fits_each, all_known = _fits_in_a_subset(plan)
     if not subsets.labels.num_columns:
-        for _, outcome in fit(executor, job, LargeSample(source, subsets)) if len(waiting) else ():
-            if not isinstance(outcome, Outcome):
-                raise outcome
-            ledger.add_outcomes([(0, subsets.names[0], outcome)] if _is_whole(job) else [])
+        if len(waiting):
+            _fit_all_rows(executor, plan, fit, ledger, fits_each)
         return ledger
     limit = _most_rows_for_a_task(executor, plan)
     small = subsets.rows[waiting] <= limit
-    counter = FitCounter(len(waiting), *_fits_in_a_subset(plan))
+    counter = FitCounter(len(waiting), fits_each, all_known)
     with listening(counter.hear):
         if small.any():
             _side_by_side(executor, plan, fit, waiting[small], limit, ledger, counter)
@@ -66,8 +64,22 @@ def for_each_subset(executor: Executor, plan: Plan, fit: Fit) -> Ledger:
     return ledger
 
 
+def _fit_all_rows(executor: Executor, plan: Plan, fit: Fit, ledger: Ledger, fits: int) -> None:
+    """Replicates have a countdown of their own, which knows their number and which of them were saved."""
+    counted = fits > 1 and not plan.job.spec.replicates
+    with listening(FitCounter(int(counted), fits, counted).hear), counting(0):
+        ((_, outcome),) = fit(executor, plan.job, LargeSample(plan.source, plan.subsets))
+    if not isinstance(outcome, Outcome):
+        raise outcome
+    if _is_whole(plan.job):
+        ledger.add_outcomes([(0, plan.subsets.names[0], outcome)])
+
+
 def _most_rows_for_a_task(executor: Executor, plan: Plan) -> int:
     """A larger subset would not fit in a task's memory, or would keep the other threads waiting."""
+    if plan.job.spec.replicates and len(plan.subsets) ** 2 < executor.threads:
+        # So few subsets keep more threads busy with their replicates.
+        return -1
     room = executor.task_memory // (8 * (6 * plan.columns + 30))
     return min(room, max(200_000, plan.source.rows // (2 * executor.threads)))
 
@@ -137,7 +149,7 @@ def _side_by_side(
     target = min(max(-(-int(subsets.rows.sum()) // executor.threads), least), most, limit // 2 + 1)
     rows = SubsetRows.deal(executor, plan.tables, subsets, target)
     setting = _Setting(*_once_derived(plan.source, job), executor.task_memory, plan.labels.num_rows > 1)
-    runs = rows.runs(np.arange(len(subsets)), subsets.rows, target, _subsets_per_task(job.spec))
+    runs = rows.runs(subsets.rows, target, _subsets_per_task(plan, len(subsets), executor.threads))
     parts = zipped(tuple(map(rows.of, runs)), spread(map(subsets.take, runs)))
     numbered = zipped(parts, spread(int(places[run[0]]) for run in runs))
     with contextlib.closing(executor.as_completed(fit_and_file, numbered, fit, setting)) as finishing:
@@ -147,13 +159,13 @@ def _side_by_side(
             counter.finish(int(places[runs[index][0]]), len(runs[index]))
 
 
-def _subsets_per_task(spec: Spec) -> int:
-    """A task should take seconds at most, since its work is saved only when it ends."""
-    if spec.replicates:
-        return 1
-    one_by_one = spec.interval == "profile" or spec.scaled_f or spec.residuals
-    values = max(map(len, spec.plausible_values.values()), default=1)
-    return max((_SLOW_FITS_PER_TASK if one_by_one else _FITS_PER_TASK) // values, 1)
+def _subsets_per_task(plan: Plan, count: int, threads: int) -> int:
+    """A task should take seconds at most, since its work is saved only when it ends, and every thread needs some."""
+    spec, (fits_each, all_known) = plan.job.spec, _fits_in_a_subset(plan)
+    if spec.replicates or spec.interval == "profile" or spec.scaled_f or spec.residuals:
+        most_fits = _REPLICATES_PER_TASK if spec.replicates else _SLOW_FITS_PER_TASK
+        return max(min(most_fits // fits_each, _SLOW_FITS_PER_TASK, count // (4 * threads)), 1) if all_known else 1
+    return max(min(_FITS_PER_TASK, max(-(-count // threads) * fits_each, _FEWEST_FITS_PER_TASK)) // fits_each, 1)
 
 
 @dataclass(frozen=True)

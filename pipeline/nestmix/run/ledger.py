@@ -11,8 +11,8 @@ import numpy as np
 import pyarrow as pa
 
 from nestmix.arrays import Ints
+from nestmix.results.comparability import Choice, count_choices
 from nestmix.run.bundles import Bundle, bundle_of, checked
-from nestmix.run.comparability import Choice, count_choices
 from nestmix.run.journal import Journal, Outcome
 from nestmix.spec.schema import Spec
 

@@ -16,13 +16,13 @@ import pyarrow.compute as pc
 import nestmix
 from nestmix.arrays import Ints, offsets_of, to_numpy
 from nestmix.errors import DataError
+from nestmix.results.comparability import comparability_notes, usual_choices
 from nestmix.results.contents import Stored
 from nestmix.results.entries import ENTRIES, ROWS, Entries
 from nestmix.results.folder import Folder
 from nestmix.results.manifests import FORMAT_VERSION, LISTING_VERSION
 from nestmix.results.table_columns import SCHEMAS, by_column_names, labelled
 from nestmix.run.bundles import nested, shared_columns, unique_files, unnested
-from nestmix.run.comparability import comparability_notes, usual_choices
 from nestmix.run.ledger import Ledger
 from nestmix.spec.schema import Spec
 from nestmix.storage import redact

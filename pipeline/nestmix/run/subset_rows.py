@@ -93,14 +93,14 @@ class SubsetRows:
         first, last = np.searchsorted(self.bounds, [spans.min(), spans.max() - 1], "right") - 1
         return lazy(_gather, zipped((together(self.buckets[first : last + 1]),), spread([spans])))[0]
 
-    def runs(self, places: Ints, sizes: Ints, rows: int, count: int) -> list[Ints]:
+    def runs(self, sizes: Ints, rows: int, count: int) -> list[Ints]:
         """The subsets in runs of about so many `rows` and at most `count`. A run's subsets start in one bucket."""
-        buckets = np.searchsorted(self.bounds, self.spans[places, 0], "right")
-        before, runs, first = offsets_of(sizes[places]), [], 0
-        while first < len(places):
+        buckets = np.searchsorted(self.bounds, self.spans[:, 0], "right")
+        before, runs, first = offsets_of(sizes), [], 0
+        while first < len(sizes):
             full = int(np.searchsorted(before, before[first] + rows))
             stop = min(full, first + count, int(np.searchsorted(buckets, buckets[first], "right")))
-            runs.append(places[first:stop])
+            runs.append(np.arange(first, stop))
             first = stop
         return runs
 

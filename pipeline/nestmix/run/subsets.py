@@ -86,6 +86,8 @@ class Subsets:
         return Subset(label, self.by, int(self.keys[place]), self.time, (first, last), int(self.rows[place]))
 
     def take(self, places: Ints) -> "Subsets":
+        if np.array_equal(places, np.arange(len(self))):
+            return self
         labels = self.labels.take(places) if self.labels.num_columns else self.labels
         return Subsets(labels, self.by, self.time, self.keys[places], self.windows[places], self.rows[places])
 
