@@ -10,8 +10,9 @@ import numpy as np
 import pyarrow as pa
 
 from nestmix.arrays import Floats, Ints, offsets_of
+from nestmix.inference.descriptions import Matrix, Row
 from nestmix.inference.distributions import two_sided_p
-from nestmix.inference.fit_record import FitRecord, Matrix, Row
+from nestmix.inference.fit_record import FitRecord
 from nestmix.inference.intervals import bootstrap_intervals, logit_intervals, wald_intervals, wald_statistics
 from nestmix.inference.joint_tests import refer, refer_scaled, too_many_restrictions
 from nestmix.inference.multiple_imputation import pooled_wald

@@ -10,7 +10,6 @@ import pyarrow as pa
 
 from nestmix.errors import ResultError
 from nestmix.inference.fit_record import FitRecord
-from nestmix.progress import count_fits
 from nestmix.replicates.refits import Refit
 from nestmix.replicates.schemes import Formula
 from nestmix.results.folder import Folder
@@ -155,7 +154,6 @@ class Journal:
     def save_refits(self, subset: str, value: int, refits: list[Refit]) -> None:
         name = f"replicates/{subset}/{value}-{min(refit.replicate for refit in refits)}"
         self.save(name, {"plausible_value": value, "refits": [vars(refit) for refit in refits]})
-        count_fits(len(refits))
 
     def discard_refits(self, subset: str) -> None:
         if self.work:

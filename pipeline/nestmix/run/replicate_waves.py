@@ -9,7 +9,7 @@ from nestmix.estimation.batch import Batch
 from nestmix.estimation.preparation import Prepared
 from nestmix.execution.executor import Executor, InlineExecutor
 from nestmix.execution.parts import Parts, lazy, spread, together, zipped
-from nestmix.progress import Countdown
+from nestmix.progress import Countdown, count_fits
 from nestmix.readers.source import Source
 from nestmix.replicates.bootstrap_jackknife import Resampled
 from nestmix.replicates.parametric import Parametric
@@ -60,6 +60,7 @@ def replicate_in_waves(executor: Executor, scheme: Scheme, origins: list[Origin]
             job.journal.save_refits(subset, value, of_value)
             done.setdefault(value, {}).update({item.replicate: item for item in of_value})
         countdown.advance(len(wave.replicates))
+        count_fits(sum(map(len, refits.values())))
     return done
 
 
