@@ -1,20 +1,22 @@
 """The compiled engines for small models, against the plain engines and dense calculations."""
 
 import functools
-from dataclasses import fields, replace
+from dataclasses import is_dataclass, replace
 
 import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
 import internals
+import nestmix
 from nestmix.engines.crossed.small_laplace import SmallLaplace
 from nestmix.engines.crossed.small_linear import SmallLinear
 from nestmix.engines.fit_rows import FitRows, Variation
 from nestmix.engines.model_rows import rows_of
 from nestmix.engines.quadrature.grid import Rule
+from nestmix.estimation.small_likelihoods import SmallCrossed, SmallSums
 from nestmix.model.covariance_space import CovarianceSpace
-from support import nested_frame
+from support import errors, estimates, nested_frame
 
 RULE = Rule("laplace", (1,))
 SLOPES = "~ x + (1 + x | b) + (1 + z | i) + (1 | j)"
@@ -57,10 +59,15 @@ def assert_close(actual, expected, tolerance):
     np.testing.assert_allclose(actual, np.asarray(expected, float), rtol=0, atol=tolerance * np.abs(expected).max())
 
 
+def arrays_in(value):
+    if is_dataclass(value):
+        value = tuple(vars(value).values())
+    return [array for part in value for array in arrays_in(part)] if isinstance(value, tuple) else [value]
+
+
 def assert_same_bits(first, at, second, other):
-    for field in fields(first):
-        one, two = getattr(first, field.name), getattr(second, field.name)
-        for left, right in zip(one, two, strict=True) if isinstance(one, tuple) else [(one, two)]:
+    for left, right in zip(arrays_in(first), arrays_in(second), strict=True):
+        if left is not None:
             np.testing.assert_array_equal(left[at], right[other])
 
 
@@ -89,8 +96,7 @@ def laplace_at(engine, model, x, remember=False):
 )
 def test_laplace_matches_the_plain_engine(spec):
     model, fit_rows = prepared(spec)
-    plain, engine = internals.likelihood(spec, awkward_frame(), shards=2), SmallLaplace.of(fit_rows, model)
-    assert SmallLaplace.applies(fit_rows, model)
+    plain, engine = internals.likelihood(spec, awkward_frame(), shards=2), SmallLaplace(fit_rows, model)
     for scale in (1.0, 0.0, 3.0):
         x = internals.some_point(plain)
         x[model.parameters.spans[1]] *= scale
@@ -105,7 +111,7 @@ def test_laplace_matches_the_plain_engine(spec):
 )
 def test_laplace_settles_under_huge_variances_from_distant_modes(spec):
     model, fit_rows = prepared(spec)
-    plain, engine = internals.likelihood(spec, awkward_frame(), shards=2), SmallLaplace.of(fit_rows, model)
+    plain, engine = internals.likelihood(spec, awkward_frame(), shards=2), SmallLaplace(fit_rows, model)
     x = internals.some_point(plain)
     laplace_at(engine, model, x, remember=True)
     x[model.parameters.spans[1]] *= 300
@@ -122,19 +128,19 @@ def test_a_laplace_fit_does_not_depend_on_the_others(separate):
     fits, factors = np.array([2, 0, 1, 2, 1]), some_factors(model, 5)
     coefficients, auxiliary = np.linspace(-1, 1, 10).reshape(5, 2), np.linspace(0, 1, 5)[:, None]
     factors[0][4] = np.nan
-    engine = SmallLaplace.of(batch, model)
+    engine = SmallLaplace(batch, model)
     together = engine.evaluate(fits, coefficients, factors, auxiliary, RULE, False)
     assert np.isfinite(together.value).tolist() == [True] * 4 + [False]
     for at, fit in enumerate(fits[:4]):
         point = (coefficients[[at]], [factor[[at]] for factor in factors], auxiliary[[at]], RULE, False)
         assert_same_bits(together, at, engine.evaluate(fits[[at]], *point), 0)
         alone = FitRows(batch[fit], np.array([0, len(batch[fit].y)]))
-        assert_same_bits(together, at, SmallLaplace.of(alone, model).evaluate(np.array([0]), *point), 0)
+        assert_same_bits(together, at, SmallLaplace(alone, model).evaluate(np.array([0]), *point), 0)
 
 
 def test_laplace_remembers_modes_only_when_asked_and_says_when_they_have_not_settled():
     model, whole = prepared({"formula": f"binary {SLOPES}", "family": "bernoulli"})
-    engine, fits = SmallLaplace.of(three_samples(whole), model), np.arange(3)
+    engine, fits = SmallLaplace(three_samples(whole), model), np.arange(3)
     point = (fits, np.zeros((3, 2)), some_factors(model, 3), np.zeros((3, 0)))
     engine.evaluate(*point, RULE, np.array([True, False, True]))
     assert engine.evaluate(*point, replace(RULE, iterations=1), False).unsettled.tolist() == [False, True, False]
@@ -187,27 +193,27 @@ def weighted_dense_sums(rows, model, factors, shared):
 
 
 def assert_linear_matches_dense(batch, model, scales=(1.0, 1.0, 1.0), tolerances=(1e-11, 1e-11)):
-    assert SmallLinear.applies(batch, model)
-    engine, fits = SmallLinear.of(batch, model), np.arange(len(batch))[::-1]
+    engine, fits = SmallLinear(batch, model), np.arange(len(batch))[::-1]
     factors, columns = some_factors(model, len(fits), scales), len(batch.rows.x.dense) + 1
     shared = np.random.default_rng(3).normal(size=(len(fits), columns, columns))
     shared = shared @ shared.mT
-    sums, second = engine.sums(fits, factors), engine.second_derivatives(fits, factors, shared)
+    sums = engine.sums(fits, factors, shared)
+    found = sums.derivatives
     for at, fit in enumerate(fits):
         rows = batch[fit]
         gram, log_det, *derivatives = weighted_dense_sums(rows, model, [factor[at] for factor in factors], shared[at])
         # The intercept's entry is tiny under a huge variance, and needs its own digits.
         lengths = np.sqrt(np.outer(np.diag(gram), np.diag(gram)))
-        assert_close(sums.gram[at] / lengths, gram / lengths, tolerances[0])
+        assert_close(sums.lower[at] / lengths, gram / lengths, tolerances[0])
         assert sums.log_det[at] == pytest.approx(float(log_det), rel=tolerances[0], abs=1e-12)
-        for actual, expected in zip((sums.d_gram, sums.d_log_det, second), derivatives, strict=True):
+        for actual, expected in zip((found.gram, found.log_det, found.second), derivatives, strict=True):
             assert_close(actual[at], expected, tolerances[1])
         if model.spec.weight_kind == "precision":
-            assert sums.count[at] == len(rows.y)
-            assert sums.log_precision[at] == pytest.approx(np.log(rows.weights.rows).sum())
+            assert sums.totals.count[at] == len(rows.y)
+            assert sums.totals.log_precision[at] == pytest.approx(np.log(rows.weights.rows).sum())
         else:
-            assert sums.count[at] == pytest.approx(rows.weights.total(rows.tree).sum())
-        assert_same_bits(sums, at, engine.sums(fits[[at]], [factor[[at]] for factor in factors]), 0)
+            assert sums.totals.count[at] == pytest.approx(rows.weights.total(rows.tree).sum())
+        assert_same_bits(sums, at, engine.sums(fits[[at]], [factor[[at]] for factor in factors], shared[[at]]), 0)
 
 
 @pytest.mark.parametrize(
@@ -253,7 +259,7 @@ def test_a_linear_fit_that_cannot_be_evaluated_spares_the_others():
     model, whole = prepared({"formula": f"y {SLOPES}"})
     factors = some_factors(model, 3)
     factors[0][0], factors[1][2] = np.nan, np.inf
-    sums = SmallLinear.of(three_samples(whole), model).sums(np.arange(3), factors)
+    sums = SmallLinear(three_samples(whole), model).sums(np.arange(3), factors)
     assert np.isfinite(sums.log_det).tolist() == [False, True, False]
 
 
@@ -265,5 +271,26 @@ def test_a_linear_fit_that_cannot_be_evaluated_spares_the_others():
     ],
 )
 def test_other_models_are_left_to_the_plain_engines(spec):
-    model, whole = prepared(spec)
-    assert not SmallLaplace.applies(whole, model)
+    assert not isinstance(internals.likelihood(spec, awkward_frame(), shards=1), SmallCrossed)
+
+
+@pytest.mark.parametrize(
+    "spec",
+    [
+        {"formula": f"y {SLOPES}", "df": "kenward-roger"},
+        {"formula": "y ~ x + (1 + x + z || b) + (1 | i)", "method": "ml", "interval": "profile", **PRECISION},
+        {"formula": "count ~ x + (1 + x | b) + (1 + z || i)", "family": "poisson"},
+        {"formula": "rank ~ x + (1 | b) + (1 | i) + (1 | j)", "family": "ordinal", **FREQUENCY},
+    ],
+)
+def test_a_fit_in_one_shard_is_compiled_and_equals_that_in_two(spec):
+    frame = awkward_frame()
+    frame = frame.assign(y=frame.y + np.sin(frame.i), count=frame["count"] * (1 + frame.i % 3))
+    function = internals.likelihood(spec, frame, shards=1)
+    assert isinstance(getattr(function, "sums", function), SmallSums | SmallCrossed)
+    compiled, plain = (nestmix.fit(spec, frame, shards=shards) for shards in (1, 2))
+    assert_close(list(estimates(compiled).values()), list(estimates(plain).values()), 1e-6)
+    np.testing.assert_allclose(*(np.array(list(errors(fit).values()), float) for fit in (compiled, plain)), rtol=1e-3)
+    for group in "bi":
+        tables = (fit.effects(group).to_pandas().sort_values([group, "term"]) for fit in (compiled, plain))
+        np.testing.assert_allclose(*(table[["estimate", "std_error"]] for table in tables), atol=1e-5)

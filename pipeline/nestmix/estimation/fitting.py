@@ -9,6 +9,7 @@ from itertools import count
 import numpy as np
 
 from nestmix.arrays import Floats
+from nestmix.engines.crossed.small_laplace import SmallLaplace
 from nestmix.engines.fit_rows import Varying
 from nestmix.errors import DataError
 from nestmix.estimation import starting_values
@@ -24,6 +25,7 @@ from nestmix.estimation.maxima import climb_to_highest
 from nestmix.estimation.optimizer import Iteration, Optima, Settings, climb
 from nestmix.estimation.preparation import Prepared
 from nestmix.estimation.probed_likelihood import ProbeError, with_enough_probes
+from nestmix.estimation.small_likelihoods import SmallCrossed, suits
 from nestmix.estimation.surface import Points
 from nestmix.estimation.verdict import judge
 from nestmix.execution.executor import Executor
@@ -78,6 +80,8 @@ def likelihood_of(executor: Executor, batch: Batch, varying: Varying | None = No
         return (IterativeLinear if model.spec.linear else IterativeLaplace)(executor, batch, varying)
     if model.spec.linear:
         return LinearLikelihood(executor, batch, varying)
+    if suits(SmallLaplace, batch):
+        return SmallCrossed(executor, batch, varying)
     if model.structure.crossed:
         from nestmix.estimation.crossed_likelihood import DenseLaplace
 

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from nestmix.arrays import Floats, Ints, Mask
+from nestmix.engines.crossed.small_linear import SmallLinear
 from nestmix.engines.fit_rows import Varying, fit_chunks
 from nestmix.engines.linear.derivatives import Derivatives
 from nestmix.engines.linear.fits import reduce_shard
@@ -18,6 +19,7 @@ from nestmix.estimation.batch import Batch
 from nestmix.estimation.likelihood import Effects, GroupScores, Likelihood
 from nestmix.estimation.linear_sums import LinearSums
 from nestmix.estimation.residuals.sums import ResidualSums
+from nestmix.estimation.small_likelihoods import SmallSums, suits
 from nestmix.estimation.solvers import linear_sums
 from nestmix.estimation.surface import Points
 from nestmix.execution.executor import Executor
@@ -76,6 +78,8 @@ class LinearLikelihood(Likelihood):
         self.at_once = max(executor.task_memory // (64 * columns**2), 1)
         if self.random.residual:
             self.sums: LinearSums = ResidualSums.of(executor, batch, varying)
+        elif suits(SmallLinear, batch):
+            self.sums = SmallSums(executor, batch, varying)
         else:
             reduced = executor.persist(reduce_shard, batch.shards, batch.models, varying)
             self.sums = linear_sums(executor, reduced, self.random, columns)

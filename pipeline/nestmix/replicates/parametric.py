@@ -1,12 +1,12 @@
 """The parametric bootstrap: new effects and responses, drawn from the fitted model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from nestmix.arrays import Floats, Hashes
+from nestmix.arrays import Floats, Hashes, Ints
 from nestmix.engines.fit_rows import Variation, Varying
 from nestmix.engines.model_rows import Model, Rows
 from nestmix.engines.residuals.patterns import coloured, patterns_at
@@ -14,7 +14,7 @@ from nestmix.engines.residuals.series_rows import Series
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Parts
 from nestmix.model.families.links import apply_link
-from nestmix.model.random_part import Factors, consecutive, joined
+from nestmix.model.random_part import Factors, consecutive
 from nestmix.replicates.schemes import Attached, Scheme, Vary, formula_for
 from nestmix.replicates.seeded_draws import draws, row_identities
 from nestmix.shards.hashing import hash_rows
@@ -52,18 +52,17 @@ def _simulated(
     gamma, theta, auxiliary = parameters.split(vector)
     factors, reported = parameters.random.factors(theta), parameters.family.report(auxiliary)
     scale, identities = np.exp(auxiliary[0]) if parameters.relative else 1.0, chunk.attached[tree.depth]
-    keys = [
-        hash_rows(chunk.table, level.keys or ())[tree.starts[index][:-1]]
-        for index, level in enumerate(model.structure.levels)
-    ]
     if model.spec.weight_kind == "precision":
         rows = replace(rows, trials=rows.weights.total(tree))
     residuals = _residual_draws(model, chunk, theta, identities)
     fixed = rows.offset + rows.x.times(model.mixing.to_working(gamma))
-    responses = np.empty((len(replicates), len(fixed)))
-    for y, replicate in zip(responses, replicates, strict=True):
-        eta = fixed + scale * _random_part(model, rows, factors, keys, (seed, replicate))
-        uniform = draws(identities, seed, replicate)
+    numbers = np.array(replicates)[:, None]
+    responses, random_parts = (
+        np.empty((len(replicates), len(fixed))),
+        _random_parts(model, chunk, rows, factors, seed, numbers),
+    )
+    for y, uniform, random_part in zip(responses, draws(identities, seed, numbers), random_parts, strict=True):
+        eta = fixed + scale * random_part
         if residuals:
             y[:] = eta + np.exp(auxiliary[0]) * residuals(apply_link("probit", uniform)) / np.sqrt(rows.trials)
         else:
@@ -84,22 +83,29 @@ def _residual_draws(model: Model, chunk: Shard, theta: Floats, identities: Hashe
     return lambda white: series.restored(coloured(patterns, white[series.order]))
 
 
-def _normal(keys: Hashes, count: int, *stream: int) -> Floats:
-    return np.array([apply_link("probit", draws(keys, *stream, index)) for index in range(count)]).reshape(
-        count, len(keys)
-    )
+def _normal(keys: Hashes, count: int, seed: int, replicates: Ints, *stream: int) -> Floats:
+    """(replicates, count, keys)"""
+    return apply_link("probit", draws(keys, seed, replicates[:, None], *stream, np.arange(count)[:, None]))
 
 
-def _random_part(model: Model, rows: Rows, factors: Factors, keys: list[Hashes], stream: tuple[int, int]) -> Floats:
-    random, structure = model.parameters.random, model.structure
-    eta = np.zeros(len(rows.y))
-    for index, (level, span) in enumerate(zip(structure.levels, consecutive(random.sizes), strict=True)):
-        effects = factors.along(level.placements, random.count)[0] @ _normal(
-            keys[index], random.sizes[index], *stream, 1, index
+def _random_parts(
+    model: Model, chunk: Shard, rows: Rows, factors: Factors, seed: int, replicates: Ints
+) -> Iterator[Floats]:
+    """Each replicate's Zu, for a column of their numbers."""
+    random, tree = model.parameters.random, rows.tree
+    nested, crossed = [], [np.zeros((len(replicates), 0))]
+    for index, level in enumerate(model.structure.levels):
+        keys = hash_rows(chunk.table, level.keys or ())[tree.starts[index][:-1]]
+        normal = _normal(keys, random.sizes[index], seed, replicates, 1, index)
+        nested.append(factors.block_diagonal(level.placements) @ normal)
+    for item, known in zip(model.structure.crossed, model.crossed_keys, strict=True):
+        normal = _normal(
+            hash_rows(known, item.keys), len(model.design.random[item.block]), seed, replicates, 2, item.block
         )
-        eta += (rows.z[span] * rows.tree.to_rows(effects, index)).sum(axis=0)
-    crossed = []
-    for item, known in zip(structure.crossed, model.crossed_keys, strict=True):
-        normal = _normal(hash_rows(known, item.keys), len(model.design.random[item.block]), *stream, 2, item.block)
-        crossed.append((factors.values[item.block] @ (normal.T if item.joint else normal)).T.ravel())
-    return eta + rows.crossed.times(joined(crossed))
+        effects = factors.values[item.block] @ (normal.mT if item.joint else normal)
+        crossed.append(effects.mT.reshape(len(replicates), -1))
+    for *by_level, crossed_effects in zip(*nested, np.hstack(crossed), strict=True):
+        eta = np.zeros(len(rows.y))
+        for index, span in enumerate(consecutive(random.sizes)):
+            eta += (rows.z[span] * tree.to_rows(by_level[index], index)).sum(axis=0)
+        yield eta + rows.crossed.times(crossed_effects)

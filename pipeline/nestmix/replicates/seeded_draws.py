@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from nestmix.arrays import Floats, Hashes, to_numpy
+from nestmix.arrays import Floats, Hashes, Ints, to_numpy
 from nestmix.readers.source import Piece, Source
 from nestmix.shards.derived_columns import ROW, lags_in
 from nestmix.shards.fingerprints import hash_contents
@@ -21,11 +21,11 @@ from nestmix.spec.schema import Spec
 _EXACT = {None, "sqrt", "abs", "sign", "floor", "ceil", "min", "max", *expressions.TIME_SERIES}
 
 
-def draws(keys: Hashes, *stream: int) -> Floats:
-    """A uniform draw for each key, independent between streams."""
+def draws(keys: Hashes, *stream: int | Ints) -> Floats:
+    """A uniform draw for each key, independent between streams. Arrays of streams broadcast against the keys."""
     salt = np.zeros(1, np.uint64)
     for part in stream:
-        salt = mix(salt ^ np.uint64(part))
+        salt = mix(salt ^ np.asarray(part, np.uint64))
     return uniform(mix(mix(keys) ^ salt))
 
 

@@ -144,8 +144,8 @@ def sum_fits(
     above their roots. The factors are Λ′. The arrays from `rows` to `room` are to work in.
 
     For a group, A = Z′V⁻¹Z and Y = Z′V⁻¹U. Outputs have the fits first, and all but `whole` and `lines` start at zero.
-    Order 0: `whole` goes from the products of the rows not kept to U′V⁻¹U. `lines` are those of `_eliminate_crossed`.
-    Order 1: also `information` = ΣA, and `squares[a, b]` = ΣY[a]′Y[b] over [X y], for b ≤ a.
+    Order 1: `whole` goes from the products of the rows not kept to U′V⁻¹U. `lines` are those of `_eliminate_crossed`,
+    `information` = ΣA, and `squares[a, b]` = ΣY[a]′Y[b] over [X y], for b ≤ a.
     Order 2, where V lacks the crossed effects: only `squares`, over all of U, and with the `moments` Ω,
     `fourfold[c, a, b, d]` = ΣA[b, c]·(A − 2YΩY′)[d, a].
     """
@@ -160,12 +160,10 @@ def sum_fits(
                 multiply(rows[column, a * groups :], root, design[column, a, spans[fit, DESIGN] :], groups)
             multiply(rows[len(design), a * groups :], root, responses[a, spans[fit, RESPONSE] :], groups)
         log_det[fit] = _whiten(rows, room, blocks, nested_factors[fit], weight, groups)
-        if order < 2:
+        if order == 1:
             _add_lower(whole[fit], 1.0, rows[size:], width)
-        if order < 2 and crossed:
+        if order == 1 and crossed:
             log_det[fit] += _eliminate_crossed(whole[fit], crossed_factors[fit], lines[fit], room)
-        if order == 0:
-            continue
 
         for column in range(len(rows)):
             for b in range(size):

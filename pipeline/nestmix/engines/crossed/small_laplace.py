@@ -7,16 +7,27 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nestmix.arrays import Array, Floats, Ints, Mask
+from nestmix.engines.crossed.dense_block import dense_size
 from nestmix.engines.crossed.laplace_kernels import BY_LOCAL, VECTORS, laplace_of_fits
-from nestmix.engines.crossed.small_models import BlockDiagonal, group_spans, is_small, nested_blocks
+from nestmix.engines.crossed.small_models import (
+    BlockDiagonal,
+    Posterior,
+    crossed_factors,
+    group_spans,
+    is_small,
+    nested_blocks,
+)
 from nestmix.engines.fit_rows import FitRows
 from nestmix.engines.model_rows import Model
 from nestmix.engines.quadrature.grid import Rule
 from nestmix.engines.quadrature.kernels import new_buffer
+from nestmix.execution.parts import size_of
+from nestmix.kernels.stacks import congruent
 from nestmix.model.families.buffer import sweep_address
 
 # The family's data are made for this many rows at once.
 _ROWS_AT_ONCE = 60_000
+_MOST_COEFFICIENTS = 64
 
 
 @dataclass(frozen=True)
@@ -41,7 +52,8 @@ class SmallLaplace:
 
     def __init__(self, fit_rows: FitRows, model: Model) -> None:
         rows = fit_rows.rows
-        self._fit_rows, self._family = fit_rows, model.parameters.family
+        self.fit_rows, self._family = fit_rows, model.parameters.family
+        self._random = model.parameters.random
         self._terms = BlockDiagonal(model, nested_blocks(model) + [item.block for item in model.structure.crossed])
         self._columns = np.concatenate([rows.x.dense, rows.z, rows.crossed.values])
         self._weights = np.ascontiguousarray(rows.weights.at(1, rows.tree))
@@ -52,17 +64,16 @@ class SmallLaplace:
         self._constants = np.array([self._constant(fit) for fit in range(len(fit_rows))])
 
     @staticmethod
-    def applies(fit_rows: FitRows, model: Model) -> bool:
-        """A zero inflation needs a search for other peaks, which only the plain engine makes."""
-        rows, variation = fit_rows.rows, fit_rows.variation
-        weighted = rows.weights.conditional[0] is not None or bool(variation and variation.weights)
-        if weighted or model.parameters.family.inflation or not rows.crossed.size:
+    def applies(model: Model, rows: Floats, groups: Floats) -> bool:
+        """A zero inflation needs a search for other peaks, which only the plain engine makes. That also has a way to
+        the information of many coefficients without a gradient for each."""
+        if model.parameters.family.inflation or model.working.size > _MOST_COEFFICIENTS:
             return False
-        return is_small(fit_rows, model, rows.crossed.size, by_fit=4e7, by_row=2000)
+        return is_small(model, rows, groups, dense_size(model.parameters.random), by_fit=4e7, by_row=2000)
 
-    @classmethod
-    def of(cls, fit_rows: FitRows, model: Model) -> "SmallLaplace":
-        return cls(fit_rows, model)
+    @property
+    def nbytes(self) -> int:
+        return size_of([self.fit_rows, self._columns, self._modes])
 
     @np.errstate(all="ignore")
     def evaluate(
@@ -77,15 +88,15 @@ class SmallLaplace:
         """`factors` has every block's Λ (fits, q, q). `remember`, for all or by fit, keeps the modes if they settle."""
         count, fixed = coefficients.shape
         transposed = self._terms.of([factor.mT for factor in factors], count)
-        coefficients, modes = np.ascontiguousarray(coefficients), self._modes[fits]
-        values, settled, gradients, by_auxiliary = self._climb(fits, coefficients, transposed, auxiliary, rule, modes)
+        point, modes = (np.ascontiguousarray(coefficients), transposed, auxiliary), self._modes[fits]
+        values, settled, gradients, by_auxiliary = self._climb(fits, point, rule, modes, self._room())
         # The last modes can be a hopeless start, where the parameters have moved far.
         again = np.flatnonzero(~(settled & np.isfinite(values)))
         again = again[self._modes[fits[again]].any(axis=1)]
         if len(again):
             cold = np.zeros_like(modes[again])
             values[again], settled[again], gradients[again], by_auxiliary[again] = self._climb(
-                fits[again], coefficients[again], transposed[again], auxiliary[again], rule, cold
+                fits[again], [array[again] for array in point], rule, cold, self._room()
             )
             modes[again] = cold
         failed = ~np.isfinite(values)
@@ -95,17 +106,45 @@ class SmallLaplace:
         by_factors = self._terms.pull_back(gradients[:, fixed:, 1:])
         return LaplacePoints(values, gradients[:, :fixed, 0], by_factors, by_auxiliary, ~settled)
 
+    def effects(
+        self, fits: Ints, coefficients: Floats, factors: Sequence[Floats], auxiliary: Floats, rule: Rule
+    ) -> list[Posterior]:
+        """The modes, and the inverse curvature there."""
+        return [
+            self._posterior(fit, coefficients[at], [factor[at] for factor in factors], auxiliary[at], rule)
+            for at, fit in enumerate(fits.tolist())
+        ]
+
+    @np.errstate(all="ignore")
+    def _posterior(
+        self, fit: int, coefficients: Floats, factors: Sequence[Floats], auxiliary: Floats, rule: Rule
+    ) -> Posterior:
+        fits, room, modes = np.array([fit]), self._room(), self._modes[[fit]]
+        transposed = self._terms.of([factor.T for factor in factors], 1)
+        self._climb(fits, (coefficients[None].copy(), transposed, auxiliary[None]), rule, modes, room)
+        size, groups = len(self.fit_rows.rows.z), int(np.diff(self._spans[fit])[0])
+        nested, crossed = transposed[0, :size, :size].T, crossed_factors(self._random, factors, 1)[0].T
+        inverse, first, stop = room[-1], size * groups, size * groups + len(crossed)
+        blocks = inverse[:size, :first].reshape(size, size, groups)
+        return Posterior(
+            means=nested @ modes[0, :first].reshape(size, groups),
+            covariances=congruent(nested, blocks),
+            crossed=crossed @ modes[0, first:stop],
+            crossed_covariance=crossed @ inverse[size:, first:stop] @ crossed.T,
+        )
+
     def _climb(
-        self, fits: Ints, coefficients: Floats, transposed: Floats, auxiliary: Floats, rule: Rule, modes: Floats
+        self, fits: Ints, point: Sequence[Floats], rule: Rule, modes: Floats, room: tuple[Array, ...]
     ) -> tuple[Floats, Mask, Floats, Floats]:
         """The values, which fits settled, the kernel's gradients, and those by the auxiliary parameters."""
-        rows, family, count = self._fit_rows.rows, self._family, len(fits)
+        coefficients, transposed, auxiliary = point
+        rows, family, count = self.fit_rows.rows, self._family, len(fits)
         values, settled = np.full(count, np.nan), np.zeros(count, np.int64)
         gradients = np.zeros((count, len(self._columns), 1 + self._terms.size))
         by_auxiliary = np.zeros(auxiliary.shape)
         sample = (self._columns, rows.offset, self._weights, rows.crossed.index, rows.tree.starts[0])
         shared: tuple[Any, ...] = (sweep_address(family.sweep), new_buffer(), *map(np.ascontiguousarray, sample))
-        settings = (rows.crossed.size, float(rule.tolerance), rule.iterations, *self._room())
+        settings = (rows.crossed.size, float(rule.tolerance), rule.iterations, *room)
         together = max(min(_ROWS_AT_ONCE // self._most_rows, count), 1)
         data = np.empty((together, 2, self._most_rows))
         for first in range(0, count, together):
@@ -127,7 +166,7 @@ class SmallLaplace:
     def _room(self) -> tuple[Array, ...]:
         """The kernel's working arrays. Each call has its own, so that threads may share the engine."""
         rows, terms, width = self._most_rows, self._terms.size, self._modes.shape[1]
-        lines = len(self._fit_rows.rows.z) + self._fit_rows.rows.crossed.size
+        lines = len(self.fit_rows.rows.z) + self.fit_rows.rows.crossed.size
         return (
             np.empty((BY_LOCAL + 3 * self._family.local, rows)),
             np.empty((terms, rows)),
@@ -139,7 +178,7 @@ class SmallLaplace:
         )
 
     def _observed(self, fit: int) -> _Observed:
-        rows, variation, span = self._fit_rows.rows, self._fit_rows.variation, slice(*self._ends[fit])
+        rows, variation, span = self.fit_rows.rows, self.fit_rows.variation, slice(*self._ends[fit])
         y = rows.y[span] if variation is None or variation.y is None else variation.y[fit]
         return _Observed(y, rows.trials[span], rows.inflation[:, span])
 

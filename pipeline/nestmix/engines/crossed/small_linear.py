@@ -7,41 +7,35 @@ A model has one nested level, and may have a dense block of crossed effects. Der
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from nestmix.arrays import Floats, Ints
+from nestmix.engines.crossed.dense_block import dense_size
 from nestmix.engines.crossed.kept_rows import KeptRows
-from nestmix.engines.crossed.linear_kernels import GROUPS, sum_fits
-from nestmix.engines.crossed.small_models import BlockDiagonal, is_small, nested_blocks
+from nestmix.engines.crossed.linear_kernels import DESIGN, GROUPS, sum_fits
+from nestmix.engines.crossed.small_models import BlockDiagonal, Posterior, crossed_factors, is_small, nested_blocks
 from nestmix.engines.fit_rows import FitRows
+from nestmix.engines.linear.derivatives import Derivatives
+from nestmix.engines.linear.reduction import Totals
+from nestmix.engines.linear.shard_sums import ShardSums
 from nestmix.engines.model_rows import Model
+from nestmix.execution.parts import size_of
+from nestmix.kernels.stacks import congruent, inverse_root, plus_identity, premultiply, product, transposed
 from nestmix.model.covariance_space import CovarianceSpace
 from nestmix.model.random_part import consecutive
 
 _VALUES_AT_ONCE = 200_000
 
 
-@dataclass(frozen=True)
-class SmallSums:
-    """By fit: M, log|V|, and their derivatives (fits, directions, …). They are NaN where a fit cannot be evaluated.
-
-    `count` is the sample size that the likelihood counts, and `log_precision` is Σ log w of precision weights.
-    """
-
-    gram: Floats
-    log_det: Floats
-    d_gram: Floats
-    d_log_det: Floats
-    count: Floats
-    log_precision: Floats
-
-
 class _Outputs(NamedTuple):
-    """Those of `sum_fits`."""
+    """The last arguments of `sum_fits`. Its room is left as the last fit used it."""
 
+    rows: Floats
+    scores: Floats
+    blocks: Floats
+    room: Floats
     whole: Floats
     lines: Floats
     log_det: Floats
@@ -82,6 +76,7 @@ class SmallLinear:
     def __init__(self, fit_rows: FitRows, model: Model) -> None:
         random, crossed = model.parameters.random, model.structure.crossed
         self._kept, self._space = KeptRows.of(fit_rows, model), CovarianceSpace(random)
+        self._random = random
         self._nested = BlockDiagonal(model, nested_blocks(model))
         self._directions = self._space.levels(random.factors(random.diagonal(1.0)))[0].directions
         self._crossed, self._columns = fit_rows.rows.crossed.size, self._kept.beside.shape[1]
@@ -91,43 +86,66 @@ class SmallLinear:
         ]
 
     @staticmethod
-    def applies(fit_rows: FitRows, model: Model) -> bool:
-        rows, varied = fit_rows.rows, fit_rows.variation.weights if fit_rows.variation else {}
-        if rows.crossed.size and (rows.weights.conditional[0] is not None or 0 in varied):
-            return False
-        return is_small(fit_rows, model, rows.crossed.size + len(rows.x.dense) + 1, by_fit=4e6, by_row=600)
+    def applies(model: Model, rows: Floats, groups: Floats) -> bool:
+        columns = dense_size(model.parameters.random) + model.working.size + 1
+        return is_small(model, rows, groups, columns, by_fit=4e6, by_row=600)
 
-    @classmethod
-    def of(cls, fit_rows: FitRows, model: Model) -> "SmallLinear":
-        return cls(fit_rows, model)
+    @property
+    def nbytes(self) -> int:
+        return size_of(self._kept)
 
     @np.errstate(all="ignore")
-    def sums(self, fits: Ints, factors: Sequence[Floats]) -> SmallSums:
+    def sums(self, fits: Ints, factors: Sequence[Floats], shared: Floats | None = None) -> ShardSums:
+        """With the first derivatives; and the second, where `shared` has each fit's symmetric W.
+
+        M is a whole matrix, as are its derivatives. All are NaN where a fit cannot be evaluated.
+        """
         count, crossed, nested = len(fits), self._crossed, self._space.nested
         fixed = self._columns - crossed
-        gram, d_gram = np.empty((count, fixed, fixed)), np.empty((count, self._space.count, fixed, fixed))
-        log_det, d_log_det = np.empty(count), np.empty((count, self._space.count))
-        for part in self._parts(count, self._columns**2 + (self._nested.size * fixed) ** 2):
-            outputs = self._run(fits[part], [factor[part] for factor in factors], 1)
+        gram, log_det = np.empty((count, fixed, fixed)), np.empty(count)
+        derivatives = Derivatives.of_fits(count, self._space.count, fixed)
+        squared = self._nested.size * (fixed if shared is None else self._columns)
+        for part in self._parts(count, self._columns**2 + squared**2):
+            asked, out = (fits[part], [factor[part] for factor in factors]), derivatives[part]
+            outputs = self._run(*asked, 1)
             gram[part], log_det[part] = outputs.whole[:, crossed:, crossed:], outputs.log_det
-            d_gram[part, :nested] = -self._along(outputs.squares)
-            d_log_det[part, :nested] = np.einsum("kab,fab->fk", self._directions, outputs.information)
+            out.gram[:, :nested] = -self._along(outputs.squares)
+            out.log_det[:, :nested] = np.einsum("kab,fab->fk", self._directions, outputs.information)
             scores = outputs.whole[:, :crossed, crossed:]
             for block in self._blocks:
-                d_gram[part, block.places] = -scores[:, None, block.span].mT @ block.moved(scores)
-                d_log_det[part, block.places] = block.traces(outputs.whole[:, :crossed, :crossed])
+                out.gram[:, block.places] = -scores[:, None, block.span].mT @ block.moved(scores)
+                out.log_det[:, block.places] = block.traces(outputs.whole[:, :crossed, :crossed])
+            if shared is not None and crossed:
+                out.second[:] = self._second_with_crossed(*asked, shared[part], outputs)
+            elif shared is not None:
+                out.second[:] = self._second_in_groups(*asked, shared[part])[0]
         failed = ~np.isfinite(log_det + gram.sum(axis=(1, 2)))
-        gram[failed] = log_det[failed] = d_gram[failed] = d_log_det[failed] = np.nan
-        return SmallSums(gram, log_det, d_gram, d_log_det, *self._kept.totals[fits].T)
+        gram[failed] = log_det[failed] = derivatives.gram[failed] = derivatives.log_det[failed] = np.nan
+        return ShardSums(gram, log_det, Totals(*self._kept.totals[fits].T), derivatives)
 
-    @np.errstate(all="ignore")
-    def second_derivatives(self, fits: Ints, factors: Sequence[Floats], shared: Floats) -> Floats:
-        """(fits, directions, directions): ∂²(log|V| + tr(W·M)), where `shared` has each fit's symmetric W."""
-        second = np.empty((len(fits), self._space.count, self._space.count))
-        for part in self._parts(len(fits), (self._nested.size + 1) ** 2 * self._columns**2):
-            asked = (fits[part], [factor[part] for factor in factors], shared[part])
-            second[part] = self._second_with_crossed(*asked) if self._crossed else self._second_in_groups(*asked)[0]
-        return second
+    def effects(self, fits: Ints, factors: Sequence[Floats], residual: Floats, sigma: Floats) -> list[Posterior]:
+        """The BLUPs for the residuals U·`residual`."""
+        return [
+            self._posterior(fit, [factor[at : at + 1] for factor in factors], residual[at], sigma[at])
+            for at, fit in enumerate(fits.tolist())
+        ]
+
+    def _posterior(self, fit: int, factors: Sequence[Floats], residual: Floats, sigma: float) -> Posterior:
+        """A group's effects have the covariance Λ(I + Λ′R′RΛ)⁻¹Λ′ given the crossed ones, and lean on those."""
+        outputs, size, crossed = self._run(np.array([fit]), factors, 1), self._nested.size, self._crossed
+        first, groups = self._kept.spans[fit, [DESIGN, GROUPS]]
+        factor = self._nested.of(factors, 1)[0]
+        loaded = premultiply(factor.T, self._kept.design[:size, :, first : first + groups])
+        root = premultiply(factor, inverse_root(plus_identity(product(loaded, transposed(loaded))))[0])
+        leaning = transposed(outputs.rows[:crossed].reshape(crossed, size, groups))
+        through_crossed = congruent(factor @ factor.T, product(leaning, transposed(leaning)))
+        explained, crossed_root = np.split(outputs.lines[0, 2 * crossed :], [len(residual)])
+        return Posterior(
+            means=factor @ factor.T @ (residual @ outputs.scores[size + crossed :]).reshape(size, groups),
+            covariances=sigma**2 * (product(root, transposed(root)) + through_crossed),
+            crossed=crossed_root @ (residual @ explained),
+            crossed_covariance=sigma**2 * crossed_root @ crossed_root.T,
+        )
 
     def _second_in_groups(self, fits: Ints, factors: Sequence[Floats], moments: Floats) -> tuple[Floats, Floats]:
         """Where V has only the nested effects, and W is over the crossed columns too. With the kernel's `squares`."""
@@ -137,9 +155,9 @@ class SmallLinear:
         directions = self._directions.reshape(count, size**2)
         return -directions @ pairs @ directions.T, outputs.squares
 
-    def _second_with_crossed(self, fits: Ints, factors: Sequence[Floats], shared: Floats) -> Floats:
+    def _second_with_crossed(self, fits: Ints, factors: Sequence[Floats], shared: Floats, outputs: _Outputs) -> Floats:
         """K is the crossed effects' covariance. `net` takes what they explain out of each column of [crossed, X, y]."""
-        crossed, nested, outputs = self._crossed, self._space.nested, self._run(fits, factors, 0)
+        crossed, nested = self._crossed, self._space.nested
         explained, root = np.split(outputs.lines[:, crossed:], [self._columns], axis=1)
         covariance = root @ root.mT
         net = np.tile(np.eye(self._columns), (len(fits), 1, 1))
@@ -182,30 +200,27 @@ class SmallLinear:
 
     def _run(self, fits: Ints, factors: Sequence[Floats], order: int, moments: Floats | None = None) -> _Outputs:
         kept, count, size, crossed, columns = self._kept, len(fits), self._nested.size, self._crossed, self._columns
-        spans, squared = kept.spans[fits], (0, columns - crossed, columns)[order]
+        spans, squared = kept.spans[fits], columns - crossed if order == 1 else columns
+        width = size * int(spans[:, GROUPS].max())
         outputs = _Outputs(
-            whole=kept.left_over(fits if order < 2 else fits[:0]),
+            rows=np.empty((size + columns, width)),
+            scores=np.empty((size + columns, width)),
+            blocks=np.empty((size, width)),
+            room=np.empty(max(width, columns)),
+            whole=kept.left_over(fits if order == 1 else fits[:0]),
             lines=np.empty((count, 2 * crossed + columns, crossed)),
             log_det=np.empty(count),
             information=np.empty((count, size, size)),
             squares=np.zeros((count, size, size, squared, squared)),
             fourfold=np.zeros((count * (order == 2), size, size, size, size)),
         )
-        width = size * int(spans[:, GROUPS].max())
-        rows, scores = np.empty((2, size + columns, width))
-        room = (rows, scores, np.empty((size, width)), np.empty(max(width, columns)))
-        transposed = (self._nested.of([factor.mT for factor in factors], count), self._crossed_factors(factors, count))
+        of_fits = (
+            self._nested.of([factor.mT for factor in factors], count),
+            crossed_factors(self._random, factors, count),
+        )
         moments = np.zeros((0, 0, 0)) if moments is None else moments
-        sum_fits(kept.design, kept.responses, kept.weights, spans, *transposed, moments, order, *room, *outputs)
+        sum_fits(kept.design, kept.responses, kept.weights, spans, *of_fits, moments, order, *outputs)
         return outputs
-
-    def _crossed_factors(self, factors: Sequence[Floats], count: int) -> Floats:
-        """Λ′ of all the crossed effects."""
-        whole = np.zeros((count, self._crossed, self._crossed))
-        for block in self._blocks:
-            effects = np.arange(self._crossed)[block.span].reshape(-1, block.directions.shape[1])
-            whole[:, effects[:, None, :], effects[:, :, None]] = factors[block.block][:, None]
-        return whole
 
 
 def _flat(matrices: Floats) -> Floats:

@@ -1,34 +1,51 @@
 """What the two compiled engines for small models share: one nested level, beside a dense block of crossed effects."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from nestmix.arrays import Floats, Ints
-from nestmix.engines.fit_rows import FitRows
-from nestmix.engines.model_rows import Model
-from nestmix.model.random_part import consecutive
+from nestmix.engines.crossed.dense_block import dense_size
+from nestmix.engines.fit_rows import FitRows, Varying
+from nestmix.engines.model_rows import Model, Models, rows_of
+from nestmix.model.random_part import RandomPart, consecutive
+from nestmix.shards.sharding import Shard
 
 # Beyond these numbers of effects, BLAS and LAPACK are worth the plain engines' overhead.
 _MOST_CROSSED = 400
 _MOST_NESTED = 12
+_MOST_ROWS = 100_000
 
 
-def is_small(fit_rows: FitRows, model: Model, dense_columns: int, by_fit: float, by_row: float) -> bool:
-    """Whether the model has that shape, and it pays to treat this many columns as dense.
+@dataclass(frozen=True)
+class Posterior:
+    """One fit's nested effects (q, groups) and its crossed ones, each with their covariances, in internal units."""
+
+    means: Floats
+    covariances: Floats
+    crossed: Floats
+    crossed_covariance: Floats
+
+
+def is_small(model: Model, rows: Floats, groups: Floats, dense_columns: int, by_fit: float, by_row: float) -> bool:
+    """Whether the model has that shape, and it pays to treat this many columns as dense, for samples of these sizes.
 
     That takes the product of each pair of them for each effect of each group, where the plain engines visit only the
     cells that a group has. Their overhead is worth `by_fit` such products for each fit, and `by_row` for each row.
     """
-    rows, structure, random = fit_rows.rows, model.structure, model.parameters.random
-    if rows.tree.depth != 1 or rows.x.coded.size or random.residual or structure.iterative:
+    structure, random = model.structure, model.parameters.random
+    if len(structure.levels) != 1 or structure.declared or structure.iterative or random.residual:
         return False
-    if rows.crossed.size > _MOST_CROSSED or len(rows.z) > _MOST_NESTED:
+    if model.working.coded.size or any(placement.joint for placement in structure.crossed):
         return False
-    if any(placement.joint for placement in structure.crossed):
+    if dense_size(random) > _MOST_CROSSED or random.sizes[0] > _MOST_NESTED or rows.max() > _MOST_ROWS:
         return False
-    products = len(rows.z) * rows.tree.count(0) * dense_columns**2
-    return products <= by_fit * (len(fit_rows.starts) - 1) + by_row * len(rows.y)
+    return bool(random.sizes[0] * groups.sum() * dense_columns**2 <= by_fit * len(rows) + by_row * rows.sum())
+
+
+def whole_rows(shard: Shard, models: Models, varying: Varying | None) -> FitRows:
+    return FitRows.of(shard, rows_of(shard, models), models.first, varying)
 
 
 def group_spans(fit_rows: FitRows) -> Ints:
@@ -59,6 +76,16 @@ class BlockDiagonal:
         for block, span in self._spans:
             by_block[block][...] += by_whole[:, span, span]
         return by_block
+
+
+def crossed_factors(random: RandomPart, factors: Sequence[Floats], count: int) -> Floats:
+    """(count, Q, Q): Λ′ of all the crossed effects, from each block's Λ."""
+    crossed, size = random.structure.crossed, dense_size(random)
+    whole = np.zeros((count, size, size))
+    for item, span in zip(crossed, consecutive([random.size_of(item) for item in crossed]), strict=True):
+        effects = np.arange(size)[span].reshape(item.copies, -1)
+        whole[:, effects[:, None, :], effects[:, :, None]] = factors[item.block][..., None, :, :]
+    return whole
 
 
 def nested_blocks(model: Model) -> list[int]:
