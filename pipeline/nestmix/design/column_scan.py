@@ -97,6 +97,11 @@ class CellFactor:
         beyond *= scale
         return cls(along, beyond, order - 1, lengths)
 
+    @property
+    def dependences(self) -> int:
+        """How many of the cells that have rows are spanned by the others and the basis."""
+        return int(np.count_nonzero(self.lengths)) - len(self.beyond)
+
     def stand_ins(self, layout: CodedColumns, contrasts: Floats, basis: Orthonormal) -> Floats:
         """For [X, y], as `Triangle.columns`."""
         columns = np.pad(np.vstack([self.along, self.beyond]) @ contrasts, ((0, 0), (0, 1)))

@@ -189,13 +189,17 @@ def _as_codes(
     mixing = Mixing(matrix, np.concatenate([np.ones(len(working.center)), cells.lengths]))
     if mixing.magnification() > _MOST_MAGNIFIED:
         return None
+    fixed = FixedPart([kept], bases, notes, working, mixing)
+    if not (layout.families or kept.omitted) and cells.dependences == len(layout.terms):
+        # The only dependences are that each term's indicators add up to one, which needs no trial.
+        return fixed
     # Each of these is shorter than 1 over the rows if all is well.
     discrepancy = (matrix @ weights - before) / _MOST_DISCREPANCY
     left_of_omitted = loadings @ _omitted_combination(columns[:, :-1], estimated, kept.aliases)
     squares = executor.reduce(
         _squared_lengths, sharded.shards, design, working, np.array([discrepancy, left_of_omitted])
     )
-    return FixedPart([kept], bases, notes, working, mixing) if (squares < scan.rows).all() else None
+    return fixed if (squares < scan.rows).all() else None
 
 
 def _working_columns(
