@@ -82,7 +82,7 @@ def _unpacking(stream: pa.NativeFile, file: StoredFile, compression: str | None,
 
 def is_workbook(file: StoredFile) -> bool:
     """For a file that starts as a zip archive does."""
-    with file.open() as stream, file.decoding("a zip archive", zipfile.BadZipFile):
+    with file.open() as stream, file.decoding("a zip archive", *_UNPACKING_ERRORS):
         return _holds_sheets(zipfile.ZipFile(stream))
 
 
@@ -104,7 +104,9 @@ def _data_member(archive: zipfile.ZipFile, file: StoredFile) -> Any:
         raise DataError(f"{file.name} is a workbook, not text. Set `read.format: xlsx`.")
     if "word/document.xml" in archive.namelist():
         raise DataError(f"{file.name} is a Word document, which cannot be read. Save its table as CSV.")
-    members = [item for item in archive.infolist() if not item.is_dir() and "__MACOSX" not in item.filename]
+    members = [
+        item for item in archive.infolist() if not item.filename.endswith("/") and "__MACOSX" not in item.filename
+    ]
     members = [item for item in members if not _COMPANION.search(item.filename)] or members
     if len(members) != 1:
         listed = ", ".join(item.filename for item in members[:4]) + ", …" * (len(members) > 4)

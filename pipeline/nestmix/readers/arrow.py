@@ -37,7 +37,7 @@ class Rows:
 
 
 def inspect_arrow(file: StoredFile, request: Request) -> Contents:
-    with file.open(exact=True) as stream, file.decoding("Arrow"):
+    with file.open(exact=True) as stream, file.decoding("Arrow", UnicodeError):
         reader = _reader(stream, [])
         stored, seekable = reader.schema, isinstance(reader, pa.ipc.RecordBatchFileReader)
         names = request.expose(stored.names, file.name)
@@ -86,7 +86,10 @@ def _reader(stream: pa.NativeFile, fields: list[int]) -> Any:
 def _batches(file: StoredFile, fields: list[int], only: int | None) -> Generator[pa.RecordBatch, None, None]:
     with file.open(exact=True) as stream:
         reader = _reader(stream, fields)
+        batches = reader
         if isinstance(reader, pa.ipc.RecordBatchFileReader):
-            yield from map(reader.get_batch, range(reader.num_record_batches) if only is None else [only])
-        else:
-            yield from reader
+            batches = map(reader.get_batch, range(reader.num_record_batches) if only is None else [only])
+        for batch in batches:
+            # Arrow takes a file's offsets and codes on trust, and would follow damaged ones out of its memory.
+            batch.validate(full=True)
+            yield batch

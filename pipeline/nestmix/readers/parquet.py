@@ -1,6 +1,7 @@
 """Parquet files. Only footers and categories are read here; pyarrow.dataset and pandas are never imported."""
 
 import base64
+import binascii
 import math
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -51,6 +52,9 @@ class RowGroups:
                 decode = partial(self._batches, file, columns)
                 batches = read_run((file, self.groups, *columns), decode, skip, skip + self.rows, total)
                 table = pa.Table.from_batches(batches)
+            for column in table.columns:
+                # Text is not checked to be UTF-8 as it is read.
+                column.validate(full=working_type(column.type) == pa.string())
         return pa.Table.from_arrays([table.column(name) for name in columns], schema.names)
 
     def _batches(self, file: StoredFile, columns: list[str]) -> Generator[pa.RecordBatch, None, None]:
@@ -61,7 +65,7 @@ class RowGroups:
 
 
 def inspect_parquet(file: StoredFile, request: Request) -> Contents:
-    with file.open(exact=True) as stream, file.decoding("Parquet"):
+    with file.open(exact=True) as stream, file.decoding("Parquet", UnicodeError, binascii.Error):
         reader = _streaming(stream)
         stored = reader.schema_arrow
         names = request.expose(stored.names, file.name)
