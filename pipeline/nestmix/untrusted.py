@@ -54,6 +54,12 @@ def interpreting(place: str, error: type[NestmixError], advice: str) -> Iterator
         raise error(f"{place} is damaged: {cause[:200].rstrip('.')}. {advice}") from None
 
 
+def require(condition: bool, complaint: str) -> None:
+    """For use within `interpreting`."""
+    if not condition:
+        raise ValueError(complaint)
+
+
 def check_types(content: Mapping[str, Any], types: Mapping[str, Any]) -> None:
     """For use within `interpreting`."""
     for key, kind in types.items():

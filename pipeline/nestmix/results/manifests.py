@@ -5,9 +5,9 @@ from typing import Any
 
 import pyarrow as pa
 
-from nestmix.design.columns import Design
 from nestmix.errors import ResultError
 from nestmix.results.entries import ENTRIES, Entries
+from nestmix.results.entry_checks import EntryChecker
 from nestmix.results.folder import Folder
 from nestmix.results.table_columns import ALWAYS
 from nestmix.spec.schema import Spec
@@ -21,15 +21,6 @@ MANIFEST, WORK = "manifest.json", "_work"
 
 _ADVICE = "Copy the folder again, or fit into another --out."
 _TYPES: dict[str, Any] = {"spec": dict, "by_columns": list[str]}
-_FITTED_TYPES = {
-    "structure": str,
-    "blocks": list[dict[str, Any]],
-    "effect_keys": dict[str, list[str]],
-    "center_keys": dict[str, list[str]],
-    "predicted": list[dict[str, Any]],
-    "dropped": dict,
-    "sample": dict,
-}
 
 
 def check_version(content: Any, what: str) -> None:
@@ -76,9 +67,9 @@ def check_content(manifest: Mapping[str, Any], tables: Mapping[str, pa.Table], p
     with interpreting(place, ResultError, _ADVICE):
         tabled = ENTRIES in tables and "fits" not in manifest
         check_types(manifest, _TYPES if tabled else _TYPES | {"fits": list[dict[str, Any]]})
-        Spec.model_validate(manifest["spec"])
+        checker = EntryChecker(Spec.model_validate(manifest["spec"]), tables["estimates.parquet"])
         rows = dict.fromkeys((f"{name}.parquet" for name in ALWAYS), 0) | dict.fromkeys(tables.keys() - {ENTRIES}, 0)
-        design, owned, shared = None, list[str](), set[str]()
+        owned, shared = list[str](), set[str]()
         entries = Entries(tables[ENTRIES]) if tabled else manifest["fits"]
         if len(entries) != tables["fit.parquet"].num_rows:
             raise ValueError("it does not describe the fit.parquet that lies beside it")
@@ -92,9 +83,7 @@ def check_content(manifest: Mapping[str, Any], tables: Mapping[str, pa.Table], p
                     raise ValueError(f"its rows of '{name}' are out of sequence")
                 rows[f"{name}.parquet"] += count
             if "estimates" in entry["rows"]:
-                check_types(entry, _FITTED_TYPES)
-                if design is None or entry["design"] != design:
-                    Design.from_json(design := entry["design"])
+                checker.check(entry)
         for name, count in rows.items():
             if tables[name].num_rows != count or not set(manifest["by_columns"]) <= set(tables[name].schema.names):
                 raise ValueError(f"it does not describe the {name} that lies beside it")
