@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from nestmix.postestimation.data_commands import Run
-    from nestmix.postestimation.output_table import Answer
+    from nestmix.postestimation.output.answer import Answer
 
 Names = str | Sequence[str]
 Location = str | os.PathLike[str]

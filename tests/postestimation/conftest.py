@@ -54,6 +54,6 @@ def slopes(frame):
 def small_pieces(monkeypatch):
     """Data are read a few dozen rows at a time, as large data are read in pieces."""
     monkeypatch.setattr(
-        "nestmix.postestimation.new_data.open_source",
+        "nestmix.postestimation.saved.new_data.open_source",
         lambda data, read, wanted, _, **keys: open_source(data, read, wanted, 2_000, **keys),
     )

@@ -10,7 +10,7 @@ from nestmix.errors import SpecError
 
 if TYPE_CHECKING:
     from nestmix.postestimation.data_commands import Run
-    from nestmix.postestimation.output_table import Answer
+    from nestmix.postestimation.output.answer import Answer
 
 Out = Annotated[
     str | None, typer.Option("--out", metavar="FILE", help="Also write the table, as .parquet, .csv, .xlsx or .dta.")
@@ -62,8 +62,8 @@ def run_on(folder: str, data: list[str] | None, where: options.Where, overwrite:
 def answer(
     ask: Callable[[], "Answer"], as_json: bool, out: str | None = None, overwrite: bool = False, matrix: bool = False
 ) -> None:
-    from nestmix.postestimation.output_files import Target
-    from nestmix.postestimation.output_layout import grid_of, matrix_grids
+    from nestmix.postestimation.output.printing import grid_of, matrix_grids
+    from nestmix.postestimation.output.targets import Target
 
     target = None if out is None else Target.for_table(out, overwrite)
     found = ask()

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 from nestmix.errors import SpecError
 from nestmix.execution.executor import Executor
 from nestmix.postestimation.margins.predictive_margins import Question, margins
-from nestmix.postestimation.output_files import Target
-from nestmix.postestimation.output_table import Answer
+from nestmix.postestimation.output.answer import Answer
+from nestmix.postestimation.output.table_files import suffix_of
+from nestmix.postestimation.output.targets import Target
 from nestmix.postestimation.predict.prediction_files import gathered, written
 from nestmix.postestimation.predict.predictions import Request, fits_to_use, predictions
-from nestmix.postestimation.table_files import suffix_of
 from nestmix.results.contents import Stored
 from nestmix.results.display import Display
 from nestmix.spec.formula import parse_formula
@@ -48,7 +48,7 @@ class Run:
         if plot is not None and (question.covariance or question.contrast):
             raise SpecError("--plot draws margins, not their --contrast or --covariance.")
         if plot is not None:
-            from nestmix.postestimation import plots
+            from nestmix.postestimation.output import plots
 
             kind, target = plots.format_of(plot), Target.claim(plot, self.overwrite)
         with self.executor() as executor:

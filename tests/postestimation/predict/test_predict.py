@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import nestmix
-from nestmix.postestimation.response_mean import mean_curve
+from nestmix.postestimation.saved.response_mean import mean_curve
 from support import dataset, errors, estimates
 
 

@@ -9,9 +9,9 @@ import pyarrow as pa
 
 from nestmix.arrays import Floats
 from nestmix.errors import SpecError
-from nestmix.postestimation.delta_method import delta_errors, differentiate, parameter_symbol
-from nestmix.postestimation.output_table import Answer, for_each_fit, level_of, table_from
-from nestmix.postestimation.wald import inferred, joint_test
+from nestmix.postestimation.output.answer import Answer, for_each_fit, level_of, table_from
+from nestmix.postestimation.uncertainty.delta_method import delta_errors, differentiate, parameter_symbol
+from nestmix.postestimation.uncertainty.wald import inferred, joint_test
 from nestmix.results.contents import Stored
 from nestmix.results.fit_tables import POSITIVE_KINDS
 from nestmix.results.fit_view import FitView

@@ -11,11 +11,11 @@ from nestmix.design.columns import INTERCEPT, Multiplicand
 from nestmix.errors import SpecError
 from nestmix.inference.distributions import boundary_tail, chi2_tail
 from nestmix.model.families import family_of
-from nestmix.postestimation.at_values import Settable
 from nestmix.postestimation.hypotheses.residual_nesting import absorbs, correlations_at_zero, residuals_nested
-from nestmix.postestimation.new_data import columns_in
-from nestmix.postestimation.output_table import Answer, about, beside
-from nestmix.postestimation.saved_fit import SavedFit
+from nestmix.postestimation.output.answer import Answer, about, beside
+from nestmix.postestimation.saved.at_values import Settable
+from nestmix.postestimation.saved.new_data import columns_in
+from nestmix.postestimation.saved.saved_fit import SavedFit
 from nestmix.results.contents import Stored
 from nestmix.results.fit_view import FitView, fit_views
 from nestmix.shards.shuffle import concatenate

@@ -12,14 +12,14 @@ import pyarrow as pa
 from nestmix.arrays import Floats
 from nestmix.design.columns import Column
 from nestmix.errors import SpecError, suggest
-from nestmix.postestimation.at_values import Settable, Setting, key_of
 from nestmix.postestimation.hypotheses.combinations import joint_rows
 from nestmix.postestimation.hypotheses.multiple_comparisons import ADJUSTMENTS, adjusted
-from nestmix.postestimation.marginal_means import Balanced
-from nestmix.postestimation.new_data import columns_in
-from nestmix.postestimation.output_table import Answer, beside, for_each_fit, level_of, table_from
-from nestmix.postestimation.saved_fit import SavedFit
-from nestmix.postestimation.wald import JOINT_COLUMNS, inferred, joint_test
+from nestmix.postestimation.output.answer import Answer, beside, for_each_fit, level_of, table_from
+from nestmix.postestimation.saved.at_values import Settable, Setting, key_of
+from nestmix.postestimation.saved.marginal_means import Balanced
+from nestmix.postestimation.saved.new_data import columns_in
+from nestmix.postestimation.saved.saved_fit import SavedFit
+from nestmix.postestimation.uncertainty.wald import JOINT_COLUMNS, inferred, joint_test
 from nestmix.results.contents import Stored
 from nestmix.results.fit_view import FitView
 from nestmix.results.plain_text import number

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from nestmix.arrays import Floats, Ints
-from nestmix.postestimation.wald import JOINT_COLUMNS, ContradictionError, joint_test
+from nestmix.postestimation.uncertainty.wald import JOINT_COLUMNS, ContradictionError, joint_test
 from nestmix.results.fit_view import FitView
 
 Predictors = Callable[[bool], Floats]

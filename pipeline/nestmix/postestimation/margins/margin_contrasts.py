@@ -12,7 +12,7 @@ from nestmix.postestimation.hypotheses.multiple_comparisons import ADJUSTMENTS, 
 from nestmix.postestimation.margins.equal_margins import Predictors, change, equality_test
 from nestmix.postestimation.margins.margin_sums import Question
 from nestmix.postestimation.margins.pooled_margins import pooled, pooled_covariance
-from nestmix.postestimation.output_table import Answer, beside, table_from
+from nestmix.postestimation.output.answer import Answer, beside, table_from
 from nestmix.results.fit_view import FitView
 from nestmix.shards.shuffle import concatenate
 

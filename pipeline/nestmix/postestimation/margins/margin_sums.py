@@ -13,12 +13,12 @@ from nestmix.arrays import Floats, is_numeric, to_floats, to_numpy
 from nestmix.errors import SpecError
 from nestmix.execution.parts import add
 from nestmix.kernels.sparse_rows import SparseRows
-from nestmix.postestimation import new_data
-from nestmix.postestimation.at_values import Settable, Setting
-from nestmix.postestimation.coded_fit import as_matrix, with_codes
-from nestmix.postestimation.response_mean import linear_with_slopes, means_with_slopes, predictors_with_slopes
-from nestmix.postestimation.saved_effects import FIT
-from nestmix.postestimation.saved_fit import Predictors, SavedFit
+from nestmix.postestimation.saved import new_data
+from nestmix.postestimation.saved.at_values import Settable, Setting
+from nestmix.postestimation.saved.coded_fit import as_matrix, with_codes
+from nestmix.postestimation.saved.response_mean import linear_with_slopes, means_with_slopes, predictors_with_slopes
+from nestmix.postestimation.saved.saved_effects import FIT
+from nestmix.postestimation.saved.saved_fit import Predictors, SavedFit
 from nestmix.shards.census import Spread
 from nestmix.shards.derived_columns import Derivation
 from nestmix.shards.tree import encode, first_rows

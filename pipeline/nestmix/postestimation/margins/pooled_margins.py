@@ -4,8 +4,8 @@ import numpy as np
 
 from nestmix.arrays import Floats
 from nestmix.inference.multiple_imputation import barnard_rubin_df
-from nestmix.postestimation.delta_method import delta_errors, uses_unknown
-from nestmix.postestimation.wald import complete_df, inferred, tested
+from nestmix.postestimation.uncertainty.delta_method import delta_errors, uses_unknown
+from nestmix.postestimation.uncertainty.wald import complete_df, inferred, tested
 from nestmix.results.fit_view import FitView
 
 

@@ -14,10 +14,6 @@ from nestmix.design.level_order import Orders, declared_orders, row_key
 from nestmix.errors import DataError, SpecError
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Parts, lazy
-from nestmix.postestimation import new_data
-from nestmix.postestimation.at_values import Settable, Setting, key_of
-from nestmix.postestimation.effects_join import joined
-from nestmix.postestimation.marginal_means import Balanced
 from nestmix.postestimation.margins.margin_contrasts import Figures, check_contrast, contrast_table, covariance_table
 from nestmix.postestimation.margins.margin_sums import (
     PREDICTORS,
@@ -31,9 +27,13 @@ from nestmix.postestimation.margins.margin_sums import (
 )
 from nestmix.postestimation.margins.margin_sums import Question as Question
 from nestmix.postestimation.margins.pooled_margins import pooled
-from nestmix.postestimation.output_table import Answer, beside, for_each_fit, level_of, table_from
-from nestmix.postestimation.saved_effects import saved_centers
-from nestmix.postestimation.saved_fit import SavedFit
+from nestmix.postestimation.output.answer import Answer, beside, for_each_fit, level_of, table_from
+from nestmix.postestimation.saved import new_data
+from nestmix.postestimation.saved.at_values import Settable, Setting, key_of
+from nestmix.postestimation.saved.effects_join import joined
+from nestmix.postestimation.saved.marginal_means import Balanced
+from nestmix.postestimation.saved.saved_effects import saved_centers
+from nestmix.postestimation.saved.saved_fit import SavedFit
 from nestmix.results.contents import Stored
 from nestmix.results.fit_view import FitView, fit_views
 from nestmix.shards.census import Spread, summarize

@@ -4,10 +4,10 @@ import os
 from collections.abc import Callable, Sequence
 
 from nestmix.errors import SpecError
-from nestmix.postestimation.output_files import Target
+from nestmix.postestimation.output.table_files import suffix_of
+from nestmix.postestimation.output.targets import Target
 from nestmix.postestimation.paper_table import office_formats, text_formats
 from nestmix.postestimation.paper_table.layout import Layout
-from nestmix.postestimation.table_files import suffix_of
 from nestmix.results.contents import Stored
 from nestmix.results.plain_text import terminal_width
 

@@ -7,9 +7,9 @@ import re
 from typing import Any
 
 from nestmix.extras import import_extra
+from nestmix.postestimation.output.table_files import workbook_library
 from nestmix.postestimation.paper_table.layout import MOST_DIGITS, Cell, Layout
 from nestmix.postestimation.paper_table.text_formats import lines_of, section_starts
-from nestmix.postestimation.table_files import workbook_library
 
 # In points: a character of the table's font, the padding of a cell, and a page's text upright and on its side.
 _CHARACTER, _PADDING, _UPRIGHT, _SIDEWAYS = 5.4, 14, 468, 648

@@ -11,8 +11,8 @@ from collections.abc import Callable
 import pyarrow as pa
 from tabulate import tabulate
 
+from nestmix.postestimation.output.table_files import inert
 from nestmix.postestimation.paper_table.layout import Cell, Layout
-from nestmix.postestimation.table_files import inert
 from nestmix.results.html_text import tag
 from nestmix.results.plain_text import Grid, wrapped
 

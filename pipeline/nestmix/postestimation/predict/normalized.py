@@ -18,9 +18,9 @@ from nestmix.errors import DataError
 from nestmix.evaluator import with_column
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Parts, lazy, spread, zipped
-from nestmix.postestimation.new_data import rows_by_fit
 from nestmix.postestimation.predict.residuals import SCALED
-from nestmix.postestimation.saved_effects import FIT
+from nestmix.postestimation.saved.new_data import rows_by_fit
+from nestmix.postestimation.saved.saved_effects import FIT
 from nestmix.results.fit_view import FitView
 from nestmix.results.residual_view import SavedResiduals
 from nestmix.shards.hashing import hash_rows

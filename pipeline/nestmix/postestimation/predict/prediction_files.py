@@ -9,10 +9,10 @@ from nestmix.arrays import to_floats
 from nestmix.errors import ResultError
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Parts, identity, spread, total, zipped
-from nestmix.postestimation.output_files import Target
-from nestmix.postestimation.output_table import Answer, table_from
+from nestmix.postestimation.output.answer import Answer, table_from
+from nestmix.postestimation.output.table_files import write_parquet, writer_for
+from nestmix.postestimation.output.targets import Target
 from nestmix.postestimation.predict.predictions import Predicted, counted_notes
-from nestmix.postestimation.table_files import write_parquet, writer_for
 from nestmix.results.folder import Folder
 from nestmix.shards.census import Spread
 from nestmix.shards.shuffle import concatenate

@@ -15,16 +15,16 @@ from nestmix.errors import DataError, SpecError, suggest
 from nestmix.evaluator import with_column
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Parts, lazy, zipped
-from nestmix.postestimation import new_data, saved_effects
-from nestmix.postestimation.coded_fit import with_codes
-from nestmix.postestimation.effects_join import joined
-from nestmix.postestimation.output_table import about, doubts_about, table_from
+from nestmix.postestimation.output.answer import about, doubts_about, table_from
 from nestmix.postestimation.predict.inputs import in_input_order, trees_to_read
 from nestmix.postestimation.predict.normalized import NORMALIZED, Structures, filled, normalized
 from nestmix.postestimation.predict.residuals import RESIDUALS
 from nestmix.postestimation.predict.row_statistics import STATISTICS, RowExpression, RowStatistics, effect_name
 from nestmix.postestimation.predict.unseen_levels import unseen_levels
-from nestmix.postestimation.saved_fit import SavedFit, center_column
+from nestmix.postestimation.saved import new_data, saved_effects
+from nestmix.postestimation.saved.coded_fit import with_codes
+from nestmix.postestimation.saved.effects_join import joined
+from nestmix.postestimation.saved.saved_fit import SavedFit, center_column
 from nestmix.results.contents import Stored
 from nestmix.results.fit_view import FitView, fit_views
 from nestmix.run.subsets import WINDOW

@@ -8,8 +8,8 @@ from scipy.special import hyp2f1, xlog1py, xlogy
 from nestmix.arrays import Floats
 from nestmix.model.families.deviance import saturated_gains
 from nestmix.model.families.family import Variance
-from nestmix.postestimation.response_mean import means
-from nestmix.postestimation.saved_fit import SavedFit
+from nestmix.postestimation.saved.response_mean import means
+from nestmix.postestimation.saved.saved_fit import SavedFit
 
 SCALED = ("standardized", "normalized")
 RESIDUALS = ("residual", *SCALED, "pearson", "deviance", "anscombe")

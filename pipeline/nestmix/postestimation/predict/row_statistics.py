@@ -13,12 +13,12 @@ from nestmix.arrays import Floats, Mask, to_floats, to_numpy
 from nestmix.engines.model_rows import response_of, trials_of
 from nestmix.errors import SpecError, suggest
 from nestmix.model.families.links import inverse_link
-from nestmix.postestimation.delta_method import delta_errors, differentiate, parameter_symbol
 from nestmix.postestimation.predict.residuals import RESIDUALS, SCALED, Predicted, residuals
 from nestmix.postestimation.predict.unseen_levels import unseen_column
-from nestmix.postestimation.response_mean import linear_with_slopes, means, means_with_slopes
-from nestmix.postestimation.saved_effects import effect_column
-from nestmix.postestimation.saved_fit import Predictors, SavedFit
+from nestmix.postestimation.saved.response_mean import linear_with_slopes, means, means_with_slopes
+from nestmix.postestimation.saved.saved_effects import effect_column
+from nestmix.postestimation.saved.saved_fit import Predictors, SavedFit
+from nestmix.postestimation.uncertainty.delta_method import delta_errors, differentiate, parameter_symbol
 from nestmix.spec import expressions
 from nestmix.spec.schema import OBSERVATION
 from nestmix.spec.short_names import spellings_of

@@ -9,9 +9,9 @@ import pyarrow as pa
 from nestmix.arrays import Floats, Ints, to_floats, to_numpy
 from nestmix.design.columns import INTERCEPT
 from nestmix.execution.parts import lazy
-from nestmix.postestimation.effects_join import GroupValues
-from nestmix.postestimation.saved_effects import FIT, effect_column, group_count, saved_files
-from nestmix.postestimation.saved_fit import SavedFit
+from nestmix.postestimation.saved.effects_join import GroupValues
+from nestmix.postestimation.saved.saved_effects import FIT, effect_column, group_count, saved_files
+from nestmix.postestimation.saved.saved_fit import SavedFit
 from nestmix.results.fit_view import FitView
 from nestmix.results.table_columns import key_column_names
 from nestmix.shards.tree import Keys, encode, first_rows

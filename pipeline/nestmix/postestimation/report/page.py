@@ -10,9 +10,9 @@ from nestmix.arrays import to_floats
 from nestmix.errors import DataError, NestmixError
 from nestmix.execution.executor import Executor
 from nestmix.inference.distributions import critical_value
-from nestmix.postestimation import plots
-from nestmix.postestimation.output_layout import grid_of, matrix_grids
-from nestmix.postestimation.output_table import about
+from nestmix.postestimation.output import plots
+from nestmix.postestimation.output.answer import about
+from nestmix.postestimation.output.printing import grid_of, matrix_grids
 from nestmix.postestimation.report.autocorrelation import autocorrelations
 from nestmix.postestimation.report.plot_samples import Thinned, thinned_effects, thinned_residuals
 from nestmix.postestimation.show.further_tables import intraclass, random_matrices, sample_summary

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from nestmix.execution.executor import Executor
 from nestmix.postestimation.predict.predictions import SAMPLE, Predicted, Request, predictions
-from nestmix.postestimation.saved_effects import FIT, saved_files
+from nestmix.postestimation.saved.saved_effects import FIT, saved_files
 from nestmix.results.fit_view import FitView
 from nestmix.results.table_columns import key_column_names
 from nestmix.shards.hashing import hash_rows

@@ -12,8 +12,8 @@ from nestmix.errors import SpecError, suggest
 from nestmix.inference.intervals import bootstrap_intervals, logit_intervals
 from nestmix.model.families.links import LATENT_VARIANCE
 from nestmix.model.parameters import RESIDUAL
-from nestmix.postestimation.new_data import centred_columns
-from nestmix.postestimation.output_table import Answer, for_each_fit, level_of, table_from
+from nestmix.postestimation.output.answer import Answer, for_each_fit, level_of, table_from
+from nestmix.postestimation.saved.new_data import centred_columns
 from nestmix.postestimation.show.r_squared import r_squared
 from nestmix.results.contents import Stored
 from nestmix.results.fit_view import FitView

@@ -7,7 +7,7 @@ import numpy as np
 from nestmix.errors import SpecError
 from nestmix.model.families.links import LATENT_VARIANCE
 from nestmix.model.parameters import RESIDUAL
-from nestmix.postestimation.output_table import Answer, table_from
+from nestmix.postestimation.output.answer import Answer, table_from
 from nestmix.results.fit_view import FitView
 
 

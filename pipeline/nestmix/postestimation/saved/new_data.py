@@ -16,9 +16,9 @@ from nestmix.evaluator import Evaluator, Labels, with_column
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Parts
 from nestmix.kernels.sorting import stable_order
-from nestmix.postestimation.effects_join import rows_in
-from nestmix.postestimation.saved_effects import FIT, center_keys
-from nestmix.postestimation.saved_fit import SavedFit, center_column
+from nestmix.postestimation.saved.effects_join import rows_in
+from nestmix.postestimation.saved.saved_effects import FIT, center_keys
+from nestmix.postestimation.saved.saved_fit import SavedFit, center_column
 from nestmix.readers import open_source
 from nestmix.readers.source import Source
 from nestmix.results.fit_view import FitView

@@ -16,8 +16,8 @@ from nestmix.arrays import Floats
 from nestmix.design.columns import Column, FrozenVariable, Value
 from nestmix.errors import SpecError, suggest
 from nestmix.evaluator import Evaluator, number_codes, with_column
-from nestmix.postestimation.new_data import centred_columns, columns_in, raw_column, replaced_columns
-from nestmix.postestimation.saved_fit import SavedFit
+from nestmix.postestimation.saved.new_data import centred_columns, columns_in, raw_column, replaced_columns
+from nestmix.postestimation.saved.saved_fit import SavedFit
 from nestmix.shards.derived_columns import Derivation, lags_in
 from nestmix.spec import expressions
 

@@ -16,8 +16,8 @@ from nestmix.arrays import Floats, Ints, Mask
 from nestmix.design.coded_columns import CodedColumns
 from nestmix.design.columns import Column, Frame
 from nestmix.kernels.sparse_rows import SparseRows
-from nestmix.postestimation.delta_method import errors_above_rounding, uses_unknown
-from nestmix.postestimation.saved_fit import ALIAS_TOLERANCE, Predictors, SavedFit
+from nestmix.postestimation.saved.saved_fit import ALIAS_TOLERANCE, Predictors, SavedFit
+from nestmix.postestimation.uncertainty.delta_method import errors_above_rounding, uses_unknown
 
 _STAND_IN = Column("\0cells", "")
 

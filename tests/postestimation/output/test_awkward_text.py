@@ -8,7 +8,7 @@ import pytest
 import xlsxwriter
 
 import nestmix
-from nestmix.postestimation.output_files import Target
+from nestmix.postestimation.output.targets import Target
 from support import nested_frame
 
 MARKUP = ["<r>a & b</r>", '<r><t>x</t></r></is></c><c r="B2"><f>1+1</f></c><c r="C2" t="inlineStr"><is><r><t>x</t></r>']

@@ -11,7 +11,7 @@ import pyarrow.csv
 import pytest
 
 import nestmix
-from nestmix.postestimation.output_files import Target
+from nestmix.postestimation.output.targets import Target
 from support import command
 
 TEXTS = ["=1+1", "@x", "-3", "007", "http://a.b", 'é,"\n']

@@ -12,8 +12,8 @@ from nestmix.arrays import Floats
 from nestmix.design.columns import Column, Frame
 from nestmix.engines.model_rows import offset_of
 from nestmix.errors import SpecError
-from nestmix.postestimation.at_values import Settable, Setting
-from nestmix.postestimation.saved_fit import Predictors
+from nestmix.postestimation.saved.at_values import Settable, Setting
+from nestmix.postestimation.saved.saved_fit import Predictors
 from nestmix.spec import expressions
 
 _MOST_CELLS = 20_000_000

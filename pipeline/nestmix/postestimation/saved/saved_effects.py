@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 from nestmix.arrays import to_floats, to_numpy
 from nestmix.errors import ResultError
 from nestmix.execution.parts import Parts, lazy, spread
-from nestmix.postestimation.effects_join import GroupValues
-from nestmix.postestimation.saved_fit import center_column
+from nestmix.postestimation.saved.effects_join import GroupValues
+from nestmix.postestimation.saved.saved_fit import center_column
 from nestmix.readers.source import conform, working_type
 from nestmix.results.fit_view import FitView
 from nestmix.results.folder import Folder, folders_of

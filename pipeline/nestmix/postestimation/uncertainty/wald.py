@@ -11,7 +11,7 @@ from nestmix.inference.distributions import critical_value, two_sided_p
 from nestmix.inference.intervals import wald_statistics
 from nestmix.inference.joint_tests import JointTest, combined_df, refer, refer_scaled, too_many_restrictions
 from nestmix.inference.multiple_imputation import barnard_rubin_df, pooled_wald
-from nestmix.postestimation.delta_method import delta_errors, uses_unknown
+from nestmix.postestimation.uncertainty.delta_method import delta_errors, uses_unknown
 from nestmix.results.fit_view import FitView
 from nestmix.results.value_fits import ValueFit
 

@@ -8,7 +8,7 @@ import numpy as np
 from nestmix.arrays import Floats
 from nestmix.model.families.links import inverse_link
 from nestmix.model.families.truncated import Truncated
-from nestmix.postestimation.saved_fit import Predictors, SavedFit
+from nestmix.postestimation.saved.saved_fit import Predictors, SavedFit
 
 _REACH, _WIDEST_STEP, _MOST_HALVINGS = 8.5, 0.7, 12
 _AT_BOUNDARY = 1e-6

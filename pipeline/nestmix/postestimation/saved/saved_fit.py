@@ -14,7 +14,7 @@ from nestmix.engines.model_rows import offset_of
 from nestmix.evaluator import Evaluator, with_column
 from nestmix.kernels.sparse_rows import SparseRows
 from nestmix.model.families import Family, family_of
-from nestmix.postestimation.delta_method import delta_errors
+from nestmix.postestimation.uncertainty.delta_method import delta_errors
 from nestmix.results.fit_view import FitView
 from nestmix.spec.inflation import PREFIX
 from nestmix.spec.schema import Spec

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import pyarrow as pa
 
 from nestmix.errors import ResultError
-from nestmix.postestimation.table_files import writer_for
+from nestmix.postestimation.output.table_files import writer_for
 from nestmix.results.contents import folder_at
 from nestmix.results.folder import Folder
 from nestmix.storage import locate

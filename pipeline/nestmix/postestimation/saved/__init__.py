@@ -1,0 +1,1 @@
+"""A saved fit, its effects, and the data that it is applied to."""

@@ -1,0 +1,1 @@
+"""Standard errors, confidence intervals and Wald tests of functions of the estimates."""
