@@ -236,3 +236,26 @@ def test_a_higher_maximum_is_found_as_it_is_alone(monkeypatch):
     )
     assert_same_result(stacked, separate)
     assert any("several maxima" in note for note in stacked.notes)
+
+
+@pytest.mark.parametrize(
+    "replicates",
+    [
+        {"method": "bootstrap", "count": 4, "seed": 2},
+        {"method": "parametric", "count": 4, "seed": 2},
+        {"method": "brr", "columns": "rw?"},
+    ],
+)
+def test_samples_that_were_fitted_together_get_their_own_replicates(replicates, monkeypatch):
+    rng, (gene, row) = np.random.default_rng(8), np.divmod(np.arange(4 * 48), 48)
+    x, of_donors = rng.normal(size=len(row)), rng.normal(size=(4, 48))[:, gene * 12 + row // 4]
+    y = gene * x + 2 * of_donors[0] + rng.normal(size=len(row))
+    columns = {"gene": gene, "donor": row // 4, "x": np.where(row == gene, np.nan, x), "y1": y, "y2": y + x**2}
+    frame = pd.DataFrame(columns | {f"rw{number}": np.exp(of_donors[number] / 4) for number in (1, 2, 3)})
+    spec = {"formula": "y ~ x + (1 | donor)", "by": "gene", "plausible_values": {"y": ["y1", "y2"]}}
+    monkeypatch.setattr("nestmix.run.by_groups._subsets_per_task", lambda *arguments: 4)
+    together, separate, alone = both_ways(spec | {"replicates": replicates}, frame, monkeypatch)
+    assert not alone and together.notes == separate.notes
+    for name in ("estimates", "replicates"):
+        tables = (getattr(result, name).to_pandas() for result in (together, separate))
+        pd.testing.assert_frame_equal(*tables, rtol=1e-6, atol=1e-8)

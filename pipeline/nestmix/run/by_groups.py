@@ -12,7 +12,7 @@ from nestmix.arrays import Ints
 from nestmix.execution.executor import Executor, InlineExecutor
 from nestmix.execution.parts import spread, zipped
 from nestmix.execution.side_process import Unfit, in_side_process
-from nestmix.progress import FitCounter, counting, listening, quiet
+from nestmix.progress import FitCounter, counting, listening, quiet, stage
 from nestmix.readers.source import Source
 from nestmix.replicates.supplied_weights import weight_columns
 from nestmix.run.batches import Refusal
@@ -28,7 +28,7 @@ from nestmix.shards.derived_columns import Derivation
 
 log = logging.getLogger("nestmix")
 
-_FITS_PER_TASK, _FEWEST_FITS_PER_TASK, _SLOW_FITS_PER_TASK, _REPLICATES_PER_TASK = 2_000, 40, 32, 200
+_FITS_PER_TASK, _FEWEST_FITS_PER_TASK, _SLOW_FITS_PER_TASK, _REPLICATES_PER_TASK = 2_000, 40, 32, 400
 _ROWS_PER_TASK = (20_000, 200_000)
 
 Fit = Callable[[Executor, Job, Samples], Iterator[tuple[int, Outcome | Refusal]]]
@@ -147,6 +147,7 @@ def _side_by_side(
     # Work is saved and reported task by task, and a generalized model's rows take several times as long.
     most = most if job.spec.linear else max(most // 4, least)
     target = min(max(-(-int(subsets.rows.sum()) // executor.threads), least), most, limit // 2 + 1)
+    stage("Dealing out the rows")
     rows = SubsetRows.deal(executor, plan.tables, subsets, target)
     setting = _Setting(*_once_derived(plan.source, job), executor.task_memory, plan.labels.num_rows > 1)
     runs = rows.runs(subsets.rows, target, _subsets_per_task(plan, len(subsets), executor.threads))

@@ -35,7 +35,7 @@ def check(executor: Executor, spec: Spec, data: Any, shards: int | None) -> dict
     design = survey_design(
         executor, source, spec, model.structure.levels[0].keys, identity, prepared.raw.dropped[0].total
     )
-    scheme = scheme_for(executor, source, prepared, design)
+    scheme = scheme_for(executor, source, prepared, 0, design)
     subsets, notes = find_subsets(executor, all_columns(executor, source, spec)[0], spec)
     return {
         "n_rows": problem.rows,

@@ -22,6 +22,7 @@ from nestmix.inference.fit_record import FitRecord, record_fits
 from nestmix.likeness import alone
 from nestmix.progress import count_fits
 from nestmix.replicates.refits import Origin
+from nestmix.replicates.schemes import Scheme
 from nestmix.results.contents import Stored
 from nestmix.run.batches import Refusal, in_batches
 from nestmix.run.by_groups import for_each_subset
@@ -58,8 +59,8 @@ def run(executor: Executor, spec: Spec, data: Any, options: Options) -> Stored |
 def fit_samples(executor: Executor, job: Job, samples: Samples) -> Iterator[tuple[int, Outcome | Refusal]]:
     """The outcome of each by-group or window, by its place; in a plain fit, of all the rows."""
     every = np.arange(len(samples.subsets))
-    # A sample's replicates are a batch of their own.
-    batches = every[:, None] if job.spec.replicates else [every]
+    # Parts that share out a sample's replicates find its fit in the journal, where only a batch of one saves it.
+    batches = every[:, None] if job.share[1] > 1 else [every]
     for places, outcomes in in_batches(batches, partial(_fit_batch, executor, job, samples)):
         yield from zip(places.tolist(), outcomes if isinstance(outcomes, list) else [outcomes], strict=True)
 
@@ -68,34 +69,36 @@ def _fit_batch(executor: Executor, job: Job, samples: Samples, places: Ints) -> 
     source, subsets = samples.source, samples.subsets.take(places)
     first = prepare(executor, samples.sharded(executor, job, places), job.spec, source.orders)
     designs = samples.survey_designs(executor, job.spec, places, first.raw)
-    scheme = (
-        scheme_for(executor, samples.rows_of(int(places[0]))[0], first, designs[0]) if job.spec.replicates else None
-    )
+    schemes: list[Scheme | None] = [None] * len(places)
+    if job.spec.replicates:
+        rows = samples.rows_of(places)[0]
+        schemes = [scheme_for(executor, rows, first, sample, design) for sample, design in enumerate(designs)]
     fits = [_fit(executor, job, first, np.arange(len(places)), designs, f"{subsets.names[0]}-0")]
     fits += _later_values(executor, job, samples, first, designs, subsets.names)
 
     records = _in_order([fit.numbers for fit in fits], [fit.records for fit in fits])
-    origins = _in_order([fit.numbers for fit in fits], [fit.origins for fit in fits]) if scheme else []
+    origins = _in_order([fit.numbers for fit in fits], [fit.origins for fit in fits]) if schemes[0] else []
     effects = by_plausible_value(executor, [(fit.numbers, fit.effects) for fit in fits if fit.effects], len(places))
     # Only the origins are needed from here on, and the replicates want the memory.
     del fits
     if len(places) > 1:
         held, spans = shared_files(source, job, subsets, effects, first.group_means)
-        return [
-            Outcome(SubsetFit(records[index :: len(places)], None, tuple(rows), None, rows), held=held)
-            for index, rows in enumerate(spans)
-        ]
-
-    subset = subsets[0]
-    files = write_effects(executor, source, job, subset, effects, first.group_means)
+        names = [tuple(of_sample) for of_sample in spans]
+    else:
+        files = write_effects(executor, source, job, subsets[0], effects, first.group_means)
+        held, spans, names = {name: table for name, table in files.items() if table is not None}, [{}], [tuple(files)]
     del effects
-    fit = SubsetFit(records, scheme.formula if scheme else None, tuple(files))
-    if designs[0] and scheme:
-        discard_other_design(job, subset.name, scheme.formula)
-    if job.share[0] == 0 and job.saved:
-        job.journal.save_fit(subset.name, fit)
-    refits = replicate_in_waves(executor, scheme, origins, job, subset.name) if scheme else {}
-    return [Outcome(fit, refits, {name: table for name, table in files.items() if table is not None})]
+
+    outcomes, count = [], len(places)
+    for sample, (subset, scheme) in enumerate(zip(subsets.names, schemes, strict=True)):
+        fit = SubsetFit(records[sample::count], scheme.formula if scheme else None, names[sample], None, spans[sample])
+        if designs[sample] and scheme:
+            discard_other_design(job, subset, scheme.formula)
+        if count == 1 and job.share[0] == 0 and job.saved:
+            job.journal.save_fit(subset, fit)
+        refits = replicate_in_waves(executor, scheme, origins[sample::count], job, subset) if scheme else {}
+        outcomes.append(Outcome(fit, refits, held))
+    return outcomes
 
 
 @dataclass(frozen=True)

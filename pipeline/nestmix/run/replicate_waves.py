@@ -32,15 +32,19 @@ _WIDE = 64
 _WAVES_FOR_A_THREAD = 8
 
 
-def scheme_for(executor: Executor, source: Source, prepared: Prepared, design: SurveyDesign | None) -> Scheme | None:
-    model = prepared.batch.model
+def scheme_for(
+    executor: Executor, source: Source, prepared: Prepared, sample: int, design: SurveyDesign | None
+) -> Scheme | None:
+    model, shards = prepared.batch.models[sample], prepared.raw.shards
+    if len(prepared.batch) > 1:
+        shards = lazy(Shard.sample, shards, sample)
     if (replicates := model.spec.replicates) is None:
         return None
     if replicates.columns is not None:
-        return Supplied(executor, replicates, source, prepared.raw.shards, model)
+        return Supplied(executor, replicates, source, shards, model)
     if replicates.method == "parametric":
-        return Parametric(executor, replicates, prepared.raw.shards)
-    return Resampled(executor, replicates, prepared.raw.shards, model, design)
+        return Parametric(executor, replicates, shards)
+    return Resampled(executor, replicates, shards, model, design)
 
 
 def replicate_in_waves(executor: Executor, scheme: Scheme, origins: list[Origin], job: Job, subset: str) -> Refits:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -10,9 +11,9 @@ from nestmix.arrays import Ints, offsets_of
 from nestmix.errors import DataError
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import identity
-from nestmix.readers.source import Source
+from nestmix.readers.frames import TablePiece
+from nestmix.readers.source import Source, working_type
 from nestmix.run.plan import Job
-from nestmix.run.subset_rows import source_over
 from nestmix.run.subsets import Subsets
 from nestmix.shards.derived_columns import Derivation, read_tables
 from nestmix.shards.sample import Sample
@@ -36,8 +37,8 @@ class Samples(ABC):
     def sharded(self, executor: Executor, job: Job, places: Ints) -> Sharded: ...
 
     @abstractmethod
-    def rows_of(self, place: int) -> tuple[Source, Filter]:
-        """Data that have a subset's rows before any is dropped, and what picks them out."""
+    def rows_of(self, places: Ints) -> tuple[Source, Filter]:
+        """Data that have these subsets' rows before any is dropped, and what picks them out."""
 
     def survey_designs(
         self, executor: Executor, spec: Spec, places: Ints, sharded: Sharded
@@ -45,7 +46,7 @@ class Samples(ABC):
         designs: list[SurveyDesign | None] = [None] * len(places)
         for index, dropped in enumerate(sharded.dropped if needs_design(spec, dropped=1) else ()):
             if needs_design(spec, dropped.total):
-                source, rows = self.rows_of(int(places[index]))
+                source, rows = self.rows_of(places[index : index + 1])
                 designs[index] = survey_design(
                     executor, source, spec, sharded.structure.levels[0].keys, rows, dropped.total
                 )
@@ -56,21 +57,22 @@ class LargeSample(Samples):
     """One subset, which all the workers read and shard."""
 
     def sharded(self, executor: Executor, job: Job, places: Ints) -> Sharded:
-        return shard_data(executor, self.source, job.spec, job.shards, self.rows_of(0)[1])
+        return shard_data(executor, self.source, job.spec, job.shards, self.rows_of(places)[1])
 
-    def rows_of(self, place: int) -> tuple[Source, Filter]:
-        return self.source, self.subsets[place] if self.subsets.labels.num_columns else identity
+    def rows_of(self, places: Ints) -> tuple[Source, Filter]:
+        return self.source, self.subsets[0] if self.subsets.labels.num_columns else identity
 
 
 class SmallSamples(Samples):
     """`table` has the rows of one subset after another, `sizes` in number. `about` describes their source."""
 
     def __init__(self, table: pa.Table, sizes: Ints, about: Source, subsets: Subsets) -> None:
-        super().__init__(about, subsets)
+        schema = pa.schema((field.name, working_type(field.type)) for field in table.schema)
+        super().__init__(replace(about, schema=schema), subsets)
         self._table, self._starts = table, offsets_of(sizes)
 
     def sharded(self, executor: Executor, job: Job, places: Ints) -> Sharded:
-        spec, source = job.spec, self._source_of(places)
+        spec, source = job.spec, self.rows_of(places)[0]
         sample = Sample.of(spec, Derivation.of(spec, source.labels))
         if not source.rows:
             raise DataError("The data have no rows.")
@@ -80,11 +82,10 @@ class SmallSamples(Samples):
         )
         return stack_samples(table, np.diff(self._starts)[places], spec, sample)
 
-    def rows_of(self, place: int) -> tuple[Source, Filter]:
-        return self._source_of(np.array([place])), identity
-
-    def _source_of(self, places: Ints) -> Source:
-        firsts, sizes = self._starts[places], np.diff(self._starts)[places]
+    def rows_of(self, places: Ints) -> tuple[Source, Filter]:
+        firsts, sizes = self._starts[places], self._starts[places + 1] - self._starts[places]
         if (np.diff(places) == 1).all():
-            return source_over(self._table.slice(firsts[0], sizes.sum()), self.source)
-        return source_over(self._table.take(ranges(firsts, sizes)), self.source)
+            table = self._table.slice(firsts[0], sizes.sum())
+        else:
+            table = self._table.take(ranges(firsts, sizes))
+        return replace(self.source, pieces=(TablePiece(table),)), identity

@@ -5,7 +5,7 @@ rows have a range of positions, and each bucket holds such a range: windows that
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -14,8 +14,6 @@ from nestmix.arrays import Hashes, Ints, Mask, offsets_of, to_numpy
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Part, Parts, lazy, spread, together, zipped
 from nestmix.kernels.sorting import sorted_runs
-from nestmix.readers.frames import frame_source
-from nestmix.readers.source import Source
 from nestmix.run.subsets import Subsets, collapsed
 from nestmix.shards.hashing import hash_rows
 from nestmix.shards.lags import periods_of
@@ -103,12 +101,6 @@ class SubsetRows:
             runs.append(np.arange(first, stop))
             first = stop
         return runs
-
-
-def source_over(table: pa.Table, about: Source) -> Source:
-    """Rows that a task holds, with the labels and orders of the data that they came from."""
-    own = frame_source(table)
-    return replace(about, schema=own.schema, pieces=own.pieces)
 
 
 def _split(table: pa.Table, positions: _Positions, wanted: Mask, bounds: Ints) -> list[_Piece]:
