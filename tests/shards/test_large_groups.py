@@ -1,4 +1,4 @@
-"""A linear model whose top-level groups span the shards must give what whole groups give."""
+"""A model whose top-level groups span the shards must give what whole groups give."""
 
 import numpy as np
 import pytest
@@ -48,13 +48,12 @@ def test_split_groups_change_nothing(spec, rows, shared, monkeypatch):
 @pytest.mark.parametrize(
     ("change", "reason"),
     [
-        ({"vce": {"type": "robust"}}, "With robust errors"),
-        ({"replicates": {"method": "jackknife"}}, "With replicates"),
-        ({"weights": {"columns": {"observation": "w"}}}, "With weights"),
-        ({"formula": "binary ~ x + (1 | a/b)", "family": "bernoulli"}, "In a generalized model"),
+        ({"vce": {"type": "cr2"}}, "cr2.*whole in one process.*vce.type: robust"),
+        ({"formula": "binary ~ x + (1 | a/b)", "family": "bernoulli"}, "Under quadrature.*whole.*method: laplace"),
+        ({"residuals": {"structure": "exchangeable"}}, "With 'residuals'.*whole in one process"),
     ],
 )
 def test_a_group_that_must_be_whole_is_refused_with_the_reason(change, reason, monkeypatch):
     too_large(monkeypatch, 50)
-    with pytest.raises(nestmix.NestmixError, match=f"{reason}.*must be whole in one process"):
+    with pytest.raises(nestmix.NestmixError, match=reason):
         nestmix.fit({"formula": "y ~ x + (1 | a/b)"} | change, FRAME, shards=3)

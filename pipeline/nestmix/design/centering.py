@@ -59,7 +59,7 @@ def center(
         level, group_keys = _grouping(group, structure)
         keys = (*sharded.sample_keys, *group_keys)
         sums = lazy(_sums, raw, keys, names, structure, spec.weights)
-        if level is not None:
+        if level is not None and level >= structure.split:
             means = lazy(_means, sums, keys, names)
             shards = lazy(_subtract_own, shards, keys, names, structure, spec.weights)
         else:

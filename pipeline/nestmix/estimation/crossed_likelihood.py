@@ -1,6 +1,7 @@
 """The Laplace approximation of a crossed generalized model: passes over the shards, and the crossed effects' block."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Generic, Protocol, TypeVar
@@ -17,11 +18,11 @@ from nestmix.engines.model_rows import Model
 from nestmix.engines.quadrature.fits import ChunkFits, Requests
 from nestmix.engines.quadrature.integrand import Request
 from nestmix.estimation.batch import Batch
-from nestmix.estimation.crossed_sums import DenseSums
 from nestmix.estimation.curvature_probes import refined_information
 from nestmix.estimation.generalized_likelihood import GeneralizedLikelihood
 from nestmix.estimation.likelihood import Effects, LevelEffects
 from nestmix.estimation.linear_sums import LinearSums
+from nestmix.estimation.solvers import linear_sums
 from nestmix.estimation.surface import Points
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Parts, lazy
@@ -55,10 +56,11 @@ class Summit(Generic[B]):
     mode: Floats
     curved: Curved[B]
     settled: bool
+    copies: Floats | float
 
     @property
     def height(self) -> float:
-        return self.curved.profile.value - float(self.mode @ self.mode) / 2
+        return self.curved.profile.value - float(self.mode @ (self.copies * self.mode)) / 2
 
 
 class CrossedLaplace(GeneralizedLikelihood, Generic[B]):
@@ -78,6 +80,10 @@ class CrossedLaplace(GeneralizedLikelihood, Generic[B]):
 
     @abstractmethod
     def working_sums(self, reduced: Parts[Chunks]) -> LinearSums: ...
+
+    def copies(self, fit: int) -> Floats | float:
+        """The weights of the crossed effects' groups."""
+        return 1.0
 
     def chunks(self) -> Parts[list[ChunkFits]]:
         return lazy(_without_cells, self._chunks)
@@ -197,13 +203,13 @@ class CrossedLaplace(GeneralizedLikelihood, Generic[B]):
     def _climb(self, fit: int, factor: CrossedFactor, request: Request, mode: Floats) -> Summit[B] | None:
         def curved_at(mode: Floats) -> tuple[Curved[B], float]:
             curved = self.curved(fit, factor, request, factor.times(mode))
-            return curved, curved.profile.value - float(mode @ mode) / 2
+            return curved, curved.profile.value - float(mode @ (self.copies(fit) * mode)) / 2
 
         (curved, value), last, rule = curved_at(mode), np.inf, request.rule
         for iteration in range(rule.iterations + 1):
             if not np.isfinite(value):
                 return None
-            step = curved.step(factor.times(curved.profile.score, transpose=True) - mode)
+            step = curved.step(factor.times(curved.profile.score, transpose=True) - self.copies(fit) * mode)
             if not np.isfinite(size := np.abs(step).max()):
                 return None
             settled = rule.settled(size, last, iteration)
@@ -217,7 +223,7 @@ class CrossedLaplace(GeneralizedLikelihood, Generic[B]):
                     break
                 step /= 3
             mode, value, last = mode + step, reached, size
-        return Summit(mode, curved, settled)
+        return Summit(mode, curved, settled, self.copies(fit))
 
     def settled_at(self, fit: int, x: Floats) -> Summit[B]:
         summit = self.find_mode(fit, x, self.request(x))
@@ -237,20 +243,23 @@ class CrossedLaplace(GeneralizedLikelihood, Generic[B]):
 class DenseLaplace(CrossedLaplace[DenseBlock]):
     def curved(self, fit: int, factor: CrossedFactor, request: Request, effects: Floats) -> "_Dense":
         lower, profile = self.executor.reduce(laplace.profile_shard, self.chunks_of(fit), self.model, request, effects)
-        return _Dense(profile, factor, mirrored(lower), self.executor.threads)
+        return _Dense(profile, partial(self.block_maker(fit), factor, mirrored(lower), self.executor.threads))
+
+    def block_maker(self, fit: int) -> Callable[..., DenseBlock]:
+        return DenseBlock
 
     def working_sums(self, reduced: Parts[Chunks]) -> LinearSums:
-        return DenseSums(self.executor, reduced, self.random, self.model.working.size + 1)
+        return linear_sums(self.executor, reduced, self.random, self.model.working.size + 1)
 
 
 class _Dense:
-    def __init__(self, profile: laplace.Profile, factor: CrossedFactor, schur: Floats, threads: int) -> None:
-        self.profile, self.block = profile, cache(partial(DenseBlock, factor, schur, threads))
+    def __init__(self, profile: laplace.Profile, block: Callable[[], DenseBlock]) -> None:
+        self.profile, self.block = profile, cache(block)
 
     def step(self, gradient: Floats) -> Floats:
         if np.isfinite((block := self.block()).log_det):
             return block.solve(gradient)
-        return DenseBlock(block.factor, np.diag(np.abs(block.schur).sum(axis=1)), 1).solve(gradient)
+        return DenseBlock(block.factor, np.diag(np.abs(block.schur).sum(axis=1)), 1, block.prior).solve(gradient)
 
 
 def _without_cells(chunks: list[laplace.CrossedFits]) -> list[ChunkFits]:

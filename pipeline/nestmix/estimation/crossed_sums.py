@@ -1,7 +1,6 @@
 """The sums of a linear model with crossed effects: passes over the shards, with the block between them."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -13,13 +12,12 @@ from nestmix.engines.crossed.dense_block import Block, CrossedFactor, DenseBlock
 from nestmix.engines.group_products import mirrored
 from nestmix.engines.linear.derivatives import Derivatives
 from nestmix.engines.linear.reduction import Totals
-from nestmix.engines.linear.scores_and_effects import predicted_effects
-from nestmix.engines.linear.shard_sums import Chunks, slopes_of_shard, sum_shard
-from nestmix.estimation.likelihood import Effects, LevelEffects
+from nestmix.engines.linear.scores_and_effects import effects_beside_shared
+from nestmix.engines.linear.shard_sums import slopes_of_shard, sum_shard
+from nestmix.estimation.likelihood import Effects
 from nestmix.estimation.linear_sums import LinearSums, Sums
 from nestmix.execution.parts import lazy
 from nestmix.kernels.low_rank import Symmetric
-from nestmix.model.covariance_space import LevelCovariance
 from nestmix.model.random_part import Factors
 
 B = TypeVar("B", bound=Block)
@@ -94,13 +92,7 @@ class BlockSums(LinearSums, Generic[B]):
             levels = self.space.levels(factors[place])
             asked.append((solved.fit, levels, solved.lifted(residual[place]), moments, float(sigma[place])))
             crossed.append((solved.effects @ residual[place], float(sigma[place]) ** 2 * solved.block.covariance))
-        return Effects(lazy(_nested_effects, self.reduced, asked), tuple(crossed))
-
-
-def _nested_effects(
-    chunks: Chunks, asked: Sequence[tuple[int, list[LevelCovariance], Floats, Symmetric, float]]
-) -> list[LevelEffects]:
-    return [predicted_effects(chunk[fit], *arguments) for chunk in chunks for fit, *arguments in asked]  # type: ignore[arg-type]
+        return Effects(lazy(effects_beside_shared, self.reduced, asked), tuple(crossed))
 
 
 class DenseSums(BlockSums[DenseBlock]):

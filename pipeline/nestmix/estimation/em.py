@@ -5,6 +5,7 @@ import numpy as np
 from nestmix.arrays import Floats
 from nestmix.estimation.linear_likelihood import LinearLikelihood, Solution
 from nestmix.estimation.surface import Points
+from nestmix.model.structure import Placement
 
 
 def em_iterates(likelihood: LinearLikelihood, points: Points) -> Floats:
@@ -27,14 +28,12 @@ def em_iterates(likelihood: LinearLikelihood, points: Points) -> Floats:
 
 def _copies(likelihood: LinearLikelihood) -> dict[int, Floats]:
     """For each block, how many sets of its effects each sample has."""
-    censuses, structure = likelihood.batch.censuses, likelihood.model.structure
+    censuses, structure = likelihood.batch.censuses, likelihood.model.structure.as_declared()
 
-    def in_a_group(block: int, joint: bool) -> Floats | float:
-        return censuses.widths[block].greatest if block in censuses.widths and not joint else 1.0
+    def in_a_group(item: Placement) -> Floats | float:
+        return censuses.widths[item.block].greatest if item.keys and not item.joint else 1.0
 
-    copies = {
-        item.block: in_a_group(item.block, item.joint) * np.ones(len(likelihood.batch)) for item in structure.crossed
-    }
+    copies = {item.block: in_a_group(item) * np.ones(len(likelihood.batch)) for item in structure.crossed}
     for level, weight in zip(structure.levels, censuses.weights, strict=False):
-        copies |= {item.block: in_a_group(item.block, item.joint) * weight for item in level.placements}
+        copies |= {item.block: in_a_group(item) * weight for item in level.placements}
     return copies

@@ -82,6 +82,10 @@ def likelihood_of(executor: Executor, batch: Batch, varying: Varying | None = No
         return LinearLikelihood(executor, batch, varying)
     if suits(SmallLaplace, batch):
         return SmallCrossed(executor, batch, varying)
+    if model.structure.split:
+        from nestmix.estimation.split_laplace import SplitLaplace
+
+        return SplitLaplace(executor, batch, varying)
     if model.structure.crossed:
         from nestmix.estimation.crossed_likelihood import DenseLaplace
 

@@ -84,7 +84,7 @@ def flat_posterior_notes(asked: Batch, likelihood: Likelihood, optima: Optima) -
     if asked.model.spec.integration != likelihood.model.spec.integration:
         return [[f"{cause}. The integration therefore uses mvaghermite, which does not go by the curvature there."]]
     cure = "Use 'integration: {method: mvaghermite}'."
-    if not likelihood.model.structure.nested:
+    if not likelihood.model.structure.as_declared().nested:
         cure = "Make the crossed factor a fixed term and leave 'integration' out"
         cure += ", or fit a hurdle model." if inflated else "."
     notes: list[list[str]] = [[]] * len(optima)

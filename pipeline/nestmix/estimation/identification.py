@@ -16,7 +16,7 @@ MAX_LOCAL_EFFECTS = 1_000
 
 def check_structure(spec: Spec, structure: Structure, executor: Executor, terms: list[int], fixed: int) -> None:
     """`terms` counts each block's columns, and `fixed` those of the fixed part."""
-    if structure.crossed or structure.levels[0].name == ALL:
+    if structure.as_declared().crossed or structure.levels[0].name == ALL:
         if spec.weight_kind == "sampling" or spec.robust:
             raise DataError(
                 "Crossed effects leave no independent clusters, so sampling weights and robust errors have no meaning "

@@ -21,6 +21,7 @@ from nestmix.estimation.linear_sums import LinearSums
 from nestmix.estimation.residuals.sums import ResidualSums
 from nestmix.estimation.small_likelihoods import SmallSums, suits
 from nestmix.estimation.solvers import linear_sums
+from nestmix.estimation.split_sums import SplitSums
 from nestmix.estimation.surface import Points
 from nestmix.execution.executor import Executor
 from nestmix.likeness import require_alike
@@ -270,7 +271,7 @@ class LinearLikelihood(Likelihood):
         chain = np.zeros((len(points), self.random.count + 1, space.count + 1))
         chain[:, : self.dimension, :-1] = space.jacobian(factors, self.dimension).mT
         chain[:, -1, -1] = 1.0
-        if isinstance(self.sums, ResidualSums):
+        if isinstance(self.sums, ResidualSums | SplitSums):
             return self.sums.scores(self.batch.models, factors, residual, root, solution.sigma, chain)
         return partial(_scores, self.batch.models, space.levels(factors), residual, root, solution.sigma, chain)
 

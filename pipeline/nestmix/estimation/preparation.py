@@ -30,6 +30,7 @@ from nestmix.progress import stage
 from nestmix.shards.census import Censuses, complete_census, shard_census
 from nestmix.shards.sharding import Shard, Sharded, settle
 from nestmix.shards.shuffle import concatenate
+from nestmix.shards.split_groups import with_split_totals
 from nestmix.shards.tree import Keys, encode, first_rows
 from nestmix.spec.schema import ALL, Spec
 
@@ -66,6 +67,7 @@ def prepare(
     predicted: list[dict[str, Any]] = []
     dropped = sharded.dropped
     while True:
+        sharded = with_split_totals(executor, sharded, spec)
         known_means = [design.grand_means for design, _ in known] if known else None
         centred, grand_means, group_means = center(executor, sharded, spec, known_means)
         if len(sharded) > 1:
@@ -128,7 +130,7 @@ def _without_perfect(
 
 def _measured(executor: Executor, sharded: Sharded, spec: Spec, counted: Censuses) -> tuple[Sharded, Censuses]:
     """The shards with their structure's widths filled in; a very wide local factor moves to the dense block."""
-    censuses, structure = complete_census(executor, sharded, counted), sharded.structure
+    censuses, structure = complete_census(executor, sharded, spec.weights, counted), sharded.structure
     stack_limits.by_widths(spec, structure, censuses)
     wide = {
         item.block

@@ -6,6 +6,7 @@ from dataclasses import replace
 from nestmix.engines.linear.shard_sums import Chunks
 from nestmix.errors import DataError
 from nestmix.estimation.linear_sums import LinearSums, NestedSums
+from nestmix.estimation.split_sums import SplitSums
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Parts
 from nestmix.model.random_part import RandomPart
@@ -118,6 +119,8 @@ def solver_notes(spec: Spec, structure: Structure) -> list[str]:
 
 def linear_sums(executor: Executor, reduced: Parts[Chunks], random: RandomPart, columns: int) -> LinearSums:
     """The exact sums. `columns` counts U's."""
+    if random.structure.split:
+        return SplitSums(executor, reduced, random, columns)
     if not random.structure.crossed:
         return NestedSums(executor, reduced, random, columns)
     # SciPy takes longer to import than a small nested fit to run.

@@ -14,6 +14,7 @@ from nestmix.estimation.batch import Batch
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Parts, lazy
 from nestmix.shards.clusters import hash_of_groups
+from nestmix.shards.group_parts import GroupParts
 from nestmix.shards.sharding import Shard
 from nestmix.shards.shuffle import bucket_count
 from nestmix.shards.tree import encode, first_rows
@@ -53,10 +54,13 @@ class Clusters:
         # Where each row is a group, its frequency weight is already in its score.
         by_row = top.keys is None and spec.weight_kind == "frequency"
         own, copied = weights.at(int(by_row), tree), spec.weight_kind == "frequency" and not cluster
+        keys = hash_of_groups(shard, top, cluster, "cluster")
+        if model.structure.split and not cluster:
+            keys = np.array(GroupParts.of(shard.table, tree, model.structure, 0).groups, np.uint64)
         return cls(
             np.repeat(np.arange(len(shard.starts) - 1), np.diff(shard.group_starts(0))),
             hash_of_groups(shard, top, strata, "stratum"),
-            hash_of_groups(shard, top, cluster, "cluster"),
+            keys,
             scaled(_stacked(values), own ** ((0 if copied else power) - by_row + 0.0)),
             own if copied else np.ones(len(own)),
             tree.row_sums(weights.total(tree), 0),
@@ -64,8 +68,11 @@ class Clusters:
 
 
 def cluster_totals(executor: Executor, batch: Batch, groups: Parts[Clusters], merge: bool) -> Parts[Clusters]:
-    """Without `merge`, each top-level group is a cluster. Otherwise a cluster's groups may lie in several shards."""
-    if not merge:
+    """Without `merge`, each top-level group is a cluster. Otherwise a cluster's groups may lie in several shards.
+
+    So may the parts of a group that is split.
+    """
+    if not (merge or batch.model.structure.split):
         return groups
     count = 1 if len(batch) > 1 else bucket_count(executor, int(batch.rows[0]) // 4, batch.model.parameters.count)
     return lazy(_merged, executor.shuffle(_dealt, groups, count, count))
@@ -127,10 +134,11 @@ def _dealt(groups: Clusters, count: int) -> list[Clusters]:
 
 
 def _merged(pieces: list[Clusters]) -> Clusters:
-    samples, strata, keys, weights = (
-        np.concatenate([getattr(piece, name) for piece in pieces]) for name in ("samples", "strata", "keys", "weights")
+    names = "samples", "strata", "keys", "copies", "weights"
+    samples, strata, keys, copies, weights = (
+        np.concatenate([getattr(piece, name) for piece in pieces]) for name in names
     )
     identities = pa.table({"sample": samples, "stratum": strata, "cluster": keys})
     codes, count = encode(identities, identities.schema.names)
     first, scores = first_rows(codes, count), summed(_stacked([piece.scores for piece in pieces]), codes, count)
-    return Clusters(samples[first], strata[first], keys[first], scores, np.ones(count), sum_by(codes, weights, count))
+    return Clusters(samples[first], strata[first], keys[first], scores, copies[first], sum_by(codes, weights, count))

@@ -5,6 +5,7 @@ variance. The shares come from the design alone, under a working model with a ra
 A coefficient of a coded factor is judged by the levels that it compares.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from nestmix.arrays import Floats, Mask, sum_by
 from nestmix.engines.model_rows import Model, Models, Rows, chunks_of, combined
 from nestmix.estimation.fitting import Fitted
-from nestmix.execution.parts import lazy
+from nestmix.execution.parts import lazy, total
 from nestmix.inference.cluster_totals import (
     Clusters,
     Matrix,
@@ -25,6 +26,7 @@ from nestmix.inference.cluster_totals import (
 )
 from nestmix.model.families.links import LATENT_VARIANCE
 from nestmix.model.residuals.part import is_variance
+from nestmix.shards.group_parts import GroupParts, GroupSums
 from nestmix.shards.sharding import Shard
 
 # A normal covariate of the clusters rests on a third of them, so a sixth is unusual; more than the upper end suffices.
@@ -37,13 +39,16 @@ def few_cluster_notes(fitted: Fitted, influence: Floats) -> list[list[str]]:
     likelihood, batch, model = fitted.likelihood, fitted.likelihood.batch, fitted.likelihood.model
     spec, lengths = model.spec, np.linalg.norm(influence, axis=2, keepdims=True)
     notes: list[list[str]] = [[]] * len(batch)
-    if not (spec.robust or spec.reweighted) or model.structure.crossed or not influence.size:
+    if not (spec.robust or spec.reweighted) or model.structure.as_declared().crossed or not influence.size:
         return notes
     cluster = spec.replicates.cluster if spec.replicates else spec.vce.cluster
     dense = [at for at, column in enumerate(model.design.fixed) if column in model.working.dense]
     influence = model.mixing.rows_to_working((influence / np.where(lengths > 0, lengths, 1.0))[:, dense])
     ratios = _variance_ratios(model, likelihood.estimates(fitted.optima.points))
-    tables = lazy(_group_shares, batch.shards, batch.models, influence, ratios, cluster)
+    whole = None
+    if model.structure.split:
+        whole = likelihood.executor.reduce(_sums_of_split_groups, batch.shards, batch.models, influence)
+    tables = lazy(_group_shares, batch.shards, batch.models, influence, ratios, cluster, whole)
     clusters = cluster_totals(likelihood.executor, batch, tables, cluster is not None)
     counts, totals, squares = likelihood.executor.reduce(_moments, clusters, len(batch))
     by_term = np.zeros((2, *lengths.shape[:2]))
@@ -92,7 +97,7 @@ def _variance_ratios(model: Model, estimates: Floats) -> Floats:
     named = dict(zip(parameters.names, estimates.T, strict=True))
     between = np.zeros(len(estimates)) + sum(
         named[parameters.random.covariances[item.block].entries[0].name]
-        for item in model.structure.levels[0].placements
+        for item in model.structure.as_declared().levels[0].placements
         if not (item.keys or model.design.random[item.block][0].product)
     )
     within = [named[own.name] for own in parameters.reported if own.kind == "residual" and is_variance(own.name)]
@@ -101,31 +106,54 @@ def _variance_ratios(model: Model, estimates: Floats) -> Floats:
     )
 
 
-def _group_shares(shard: Shard, models: Models, influence: Floats, ratios: Floats, cluster: str | None) -> Clusters:
-    model, shares = models.first, []
+def _changes(shard: Shard, models: Models, influence: Floats) -> Iterator[tuple[Shard, Rows, Floats]]:
+    """Each chunk, its rows, and the changes (dense coefficients, rows) that their scores make."""
     for chunk, rows in chunks_of(shard, models, _VALUES_AT_ONCE // max(influence.shape[1], 1)):
         if len(models) > 1:
-            changes = combined(rows.x.dense, influence.mT, chunk.starts)
+            yield chunk, rows, combined(rows.x.dense, influence.mT, chunk.starts)
         else:
-            changes = np.array([rows.x.times(weights) for weights in influence[0]]).reshape(-1, len(rows.y))
-        shares.append(_group_variances(rows, changes, np.repeat(ratios, np.diff(chunk.group_starts(0)))))
+            yield chunk, rows, np.array([rows.x.times(weights) for weights in influence[0]]).reshape(-1, len(rows.y))
+
+
+def _sums_of_split_groups(shard: Shard, models: Models, influence: Floats) -> GroupSums:
+    """Each top-level group's weighted sums of 1, of the changes, and of the cells' values."""
+    by_chunk = []
+    for chunk, rows, changes in _changes(shard, models, influence):
+        weights = rows.weights.replaced(0, None).total(rows.tree)
+        sums = rows.tree.row_sums(np.vstack([weights, changes * weights]), 0)
+        if rows.x.coded.size:
+            sums = np.vstack([sums, as_dense(cell_sums(rows, rows.x.coded.values * weights)).T])
+        by_chunk.append(GroupParts.of(chunk.table, chunk.tree, models.first.structure, 0).summed(sums))
+    return total(by_chunk)
+
+
+def _group_shares(
+    shard: Shard, models: Models, influence: Floats, ratios: Floats, cluster: str | None, split: GroupSums | None
+) -> Clusters:
+    model, shares = models.first, []
+    for chunk, rows, changes in _changes(shard, models, influence):
+        whole = GroupParts.of(chunk.table, chunk.tree, model.structure, 0).whole(split) if split else None
+        shares.append(_group_variances(rows, changes, np.repeat(ratios, np.diff(chunk.group_starts(0))), whole))
     # A sampling weight multiplies a group's score, and so enters its variance twice.
     return Clusters.of_groups(shard, model, shares, None, cluster, 2 if model.spec.weight_kind == "sampling" else 1)
 
 
-def _group_variances(rows: Rows, changes: Floats, ratio: Floats) -> Matrix:
+def _group_variances(rows: Rows, changes: Floats, ratio: Floats, whole: Floats | None) -> Matrix:
     """(groups, dense coefficients and cells): a′Σ⁻¹a within each top-level group, as its parts within and between.
 
     `changes` (dense coefficients, rows) has a, and `ratio` each group's ratio of the variances between and within.
+    For parts of split groups, `whole` has `_sums_of_split_groups`, and each part takes its share of what lies between.
     """
     tree, weights = rows.tree, rows.weights.replaced(0, None).total(rows.tree)
-    sizes = tree.row_sums(weights, 0)
-    means = tree.row_sums(changes * weights, 0) / sizes
+    part_sizes = tree.row_sums(weights, 0)
+    sizes = part_sizes if whole is None else whole[0]
+    means = (tree.row_sums(changes * weights, 0) if whole is None else whole[1 : len(changes) + 1]) / sizes
     within = tree.row_sums((changes - tree.to_rows(means, 0)) ** 2 * weights, 0)
-    blocks = [(within + means**2 * sizes / (1 + ratio * sizes)).T]
+    blocks = [(within + means**2 * part_sizes / (1 + ratio * sizes)).T]
     if rows.x.coded.size:
-        sums, squares = (cell_sums(rows, rows.x.coded.values**power * weights) for power in (1, 2))
-        blocks.append(squares - scaled(sums**2, ratio / (1 + ratio * sizes)))
+        sums = cell_sums(rows, rows.x.coded.values * weights) if whole is None else whole[len(changes) + 1 :].T
+        squares = cell_sums(rows, rows.x.coded.values**2 * weights)
+        blocks.append(squares - scaled(sums**2, ratio / (1 + ratio * sizes) * part_sizes / sizes))
     return side_by_side(blocks)
 
 

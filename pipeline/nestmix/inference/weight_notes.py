@@ -6,6 +6,7 @@ from nestmix.arrays import Floats
 from nestmix.engines.model_rows import Model
 from nestmix.estimation.batch import Batch
 from nestmix.execution.executor import Executor
+from nestmix.shards.group_parts import GroupParts, GroupSums
 from nestmix.shards.sharding import Shard
 from nestmix.shards.weights import final_weights
 from nestmix.spec.schema import OBSERVATION
@@ -24,7 +25,10 @@ def row_weight_notes(executor: Executor, batch: Batch) -> list[list[str]]:
         return notes
     means = batch.censuses.weights[-1] / batch.rows
     distortion = np.abs(np.log(means))
-    if model.structure.levels[0].keys is not None:
+    if model.structure.in_parts:
+        sums, sizes = np.transpose(list(executor.reduce(_weights_of_split_groups, batch.shards, model).values()))
+        distortion = np.maximum(distortion, np.sqrt(np.mean(np.log(sums / sizes) ** 2)))
+    elif model.structure.levels[0].keys is not None:
         count, squares = executor.reduce(_log_mean_weights, batch.shards, model)
         distortion = np.maximum(distortion, np.sqrt(squares / count))
     for sample in np.flatnonzero(distortion > np.log(_DISTORTION)).tolist():
@@ -43,6 +47,14 @@ def _log_mean_weights(shard: Shard, model: Model) -> Floats:
     weights = final_weights(shard.table, tree, model.structure, model.spec.weights).total(tree)
     logs = np.log(tree.row_sums(weights, tree.depth - 1) / tree.sizes(tree.depth - 1))
     return np.array([np.diff(starts), np.add.reduceat(logs**2, starts[:-1])])
+
+
+def _weights_of_split_groups(shard: Shard, model: Model) -> GroupSums:
+    """Each innermost group's total weight, and its number of rows."""
+    tree, level = shard.tree, shard.tree.depth - 1
+    weights = final_weights(shard.table, tree, model.structure, model.spec.weights).total(tree)
+    parts = GroupParts.of(shard.table, tree, model.structure, level)
+    return parts.summed(np.array([tree.row_sums(weights, level), parts.sizes]))
 
 
 def precision_icc_notes(batch: Batch) -> list[list[str]]:

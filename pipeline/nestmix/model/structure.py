@@ -1,9 +1,10 @@
 """How the groupings relate: a chain of nested levels inside the shards, and the factors that cross it."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import product
 
+from nestmix.arrays import Floats
 from nestmix.errors import DataError
 from nestmix.spec.random_effects import RandomBlock
 from nestmix.spec.schema import ALL
@@ -48,7 +49,8 @@ class Level:
 class Structure:
     """`levels` is outermost first and never empty. `crossed` spans the shards. `units` has each block's grouping.
 
-    Where outer levels were split over the shards, and so are among the crossed, `declared` has all the nested levels.
+    The groups of the first `split` levels span the shards. A shard's tree has parts of them, with their weights but
+    without their effects, which are among the crossed. `declared` then has the levels as they were.
     """
 
     levels: tuple[Level, ...]
@@ -57,6 +59,11 @@ class Structure:
     iterative: bool = False
     """Whether the crossed effects are solved for iteratively, and not in a dense block."""
     declared: tuple[Level, ...] = ()
+    split: int = 0
+    split_sizes: tuple[dict[int, Floats], ...] = field(default=(), compare=False)
+    """For each split level, the rows of its groups, by the hash of their keys."""
+    split_scaling: dict[int, Floats] = field(default_factory=dict, compare=False)
+    """Where the innermost groups are split, the sums by which their rows' weights are scaled."""
 
     @property
     def placements(self) -> list[Placement]:
@@ -91,27 +98,27 @@ class Structure:
         return replace(self, levels=levels, crossed=self.crossed + moved)
 
     def with_top_split(self) -> "Structure":
-        """The top level's effects in the dense block. Of an only level, a shard keeps its parts of the groups."""
-        top, declared = self.levels[0], self.declared or self.levels
-        keys = tuple(
-            dict.fromkeys(key for level in declared[: len(declared) - len(self.levels) + 1] for key in level.keys or ())
-        )
-        moved = tuple(replace(item, keys=keys) for item in top.placements)
-        return Structure(
-            self.levels[1:] or (replace(top, placements=()),), self.crossed + moved, self.units, declared=declared
+        """The outermost level that is still whole, split as well."""
+        outer, top, inner = self.levels[: self.split], self.levels[self.split], self.levels[self.split + 1 :]
+        keys = tuple(dict.fromkeys(key for level in (*outer, top) for key in level.keys or ()))
+        return replace(
+            self,
+            levels=(*outer, replace(top, placements=()), *inner),
+            crossed=self.crossed + tuple(replace(item, keys=keys) for item in top.placements),
+            declared=self.declared or self.levels,
+            split=self.split + 1,
         )
 
     @property
     def in_parts(self) -> bool:
         """Whether even the innermost groups are split, so that any row may lie in any shard."""
-        return bool(self.declared) and not self.levels[0].placements and len(self.levels) == 1
+        return self.split == len(self.levels)
 
     def as_declared(self) -> "Structure":
         """As the user sees it, wherever the effects are worked out."""
-        if not self.declared:
+        if not self.split:
             return self
-        split = self.declared[: len(self.declared) - len(self.levels) + self.in_parts]
-        return Structure((*split, *self.levels[self.in_parts :]), (), self.units)
+        return Structure((*self.declared[: self.split], *self.levels[self.split :]), (), self.units)
 
     def in_one_group(self) -> "Structure":
         """The crossed factors as effects of a single group around all the data, which quadrature needs."""

@@ -13,6 +13,7 @@ from nestmix.engines.residuals.patterns import coloured, patterns_at
 from nestmix.engines.residuals.series_rows import Series
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Parts
+from nestmix.kernels.sparse_rows import SparseRows
 from nestmix.model.families.links import apply_link
 from nestmix.model.random_part import Factors, consecutive
 from nestmix.replicates.schemes import Attached, Scheme, Vary, formula_for
@@ -92,13 +93,18 @@ def _random_parts(
     model: Model, chunk: Shard, rows: Rows, factors: Factors, seed: int, replicates: Ints
 ) -> Iterator[Floats]:
     """Each replicate's Zu, for a column of their numbers."""
-    random, tree = model.parameters.random, rows.tree
+    structure, tree, crossed_keys = model.structure.as_declared(), rows.tree, model.crossed_keys
+    if model.structure.split:
+        # The draws must not depend on whether a level is split.
+        z, crossed_keys = np.vstack([rows.crossed.values, rows.z]), ()
+        rows = replace(rows, z=z, crossed=SparseRows.empty(len(rows.y)))
+    random = replace(model.parameters.random, structure=structure)
     nested, crossed = [], [np.zeros((len(replicates), 0))]
-    for index, level in enumerate(model.structure.levels):
+    for index, level in enumerate(structure.levels):
         keys = hash_rows(chunk.table, level.keys or ())[tree.starts[index][:-1]]
         normal = _normal(keys, random.sizes[index], seed, replicates, 1, index)
         nested.append(factors.block_diagonal(level.placements) @ normal)
-    for item, known in zip(model.structure.crossed, model.crossed_keys, strict=True):
+    for item, known in zip(structure.crossed, crossed_keys, strict=True):
         normal = _normal(
             hash_rows(known, item.keys), len(model.design.random[item.block]), seed, replicates, 2, item.block
         )

@@ -10,6 +10,7 @@ from nestmix.engines.model_rows import Model
 from nestmix.errors import DataError, SpecError
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Parts, spread, zipped
+from nestmix.shards.group_parts import GroupParts, GroupSums
 from nestmix.shards.sharding import Shard
 from nestmix.shards.weights import column_weights, level_of, ratio, read_weights
 from nestmix.spec.schema import OBSERVATION
@@ -91,7 +92,7 @@ def replaced_weight(executor: Executor, shards: Parts[Shard], model: Model, colu
             f"The replicate weights of '{names[level]}' move whole groups of '{names[level - 1]}', "
             "so those groups' weights take the change."
         )
-    crossing = any(item.keys and not item.joint for item in model.structure.placements)
+    crossing = any(item.keys and not item.joint for item in model.structure.as_declared().placements)
     if crossing and level == len(names) - 1:
         notes.append(
             f"The replicate weights pass down through {' > '.join(names[:-1])} only. "
@@ -146,7 +147,11 @@ def _compare(
     tallies: Parts[_Tally] = spread([(0.0, 0.0, 0.0)] * len(shards))
     for first in range(0, len(replicates), 2 * _COLUMNS_AT_ONCE):
         extra = columns(replicates[first : first + 2 * _COLUMNS_AT_ONCE])
-        tallies = executor.persist(_tally, zipped(zipped(shards, extra), tallies), model, levels[0])
+        whole = None
+        if 0 < levels[0] <= model.structure.split and levels[0] < len(model.structure.levels):
+            extra = executor.keep(extra)
+            whole = executor.reduce(_sums_of_split_parents, zipped(shards, extra), model, levels[0])
+        tallies = executor.persist(_tally, zipped(zipped(shards, extra), tallies), model, levels[0], whole)
     sums = executor.reduce(_sum_up, zipped(shards, tallies), model, levels, len(replicates))
     return {level: _Sums(len(replicates), *own.tolist()) for level, own in zip(levels, sums, strict=True)}
 
@@ -157,13 +162,28 @@ def _on_rows(shard: Shard, model: Model, level: int) -> Floats:
     return weights if level == tree.depth else tree.to_rows(weights, level)
 
 
-def _tally(task: tuple[tuple[Shard, Floats], _Tally], model: Model, level: int) -> _Tally:
+def _parent_sums(shard: Shard, columns: Floats, full: Floats, level: int) -> Floats:
+    """Over the rows of each group above `level`: of the full-sample weight, and then of each column."""
+    return np.vstack([shard.tree.row_sums(weights, level - 1) for weights in (full, columns)])
+
+
+def _sums_of_split_parents(pair: tuple[Shard, Floats], model: Model, level: int) -> GroupSums:
+    shard, columns = pair
+    parts = GroupParts.of(shard.table, shard.tree, model.structure, level - 1)
+    return parts.summed(_parent_sums(shard, columns, _on_rows(shard, model, level), level))
+
+
+def _tally(task: tuple[tuple[Shard, Floats], _Tally], model: Model, level: int, split: GroupSums | None) -> _Tally:
     (shard, columns), (sums, squares, within) = task
     tree = shard.tree
     if 0 < level < tree.depth:
         full = _on_rows(shard, model, level)
-        for column in columns:
-            change = ratio(tree.row_sums(column, level - 1), tree.row_sums(full, level - 1))
+        if split:
+            totals = GroupParts.of(shard.table, tree, model.structure, level - 1).whole(split)
+        else:
+            totals = _parent_sums(shard, columns, full, level)
+        for column, after in zip(columns, totals[1:], strict=True):
+            change = ratio(after, totals[0])
             within += float(np.square(column - full * tree.to_rows(change, level - 1)).sum())
     return sums + columns.sum(axis=0), squares + float(np.vdot(columns, columns)), within
 

@@ -16,11 +16,11 @@ from nestmix.execution.parts import Parts, lazy, spread, zipped
 from nestmix.kernels.sorting import placed
 from nestmix.readers.source import Piece, Source, columns_in_turn
 from nestmix.replicates.design_rank import design_freedom
-from nestmix.replicates.replaced_weight import Replaced, replaced_weight
+from nestmix.replicates.replaced_weight import replaced_weight
 from nestmix.replicates.schemes import Attached, Scheme, formula_for
 from nestmix.shards.derived_columns import ROW
+from nestmix.shards.replicate_weights import Replacement
 from nestmix.shards.sharding import Shard
-from nestmix.shards.weights import column_weights, group_values, passed_down, read_weights, scaled
 from nestmix.spec.schema import Replicates
 
 READS_PER_PIECE = 4
@@ -73,7 +73,11 @@ class Supplied(Scheme):
 
     def attachments(self, replicates: Sequence[int]) -> Parts[Attached]:
         names = [self._schema.field(replicate - 1).name for replicate in replicates]
-        return lazy(_reweighted, zipped(self._shards, self.columns(replicates)), names, self._replaced, self._model)
+        model, replaced = self._model, self._replaced
+        replacement = Replacement(
+            model.structure, model.spec.weights, names, replaced.level, replaced.unit, replaced.passed_down
+        )
+        return replacement.on_shards(self._executor, self._shards, self.columns(replicates))
 
 
 def _routes(shard: Shard, starts: Ints) -> list[Route]:
@@ -110,27 +114,3 @@ def _assemble(received: list[tuple[Ints, Floats]]) -> Floats:
     for index, column in enumerate(columns):
         column[:] = placed([values[index] for _, values in received], positions).view(np.float64)
     return columns
-
-
-def _reweighted(pair: tuple[Shard, Floats], names: list[str], replaced: Replaced, model: Model) -> Attached:
-    (shard, after), spec, structure, level = pair, model.spec.weights, model.structure, replaced.level
-    tree, scale = shard.tree, spec.scale if spec else "none"
-    full = read_weights(shard.table, tree, structure, spec)
-    # The refits judge convergence on the full sample's scale of weights, so columns far off it are divided.
-    before = column_weights(full, level, tree, spec) * replaced.unit
-    if level < tree.depth:
-        try:
-            about = shard.table, tree, level, structure.levels[level]
-            after = np.array([group_values(column, name, *about) for column, name in zip(after, names, strict=True)])
-        except DataError as error:
-            raise DataError(f"{error} For a lower level's weights, set 'replicates.replaces'.") from None
-    factors = passed_down(after, before, level, tree) if replaced.passed_down else {level: after / before}
-    within = factors.pop(tree.depth, None)
-    if within is not None and max(within.max() - 1, 1 - within.min()) > 1e-14:
-        full = full.times(tree.depth, within, tree)
-    weights = scaled(full, tree, scale)
-    for position, factor in factors.items():
-        weights = weights.times(position, factor, tree)
-    return {
-        level: values for level, values in enumerate(weights.conditional) if values is not None and values.ndim == 2
-    }

@@ -137,7 +137,7 @@ def _later_values(
     if not len(numbers):
         return []
     size = 1
-    if len(sharded.shards) == 1 and sharded.rows.max() <= MOST_ROWS:
+    if len(sharded.shards) == 1 and sharded.rows.max() <= MOST_ROWS and not sharded.structure.split:
         sharded = replace(sharded, shards=spread(executor.map(identity, sharded.shards)))
         executor, size = InlineExecutor(executor.task_memory), _ROWS_OF_LATER_VALUES // int(sharded.rows.max())
 

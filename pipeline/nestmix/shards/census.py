@@ -1,7 +1,7 @@
 """One pass over the shards: the sizes and weights of the groups, and a fingerprint of the sample."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -16,6 +16,7 @@ from nestmix.shards.frequency_weights import frequencies
 from nestmix.shards.plausible_values import value_columns
 from nestmix.shards.sharding import SAMPLE, Shard, Sharded
 from nestmix.shards.shuffle import bucket_count, deal
+from nestmix.shards.split_groups import one_row_a_part
 from nestmix.shards.tree import Keys, encode, first_rows
 from nestmix.shards.weights import final_weights
 from nestmix.spec.schema import Weights
@@ -166,7 +167,7 @@ def shard_census(sharded: Sharded, weights: Weights | None, summaries: bool = Tr
     return Call(_count, (sharded.structure, weights, beside, summaries))
 
 
-def complete_census(executor: Executor, sharded: Sharded, census: Censuses) -> Censuses:
+def complete_census(executor: Executor, sharded: Sharded, spec: Weights | None, census: Censuses) -> Censuses:
     """From the sum of `shard_census`."""
     structure = sharded.structure
     values = value_columns(sharded.sample.derivation, sharded.sample.derivation.varying)
@@ -180,12 +181,13 @@ def complete_census(executor: Executor, sharded: Sharded, census: Censuses) -> C
             parts = deal(executor, parts, keys, bucket_count(executor, int(sharded.rows[0]) // 20, 2))
         sizes = census.sizes[structure.units[placement.block].name] = executor.reduce(_sizes, parts, keys, len(sharded))
         census.widths[placement.block] = Spreads.of(sizes.count, np.arange(len(sharded) + 1))
-    if structure.in_parts:
-        census.weights[0] = census.sizes[structure.levels[0].name].count
-    outermost_first = {
-        level.name: census.sizes[level.name] for level in structure.declared if level.name in census.sizes
-    }
-    return replace(census, sizes=outermost_first | census.sizes)
+    if structure.split:
+        # The shards have counted a split group's weight once for each of its parts.
+        sample = one_row_a_part(executor, sharded)
+        weights = final_weights(sample.table, sample.tree, structure, spec).cumulative(sample.tree)
+        for level, of_groups in enumerate(weights[: structure.split]):
+            census.weights[level] = sample.tree.count(level) if of_groups is None else of_groups.sum()
+    return census
 
 
 def _count(

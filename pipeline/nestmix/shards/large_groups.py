@@ -1,6 +1,6 @@
 """Few large top-level groups would leave cores idle, or not fit in one process.
 
-A linear model can hold their effects in the dense block, as if they were crossed, and shard by the next level instead.
+Their effects can be held as if they were crossed, with the rows sharded by the next level instead.
 """
 
 import numpy as np
@@ -19,34 +19,35 @@ _FEW, _MOST = 200, 2_000
 
 
 def should_split(executor: Executor, spec: Spec, structure: Structure, rows_by_slot: Ints, columns: int) -> bool:
-    """Whether the top level's groups are to span the shards. One that must be whole, and cannot be, is refused."""
+    """Whether the outermost groups that are whole are to span the shards. One that cannot, nor fit, is refused."""
     largest, groups = int(rows_by_slot.max()), int(np.count_nonzero(rows_by_slot))
     needed, obstacle = bytes_to_sort(largest, columns), _obstacle(spec, structure, groups)
     if obstacle is None:
+        # The cores share a generalized model's group as it is, and replicates are faster on whole groups.
         idle = largest > max(1.25 * rows_by_slot.sum() / executor.threads, _WORTH_SPLITTING)
-        return bool(needed > executor.task_memory or (idle and groups <= _FEW))
+        return bool(needed > executor.task_memory or (idle and groups <= _FEW and spec.linear and not spec.replicates))
     if needed > executor.memory:
-        name = ", ".join(structure.levels[0].keys or ["rows that are alike"])
+        reason, remedy = obstacle
+        name = ", ".join(structure.levels[structure.split].keys or ["rows that are alike"])
         raise ExecutionError(
-            f"One top-level group ({name}) has about {largest:,} rows. "
-            f"{obstacle}, a group must be whole in one process, and this one needs about {needed / 1e9:.1f} GB of the "
-            f"{executor.memory / 1e9:.1f} GB allowed. Raise --memory, or fit the top level as a fixed factor."
+            f"One {'group' if structure.split else 'top-level group'} ({name}) has about {largest:,} rows. "
+            f"{reason}, a group must be whole in one process, and this one needs about {needed / 1e9:.1f} GB of the "
+            f"{executor.memory / 1e9:.1f} GB allowed. Raise --memory, or {remedy}."
         )
     return False
 
 
-def _obstacle(spec: Spec, structure: Structure, groups: int) -> str | None:
-    top = structure.levels[0]
-    reasons = {
-        "In a generalized model": not spec.linear,
-        "With weights that count copies": spec.weights is not None and spec.weight_kind != "precision",
-        "With robust errors": spec.robust,
-        "With replicates": spec.replicates is not None,
-        "With 'residuals'": spec.residuals is not None,
-        "With centring within groups": bool(spec.center.group),
-        "Without random effects of its own": not (top.keys and top.placements),
-        "With a factor that crosses it, or crosses within it": not structure.as_declared().nested
-        or any(item.keys for item in top.placements),
-        f"Among more than {_MOST:,} groups": groups > _MOST,
-    }
-    return next((reason for reason, holds in reasons.items() if holds), None)
+def _obstacle(spec: Spec, structure: Structure, groups: int) -> tuple[str, str] | None:
+    """Why the level cannot be split, if so, and what to do instead."""
+    top, as_fixed = structure.levels[structure.split], "fit that level as a fixed factor"
+    crossing = not structure.as_declared().nested or any(item.keys for item in top.placements)
+    by_quadrature = not (spec.linear or (spec.integration and spec.integration.laplace(crossed=False)))
+    obstacles = [
+        (spec.residuals is not None, "With 'residuals'", as_fixed),
+        (not (top.keys and top.placements), "Without random effects of its own", as_fixed),
+        (crossing, "With a factor that crosses it, or crosses within it", as_fixed),
+        (groups > _MOST, f"Among more than {_MOST:,} groups", as_fixed),
+        (spec.vce.type == "cr2", "With 'vce.type: cr2'", "use 'vce.type: robust' or a jackknife, which split it"),
+        (by_quadrature, "Under quadrature", "use 'integration: {method: laplace}', which splits it"),
+    ]
+    return next(((reason, remedy) for holds, reason, remedy in obstacles if holds), None)

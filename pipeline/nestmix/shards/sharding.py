@@ -32,6 +32,8 @@ from nestmix.spec.schema import Spec
 log = logging.getLogger("nestmix")
 
 _FEWEST_PACKED = 2**16
+# Engines take whole top-level parts at a time, so these bound what a split group costs them.
+_ROWS_IN_A_PART = 2**14
 
 SAMPLE = "\0sample"
 """Where a shard holds several samples, the column that numbers a row's sample."""
@@ -39,7 +41,7 @@ SAMPLE = "\0sample"
 
 @dataclass(frozen=True)
 class Shard:
-    """Whole top-level groups, with every group's rows contiguous. `dropped` is this shard's share of the count.
+    """Whole top-level groups, or parts of split ones, each with its rows together. `dropped` is its share of the count.
 
     The columns that only expressions read (`Sample.compact`) may be narrower than their working types.
     A *stack* is a shard of several whole samples, one after another, and `stacked` has where each starts and the end.
@@ -177,12 +179,13 @@ def shard_data(
         return _settled(executor.persist(gather, (together(lazy(sample.split, tables)),)), structure, sample)
     stage("Sizing the groups")
     while not structure.in_parts:
-        key_tables = _keys_alone(executor, source, sample, keys)
+        key_tables = _keys_alone(executor, source, spec, sample, keys, subset)
         survey = survey_keys(executor, key_tables, keys)
-        if subset is not identity or not should_split(executor, spec, structure, survey.rows_by_slot, columns):
+        if not should_split(executor, spec, structure, survey.rows_by_slot, columns):
             break
         structure = structure.with_top_split()
-        keys, gather = structure.levels[0].keys or (), Call(_gather, (structure,))
+        gather = Call(_gather, (structure,))
+        keys = keys if structure.in_parts else structure.levels[structure.split].keys or ()
     rows = int(survey.rows_by_slot.sum())
     # With lags, the tables differ between the two passes; and a by-group's rows could all lie in one run.
     in_place = spec.panel is None and subset is identity and not structure.in_parts
@@ -194,6 +197,11 @@ def shard_data(
     if structure.in_parts:
         count = wanted(rows)
         cut = Call(shuffle.split_evenly, (count,))
+        if spec.replicates and not spec.reweighted:
+            # The parametric bootstrap numbers off the rows that are alike, so those must meet.
+            alike = tuple(dict.fromkeys((*keys, *content_columns(spec))))
+            count = min(count, shuffle.SLOTS)
+            cut = Call(shuffle.split_by_keys, (alike, np.arange(shuffle.SLOTS) % count))
     else:
         buckets = shuffle.balance(survey.rows_by_slot, wanted(rows))
         count, cut = int(buckets.max()) + 1, Call(shuffle.split_by_keys, (keys, buckets))
@@ -251,17 +259,20 @@ def structure_of(
 
 
 def sort_shard(table: pa.Table, structure: Structure, dropped: Dropped) -> Shard:
-    return Shard(*sort_into_tree(table, [level.keys for level in structure.levels]), dropped)
+    table, tree = sort_into_tree(table, [level.keys for level in structure.levels])
+    return Shard(table, tree.in_short_parts(structure.split, _ROWS_IN_A_PART) if structure.split else tree, dropped)
 
 
 def _count(
     executor: Executor, structure: Structure, asked: int | None, columns: int, rows: int, per_thread: int = 8
 ) -> int:
     # Each shard of a crossed model returns a whole dense block, so there should be few.
-    return asked or shuffle.bucket_count(executor, rows, columns, 1 if structure.crossed else per_thread)
+    return asked or shuffle.bucket_count(executor, rows, columns, 1 if structure.as_declared().crossed else per_thread)
 
 
-def _keys_alone(executor: Executor, source: Source, sample: Sample, keys: Keys) -> Parts[pa.Table]:
+def _keys_alone(
+    executor: Executor, source: Source, spec: Spec, sample: Sample, keys: Keys, subset: Callable[[pa.Table], pa.Table]
+) -> Parts[pa.Table]:
     """The keys of every row of the sample, and of those that only a missing value elsewhere keeps out of it."""
     derivation = sample.derivation.needed_for([*keys, *(expressions.columns_of(sample.where) if sample.where else ())])
     narrow = replace(
@@ -271,7 +282,9 @@ def _keys_alone(executor: Executor, source: Source, sample: Sample, keys: Keys) 
         weights=(),
         counts=None,
     )
-    return lazy(narrow.select, read_tables(executor, source, sample.derivation, narrow.trees))
+    labels = [*spec.by, *([spec.rolling.time] if spec.rolling else [])]
+    tables = read_tables(executor, source, sample.derivation, [*narrow.trees, *map(ast.Name, labels)])
+    return lazy(narrow.select, lazy(subset, tables))
 
 
 def _split(pieces: Sequence[Selected], cut: Callable[[pa.Table], list[pa.Table]]) -> list[Selected]:

@@ -104,6 +104,13 @@ class Tree:
         for start, stop in itertools.pairwise(bounds):
             yield start, stop, self.between(start, stop)
 
+    def in_short_parts(self, levels: int, rows: int) -> "Tree":
+        """The groups of the outer `levels` cut into parts of about `rows` rows, between the groups within them."""
+        cuts = np.arange(0, self.starts[0][-1], rows)
+        if levels < self.depth:
+            cuts = self.starts[levels][np.searchsorted(self.starts[levels], cuts)]
+        return Tree((*(np.union1d(starts, cuts) for starts in self.starts[:levels]), *self.starts[levels:]))
+
     def between(self, start: int, stop: int) -> "Tree":
         """The tree of some whole top-level groups, which have these rows."""
         inside = (level[np.searchsorted(level, start) : np.searchsorted(level, stop) + 1] for level in self.starts)

@@ -1,5 +1,6 @@
 """Weights at every level, as conditional weights: a group's weight counts copies of it within its parent."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,11 +10,12 @@ from nestmix.arrays import Floats, to_floats
 from nestmix.errors import DataError
 from nestmix.kernels.long_rows import run_extremes
 from nestmix.model.structure import Level, Structure
+from nestmix.shards.group_parts import GroupParts
 from nestmix.shards.tree import Tree
 from nestmix.spec.schema import OBSERVATION, Weights
 
 # Weights stored in single precision, or as ratios, differ in their last digits within a group.
-_SAME_WEIGHT = 1e-6
+SAME_WEIGHT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,10 @@ class LevelWeights:
             products.append(own if above is None else above if own is None else above * own)
         return products
 
+    def of_groups(self, tree: Tree) -> list[Floats | None]:
+        """`cumulative`, without the rows'."""
+        return LevelWeights(self.conditional[:-1]).cumulative(tree)
+
     def total(self, tree: Tree) -> Floats:
         """The unconditional weight of each row."""
         weights = self.cumulative(tree)[-1]
@@ -57,7 +63,7 @@ def _count(tree: Tree, level: int) -> int:
 def level_of(name: str, structure: Structure) -> int:
     """The position of a weight's level; the rows come after the last level."""
     level = len(structure.levels) if name == OBSERVATION else structure.level_named(name)
-    if level is None or (structure.crossed and name != OBSERVATION):
+    if level is None or (structure.as_declared().crossed and name != OBSERVATION):
         raise DataError(f"'{name}' is crossed with another grouping, so a weight for its groups has no meaning.")
     return level
 
@@ -66,7 +72,7 @@ def group_values(values: Floats, column: str, table: pa.Table, tree: Tree, level
     """A weight column's value in each group, which must be the same in all the group's rows."""
     first = tree.starts[level][:-1]
     low, high = run_extremes(values, tree.starts[level])
-    if len(varying := np.flatnonzero(high - low > _SAME_WEIGHT * high)):
+    if len(varying := np.flatnonzero(high - low > SAME_WEIGHT * high)):
         group = varying[0]
         keys = table.select(about.keys).slice(first[group], 1).to_pylist()[0]
         raise DataError(
@@ -87,7 +93,7 @@ def read_weights(table: pa.Table, tree: Tree, structure: Structure, spec: Weight
         if level < tree.depth:
             given = group_values(given, column, table, tree, level, structure.levels[level])
         own = given if spec.conditional else _to_conditional(given, level, weights, tree)
-        if spec.kind == "frequency" and (fractional := abs(own - np.round(own)) > _SAME_WEIGHT * own).any():
+        if spec.kind == "frequency" and (fractional := abs(own - np.round(own)) > SAME_WEIGHT * own).any():
             raise DataError(
                 f"Frequency weights count copies, but '{column}' gives {own[fractional][0]:g}. "
                 "Use 'kind: sampling' for weights that are not whole numbers."
@@ -107,37 +113,52 @@ def column_weights(weights: LevelWeights, level: int, tree: Tree, spec: Weights 
     return weights.at(level, tree) if own is None else own
 
 
-def passed_down(after: Floats, before: Floats, level: int, tree: Tree) -> dict[int, Floats]:
+def passed_down(
+    after: Floats, before: Floats, level: int, tree: Tree, known: Sequence[Floats] = ()
+) -> dict[int, Floats]:
     """Factors for the conditional weights of the levels down to `level`, whose own go from `before` to `after`.
 
     With f = Σ after / Σ before over a group, its factor is its f over its parent's. Left on the lowest level, the
     change would only alter how large the groups seem, and not how much they count. `after` may have replicates first.
+    `known` has the f of the outer levels whose groups are split, for each of their parts.
     """
     factors, change = {}, after / before
     for parent in reversed(range(level)):
         after, before = (np.add.reduceat(weights, tree.children[parent][:-1], axis=-1) for weights in (after, before))
-        above = tree.to_children(after / before, parent)
+        of_parent = known[parent] if parent < len(known) else after / before
+        above = tree.to_children(of_parent, parent)
         factors[parent + 1] = np.divide(change, above, out=np.ones(above.shape), where=above > 0)
-        change = after / before
+        change = of_parent
     return factors | {0: change}
 
 
-def scaled(weights: LevelWeights, tree: Tree, scale: str) -> LevelWeights:
-    """Two-level weights under one of the three scalings. A row of weight zero is not counted in its group's size."""
+def scaling_sums(rows: Floats, tree: Tree) -> Floats:
+    """Of each innermost group's row weights: their sum, the number that are not zero, and their sum of squares."""
+    level = tree.depth - 1
+    return np.array([tree.row_sums(rows, level), tree.row_sums((rows > 0) * 1.0, level), tree.row_sums(rows**2, level)])
+
+
+def scaled(weights: LevelWeights, tree: Tree, scale: str, whole: Floats | None = None) -> LevelWeights:
+    """Two-level weights under one of the three scalings. A row of weight zero is not counted in its group's size.
+
+    Where the tree has parts of the groups, `whole` has each one's `scaling_sums` over its whole group.
+    """
     rows = weights.rows
     if scale == "none" or rows is None:
         return weights
     level = tree.depth - 1
-    present = (rows > 0).astype(np.float64)
-    sums, sizes = tree.row_sums(rows, level), tree.row_sums(present, level)
+    sums, sizes, squares = scaling_sums(rows, tree) if whole is None else whole
     if scale == "gk":
-        return weights.times(level, ratio(sums, sizes), tree).replaced(level + 1, present)
-    factor = ratio(sizes, sums) if scale == "size" else ratio(sums, tree.row_sums(rows**2, level))
+        return weights.times(level, ratio(sums, sizes), tree).replaced(level + 1, (rows > 0).astype(np.float64))
+    factor = ratio(sizes, sums) if scale == "size" else ratio(sums, squares)
     return weights.replaced(level + 1, rows * tree.to_rows(factor, level))
 
 
 def final_weights(table: pa.Table, tree: Tree, structure: Structure, spec: Weights | None) -> LevelWeights:
-    return scaled(read_weights(table, tree, structure, spec), tree, spec.scale if spec else "none")
+    whole = None
+    if structure.split_scaling:
+        whole = GroupParts.of(table, tree, structure, tree.depth - 1).whole(structure.split_scaling)
+    return scaled(read_weights(table, tree, structure, spec), tree, spec.scale if spec else "none", whole)
 
 
 def ratio(numerator: Floats, denominator: Floats) -> Floats:

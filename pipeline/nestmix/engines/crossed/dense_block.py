@@ -87,14 +87,15 @@ class Block(Protocol):
 
 
 class DenseBlock:
-    """The block with S as a matrix."""
+    """The block with S as a matrix. `prior` is the diagonal that stands for I."""
 
     noise = 0.0
 
-    def __init__(self, factor: CrossedFactor, schur: Floats, threads: int) -> None:
+    def __init__(self, factor: CrossedFactor, schur: Floats, threads: int, prior: Floats | float = 1.0) -> None:
         self.factor, self.schur, self._threads = factor, schur, threads if len(schur) >= _WORTH_THREADS else 1
+        self.prior = prior
         matrix = factor.both_sides(self.schur, transpose=True)
-        matrix.flat[:: len(matrix) + 1] += 1
+        matrix.flat[:: len(matrix) + 1] += prior
         with self.threads():
             self._factored = Factored(matrix)
         self.log_det = self._factored.log_det

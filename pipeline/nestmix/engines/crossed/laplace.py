@@ -16,7 +16,7 @@ from nestmix.engines.crossed.links import Links
 from nestmix.engines.crossed.whitened import Whitened
 from nestmix.engines.fit_rows import Varying, fit_chunks
 from nestmix.engines.linear.fits import ReducedFits
-from nestmix.engines.model_rows import Model, Models
+from nestmix.engines.model_rows import Model, Models, Rows
 from nestmix.engines.quadrature.fits import ChunkFits
 from nestmix.engines.quadrature.integrand import Chunk, Integrand, Request
 from nestmix.engines.quadrature.mode import Adjoint, Mode, through_curvature, through_mode
@@ -29,7 +29,7 @@ from nestmix.kernels.stacks import congruent, outer
 from nestmix.model.random_part import consecutive
 from nestmix.shards.sharding import Shard
 
-_CHUNK_ROWS = 100_000
+CHUNK_ROWS = 100_000
 _NUDGE = 1e-5
 
 
@@ -61,7 +61,7 @@ class Profile:
 
 def prepare_shard(shard: Shard, models: Models, varying: Varying | None) -> list[CrossedFits]:
     # Each chunk makes some values for every crossed effect.
-    size, chunks = max(_CHUNK_ROWS, 2 * dense_size(models.parameters.random)), []
+    size, chunks = max(CHUNK_ROWS, 2 * dense_size(models.parameters.random)), []
     for fit_rows in fit_chunks(shard, models, size, varying):
         fits = ChunkFits(fit_rows, models.first)
         samples = (fits[sample].rows for sample in range(len(models)))
@@ -90,8 +90,15 @@ def _whitened(chunk: CrossedChunk, mode: Mode) -> Whitened:
 def _profile(chunk: CrossedChunk, mode: Mode) -> Profile:
     """At the nested modes: Σ log f − ½ v′v, and log|H| of the nested effects."""
     value = mode.value + mode.integrand.without_effects()[0] + chunk.nested.constants
-    score = mode.integrand.rows.crossed.sums(mode.terms.slope[None])[0]
-    return Profile(float(value.sum()), score, float(mode.curvature.log_det().sum()), int(not mode.converged))
+    rows = mode.integrand.rows
+    score, top = rows.crossed.sums(_in_all_copies(rows, mode.terms.slope)[None])[0], rows.weights.at(0, rows.tree)
+    return Profile(float(value @ top), score, float(mode.curvature.log_det() @ top), int(not mode.converged))
+
+
+def _in_all_copies(rows: Rows, by_row: Floats) -> Floats:
+    """Times the weights of the rows' groups. There are such only where the shared effects are those of split levels."""
+    copies = rows.weights.of_groups(rows.tree)[-1]
+    return by_row if copies is None else by_row * rows.tree.to_rows(copies, -1)
 
 
 @np.errstate(all="ignore")
@@ -102,7 +109,8 @@ def profile_shard(
     lower, parts = np.zeros((len(effects),) * 2), []
     for chunk in chunks:
         mode = _mode(chunk, model, request, effects)
-        mode.integrand.rows.crossed.add_gram(-mode.terms.curve, lower)
+        rows = mode.integrand.rows
+        rows.crossed.add_gram(_in_all_copies(rows, -mode.terms.curve), lower)
         _whitened(chunk, mode).subtract_from(lower)
         parts.append(_profile(chunk, mode))
     return lower, total(parts)
@@ -155,18 +163,22 @@ def differentiate_shard(
     parts = []
     for chunk in chunks:
         mode = _mode(chunk, model, request, effects)
-        rows, whitened = mode.integrand.rows, _whitened(chunk, mode)
-        spread, between = whitened.covariances(covariance)
-        leverage = _crossed_leverage(chunk, mode, covariance, between)
-        by_factor = outer(mode.scores, mode.path) + whitened.leaves.dots(whitened.coupling, between)
-        adjoint = Adjoint(
-            mode.terms.slope.copy(), mode.terms.value_by_local + mode.integrand.without_effects()[1], by_factor
-        )
-        by_eta = through_curvature(mode, -spread / 2, adjoint, -leverage / 2)
-        moved = through_mode(mode, by_eta, None, adjoint)
-        by_effects = rows.crossed.sums((by_eta + mode.terms.curve * moved)[None])[0]
+        adjoint, by_effects = _with_effects_held(chunk, mode, covariance)
         parts.append((_gradient(mode, adjoint, request), by_effects))
     return total(parts)
+
+
+def _with_effects_held(chunk: CrossedChunk, mode: Mode, covariance: Symmetric) -> tuple[Adjoint, Floats]:
+    rows, whitened = mode.integrand.rows, _whitened(chunk, mode)
+    spread, between = whitened.covariances(covariance)
+    leverage = _crossed_leverage(chunk, mode, covariance, between)
+    by_factor = outer(mode.scores, mode.path) + whitened.leaves.dots(whitened.coupling, between)
+    adjoint = Adjoint(
+        mode.terms.slope.copy(), mode.terms.value_by_local + mode.integrand.without_effects()[1], by_factor
+    )
+    by_eta = through_curvature(mode, -spread / 2, adjoint, -leverage / 2)
+    moved = through_mode(mode, by_eta, None, adjoint)
+    return adjoint, rows.crossed.sums(_in_all_copies(rows, by_eta + mode.terms.curve * moved)[None])[0]
 
 
 @np.errstate(all="ignore")
@@ -174,13 +186,25 @@ def follow_mode(
     chunks: list[CrossedChunk], model: Model, request: Request, effects: Floats, multiplier: Floats
 ) -> Floats:
     """The gradient of multiplier′·score, which is what the crossed effects' own movement adds."""
-    parts = []
-    for chunk in chunks:
-        mode = _mode(chunk, model, request, effects)
-        shift = mode.integrand.rows.crossed.times(multiplier)
-        through_mode(mode, mode.terms.curve * shift, None, adjoint := _unmoved(mode, shift))
-        parts.append(_gradient(mode, adjoint, request))
-    return total(parts)
+    modes = (_mode(chunk, model, request, effects) for chunk in chunks)
+    return total(_gradient(mode, _following(mode, multiplier), request) for mode in modes)
+
+
+def _following(mode: Mode, multiplier: Floats) -> Adjoint:
+    shift = mode.integrand.rows.crossed.times(multiplier)
+    adjoint = _unmoved(mode, shift)
+    through_mode(mode, mode.terms.curve * shift, None, adjoint)
+    return adjoint
+
+
+@np.errstate(all="ignore")
+def part_scores(
+    chunk: CrossedChunk, model: Model, request: Request, effects: Floats, covariance: Symmetric, multiplier: Floats
+) -> tuple[Floats, Floats]:
+    """The gradients of `differentiate_shard` and `follow_mode`, as `Integrand.group_scores`."""
+    mode = _mode(chunk, model, request, effects)
+    adjoint = total([_with_effects_held(chunk, mode, covariance)[0], _following(mode, multiplier)])
+    return mode.integrand.group_scores(adjoint.eta, adjoint.local, adjoint.factor, request.tangents)
 
 
 def _unmoved(mode: Mode, shift: Floats) -> Adjoint:

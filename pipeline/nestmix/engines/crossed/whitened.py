@@ -8,6 +8,7 @@ from nestmix.engines.curvature import Curvature
 from nestmix.kernels.low_rank import Symmetric
 from nestmix.kernels.stacks import plus_identity, premultiply, product, symmetric, transposed
 from nestmix.model.random_part import consecutive
+from nestmix.shards.weights import LevelWeights
 
 
 class Whitened:
@@ -23,13 +24,23 @@ class Whitened:
             own, in_parent = cells.levels[level], cells.levels[level + 1].in_parent
             assert in_parent is not None
             places = in_parent if places is None else in_parent[places]
-            sums = [sum_by(places, row, own.count) for row in self.by_leaf[self.spans[level]]]
+            of_leaves = self.by_leaf[self.spans[level]]
+            if (copies := self._copies_within(level)) is not None:
+                of_leaves = of_leaves * self.leaves.spread(copies)
+            sums = [sum_by(places, row, own.count) for row in of_leaves]
             self.parts.insert(0, (own, np.array(sums).reshape(-1, own.count), places))
+
+    def _copies_within(self, level: int) -> Floats | None:
+        """How many copies of each leaf a group of this level has. Only split levels come with groups' weights."""
+        inner = self.hierarchy.weights.conditional[level + 1 :]
+        return LevelWeights((None,) * (level + 1) + inner).of_groups(self.hierarchy.tree)[-1]
 
     def subtract_from(self, lower: Floats) -> None:
         """Take F′F off the lower triangle of the dense block."""
-        for cells, values, _ in self.parts:
-            cells.add_products(-values, values, lower)
+        for (cells, values, _), copies in zip(
+            self.parts, self.hierarchy.weights.of_groups(self.hierarchy.tree), strict=True
+        ):
+            cells.add_products(-values if copies is None else -values * cells.spread(copies), values, lower)
 
     def covariances(self, crossed: Symmetric) -> tuple[Floats, Floats]:
         """Given the crossed effects' covariance K: that of each leaf's standardized path, M(I + FKF′)M′, and minus
@@ -45,6 +56,8 @@ class Whitened:
         for depth, span in enumerate(self.spans):
             if depth + 1 < tree.depth:
                 first = np.searchsorted(tree.starts[-1], tree.starts[depth])
+                if (copies := self._copies_within(depth)) is not None:
+                    inner[:, span] *= copies
                 inner[:, span] = np.repeat(np.add.reduceat(inner[:, span], first[:-1], axis=2), np.diff(first), axis=2)
             inner[span, : span.start] = transposed(inner[: span.start, span])
         spread = product(self.root, product(plus_identity(symmetric(inner)), transposed(self.root)))

@@ -10,7 +10,7 @@ from nestmix.engines.fit_rows import FitRows
 from nestmix.engines.group_products import GroupProducts
 from nestmix.engines.linear.derivatives import along, expected_squares, moments_by_level, residual_scores
 from nestmix.engines.linear.elimination import Eliminated, eliminate
-from nestmix.engines.linear.fits import Piece
+from nestmix.engines.linear.fits import Piece, ReducedFits
 from nestmix.engines.linear.reduction import Reduced, reduce_versions, totals_by_group
 from nestmix.engines.model_rows import Model, Rows
 from nestmix.kernels.low_rank import Symmetric
@@ -27,20 +27,21 @@ def group_scores(
     residual: Floats,
     restriction: Floats,
     sigma: float,
+    second_moments: Floats | None = None,
 ) -> tuple[Floats, Floats]:
     """Each top-level group's share of the gradient, before its own weight.
 
     U·`residual` are the residuals r. Under REML, `restriction` is (X′V⁻¹X)⁻¹ over U's columns, and otherwise zero.
     Returns V⁻¹r/σ² by row, whose products with X are the coefficients' scores; and (directions + 1, groups), the
-    scores of φ and then log σ's direct one.
+    scores of φ and then log σ's direct one. Where U has the effects of outer levels, `second_moments` is the
+    restriction with their covariance added.
     """
     tree, chunk, count = rows.tree, reduce_versions([rows], model)[0], len(rows.x.dense)
     levels, within = eliminate(chunk, covariances), rows.weights.replaced(0, None).cumulative(tree)
     left = rows.y + rows.x.times(np.delete(residual, count))
     scores = np.zeros((sum(len(own.places) for own in covariances) + 1, tree.count(0)))
-    passes = zip(
-        levels, moments_by_level(chunk, levels, restriction), residual_scores(chunk, levels, residual), strict=True
-    )
+    by_level = moments_by_level(chunk, levels, restriction if second_moments is None else second_moments)
+    passes = zip(levels, by_level, residual_scores(chunk, levels, residual), strict=True)
     for level, ((own, moments, found), span) in enumerate(
         zip(passes, consecutive([own.size for own in levels]), strict=True)
     ):
@@ -111,6 +112,13 @@ def predicted_effects(
             covariance = covariance + moments.after(own.regression).dots(own.regression)
         effects.append((own.covariance.sigma @ scores, sigma**2 * covariance))
     return effects
+
+
+def effects_beside_shared(
+    chunks: list[ReducedFits], asked: Sequence[tuple[int, list[LevelCovariance], Floats, Symmetric, float]]
+) -> list[list[tuple[Floats, Floats]]]:
+    """`predicted_effects` of a shard. Each of `asked` has a fit, and then the other arguments."""
+    return [predicted_effects(chunk[request[0]], *request[1:]) for chunk in chunks for request in asked]
 
 
 def effects_of_piece(

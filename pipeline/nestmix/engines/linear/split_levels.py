@@ -1,0 +1,193 @@
+"""Eliminates the effects of groups that span the shards, from the shards' sums.
+
+The shards take those effects for sparse columns of U, and return M = U′V⁻¹U with every weight applied. Groups are
+independent, so the effects' block of M is block diagonal, and each group goes as it does in `elimination.py`, in the
+same notation. Every array has the fits first, then any directions, then the groups.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nestmix.arrays import Floats, Ints
+from nestmix.engines.linear.derivatives import Derivatives
+from nestmix.engines.linear.fits import ReducedFits
+from nestmix.engines.linear.reduction import Reduced
+from nestmix.engines.model_rows import Model, Rows
+from nestmix.model.random_part import RandomPart, consecutive
+
+
+def split_columns(random: RandomPart) -> list[Ints]:
+    """For each split level, where its groups' effects (groups, q) lie among the shared effects."""
+    structure = random.structure
+    spans = consecutive([random.size_of(item) for item in structure.crossed])
+    by_block = {
+        item.block: np.arange(span.start, span.stop).reshape(item.width, -1)
+        for item, span in zip(structure.crossed, spans, strict=True)
+    }
+    return [
+        np.hstack([by_block[item.block] for item in level.placements])
+        for level in structure.declared[: structure.split]
+    ]
+
+
+def split_group_numbers(rows: Rows, model: Model, level: int) -> Ints:
+    """For each part at a split level, its group's row of `split_columns`."""
+    columns = split_columns(model.parameters.random)
+    first_term = sum(outer.shape[1] for outer in columns[:level])
+    return np.searchsorted(columns[level][:, 0], rows.crossed.index[first_term, rows.tree.starts[level][:-1]])
+
+
+def weights_of_shard(chunks: list[ReducedFits], columns: Sequence[Ints]) -> list[Floats]:
+    """For each split level (2, fits, groups): the summed unconditional weights of a group's parts, and their number.
+
+    `columns` are `split_columns`.
+    """
+    sums = [np.zeros((2, len(chunks[0].each), len(of_level))) for of_level in columns]
+    shared = sum(of_level.size for of_level in columns)
+    for chunk in chunks:
+        for fit, reduced in enumerate(chunk.each):
+            for level, of_level in enumerate(columns):
+                sums[level][:, fit] += _weights_by_column(reduced, level)[:, -shared:][:, of_level[:, 0]]
+    return sums
+
+
+def _weights_by_column(reduced: Reduced, level: int) -> Floats:
+    assert reduced.sparse
+    cells, count = reduced.sparse.cells[level], len(reduced.sparse.with_dense)
+    weights = reduced.weights.of_groups(reduced.tree)[level]
+    by_cell = None if weights is None else cells.spread(weights)
+    return np.array([np.bincount(cells.index, by_cell, count), np.bincount(cells.index, None, count)])
+
+
+@dataclass(frozen=True)
+class SplitLevel:
+    """The groups of a level, whose effects are the last columns of M. `columns` is (groups, q), `weights` is
+    unconditional (fits, groups), `sigma` is (fits, q, q) and `directions` (k, q, q)."""
+
+    columns: Ints
+    weights: Floats
+    sigma: Floats
+    directions: Floats
+
+    @property
+    def others(self) -> int:
+        """The number of columns before its own."""
+        return int(self.columns.min())
+
+    def per_copy(self, matrix: Floats) -> tuple[Floats, Floats]:
+        """For one copy of each group, its rows of M or of ∂M: over its own columns, and over the others."""
+        inverse = np.divide(1.0, self.weights, out=np.zeros(self.weights.shape), where=self.weights > 0)
+        inverse = inverse.reshape(len(inverse), *[1] * (matrix.ndim - 3), -1, 1, 1)
+        block = matrix[..., self.columns[:, :, None], self.columns[:, None, :]]
+        return block * inverse, matrix[..., self.columns, : self.others] * inverse
+
+
+class EliminatedLevel:
+    """`gram` is what remains of M, and `log_det` is what the level adds to log|V|.
+
+    For each group, `keep` is J = (I + Σ·Z′V⁻¹Z)⁻¹ before its effects go, and the others are K, S, A and Y.
+    """
+
+    def __init__(self, level: SplitLevel, gram: Floats) -> None:
+        self.level, sigma = level, level.sigma[:, None]
+        block, coupling = level.per_copy(gram)
+        inflated = np.eye(block.shape[-1]) + sigma @ block
+        # A point that is no covariance has NaN here, and must give NaN.
+        known = np.isfinite(inflated).all(axis=(-2, -1), keepdims=True)
+        self.keep = np.where(known, np.linalg.inv(np.where(known, inflated, np.eye(block.shape[-1]))), np.nan)
+        self.conditional = self.keep @ sigma
+        self.regression = self.conditional @ coupling
+        self.information = block @ self.keep
+        self.scores = self.keep.mT @ coupling
+        self.log_det = np.vecdot(level.weights, np.linalg.slogdet(inflated)[1])
+        explained = self._total(coupling[:, None], self.regression[:, None])[:, 0]
+        self.gram = gram[:, : level.others, : level.others] - explained
+
+    def _total(self, left: Floats, right: Floats) -> Floats:
+        """Σ w·left′·right over the groups, for arrays (fits, directions, groups, q, columns)."""
+        left = left * self.level.weights[:, None, :, None, None]
+        rows = self.level.columns.size
+        flat_left, flat_right = (side.reshape(*side.shape[:2], rows, side.shape[-1]) for side in (left, right))
+        return np.asarray(flat_left.mT @ flat_right)
+
+    def _traces(self, left: Floats, right: Floats) -> Floats:
+        """Σ w·tr(L·R′) over the groups (fits, k, l), for every L of `left` and R of `right`, shaped as in `_total`."""
+        left = left * self.level.weights[:, None, :, None, None]
+        values = int(np.prod(left.shape[2:]))
+        return np.asarray(left.reshape(*left.shape[:2], values) @ right.reshape(*right.shape[:2], values).mT)
+
+    def derivatives(self, inner: Derivatives, moments: Floats | None = None) -> Derivatives:
+        """By the level's directions, and then by those of `inner`, whose ∂M are whole matrices.
+
+        Second derivatives need `moments`, Ω over the remaining columns; those of `inner` must be for `within` of it.
+        """
+        others, directions = self.level.others, self.level.directions[None, :, None]
+        regression, scores = self.regression[:, None], self.scores[:, None]
+        d_block, d_coupling = self.level.per_copy(inner.gram)
+        net = d_coupling - d_block @ regression
+        by_inner = (
+            inner.gram[..., :others, :others] - self._total(regression, d_coupling) - self._total(net, regression)
+        )
+        gram = np.concatenate([-self._total(scores, directions @ scores), by_inner], axis=1)
+
+        each_direction = np.broadcast_to(directions, (len(gram), directions.shape[1], *self.information.shape[1:]))
+        own_slopes = self._traces(each_direction, self.information[:, None])[..., 0]
+        inner_slopes = inner.log_det + self._traces(d_block, self.conditional[:, None])[..., 0]
+        log_det = np.concatenate([own_slopes, inner_slopes], axis=1)
+        if moments is None:
+            return Derivatives(log_det, gram, np.zeros((*log_det.shape, log_det.shape[1])))
+
+        # The three kinds of pairs are those of `derivatives._add_second`.
+        omega, keep = moments[:, None, None], self.keep[:, None]
+        information, conditional = self.information[:, None], self.conditional[:, None]
+        weighted = scores @ omega
+        own = self._traces(directions @ information, (2 * weighted @ scores.mT - information) @ directions)
+        mixed = self._traces(each_direction, keep.mT @ (d_block @ keep - 2 * net @ weighted.mT))
+        solved = conditional @ d_block
+        of_inner = inner.second - self._traces(solved, solved.mT) - 2 * self._traces(conditional @ net, net @ omega)
+        return Derivatives(log_det, gram, np.block([[own, mixed], [mixed.mT, of_inner]]))
+
+    def lifted(self, combinations: Floats) -> Floats:
+        """Combinations (fits, remaining columns, m), less their predicted effects of this level."""
+        level = self.level
+        lifted = np.pad(combinations, ((0, 0), (0, level.columns.size), (0, 0)))
+        lifted[:, level.columns] = -self.regression @ combinations[:, None]
+        return lifted
+
+    def within(self, moments: Floats) -> Floats:
+        """Ω extended to this level's effects, which have the moments −SΩ with the others, and K + SΩS′."""
+        columns = self.level.columns
+        extended = self.lifted(self.lifted(moments).mT)
+        extended[:, columns[:, :, None], columns[:, None, :]] += self.conditional
+        return extended
+
+    def gradient_shares(self, residual: Floats, restriction: Floats, moments: Floats) -> Floats:
+        """Of the first fit, what one copy of each group's effects adds to the scores: (directions + 1, groups).
+
+        The arguments run over the remaining columns, as in `group_scores`, and `residual` is in units of σ.
+        """
+        scores = self.scores[0]
+        of_residual = scores @ residual
+        squares = of_residual[:, :, None] * of_residual[:, None, :]
+        excess = squares + scores @ moments @ scores.mT - self.information[0]
+        by_scale = np.einsum("ab,gab->g", self.level.sigma[0], squares + scores @ restriction @ scores.mT)
+        return np.vstack([np.einsum("kab,gab->kg", self.level.directions, excess) / 2, by_scale])
+
+
+@np.errstate(all="ignore")
+def eliminate_split(levels: Sequence[SplitLevel], gram: Floats) -> list[EliminatedLevel]:
+    """From the inside out. Both lists have the outermost level first."""
+    eliminated: list[EliminatedLevel] = []
+    for level in reversed(levels):
+        eliminated.insert(0, EliminatedLevel(level, eliminated[0].gram if eliminated else gram))
+    return eliminated
+
+
+def moments_by_split_level(levels: Sequence[EliminatedLevel], moments: Floats) -> list[Floats]:
+    """Ω over the columns that remain after each level, and last over all."""
+    extended = [moments]
+    for level in levels:
+        extended.append(level.within(extended[-1]))
+    return extended

@@ -1,0 +1,53 @@
+"""What no shard knows of the groups that span several: their sizes, their weights, and whether their parts agree."""
+
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from nestmix.execution.executor import Executor
+from nestmix.model.structure import Structure
+from nestmix.shards.clusters import hash_of_groups
+from nestmix.shards.group_parts import GroupParts, GroupSums
+from nestmix.shards.sample import Dropped
+from nestmix.shards.sharding import Shard, Sharded
+from nestmix.shards.shuffle import concatenate
+from nestmix.shards.tree import sort_into_tree
+from nestmix.shards.weights import read_weights, scaling_sums
+from nestmix.spec.schema import Spec, Weights
+
+
+def with_split_totals(executor: Executor, sharded: Sharded, spec: Spec) -> Sharded:
+    """The same, with the totals of the split groups in its structure."""
+    structure = sharded.structure
+    if not structure.split:
+        return sharded
+    # Each shard checks its own parts. Here a weight, cluster or stratum that differs between parts is refused.
+    sample = one_row_a_part(executor, sharded)
+    read_weights(sample.table, sample.tree, structure, spec.weights)
+    units = spec.replicates or spec.vce
+    for column, role in ((units.strata, "stratum"), (units.cluster, "cluster")):
+        hash_of_groups(sample, structure.levels[0], column, role)
+    sizes, scaling = executor.reduce(_totals, sharded.shards, structure, spec.weights)
+    return replace(sharded, structure=replace(structure, split_sizes=sizes, split_scaling=scaling))
+
+
+def one_row_a_part(executor: Executor, sharded: Sharded) -> Shard:
+    """A small shard in which the split groups are whole, and have the first row of each of their parts."""
+    structure = sharded.structure
+    table = concatenate(executor.map(_first_rows, sharded.shards, structure.split - 1))
+    return Shard(*sort_into_tree(table, [level.keys for level in structure.levels]), Dropped())
+
+
+def _first_rows(shard: Shard, level: int) -> pa.Table:
+    return shard.table.take(shard.tree.starts[level][:-1])
+
+
+def _totals(shard: Shard, structure: Structure, spec: Weights | None) -> tuple[tuple[GroupSums, ...], GroupSums]:
+    table, tree = shard.table, shard.tree
+    levels = [GroupParts.of(table, tree, structure, level) for level in range(structure.split)]
+    sizes = tuple(parts.summed(parts.sizes.astype(np.float64)) for parts in levels)
+    if not (structure.in_parts and spec and spec.scale != "none"):
+        return sizes, {}
+    weights = read_weights(table, tree, structure, spec).at(tree.depth, tree)
+    return sizes, levels[-1].summed(scaling_sums(weights, tree))
