@@ -24,6 +24,7 @@ from nestmix.results.publishing import check_shared
 from nestmix.run.model_data import open_data, wanted_columns, with_listed_values
 from nestmix.shards import shuffle
 from nestmix.shards.derived_columns import Derivation, read_columns, read_tables
+from nestmix.shards.large_groups import check_whole
 from nestmix.shards.sample import Sample
 from nestmix.shards.sharding import find_structure
 from nestmix.shards.tree import Keys, sort_into_tree
@@ -73,7 +74,9 @@ def save_shards(
     keys = levels[0]
     count = count or max(shuffle.bucket_count(executor, source.rows, len(columns)), source.rows // _ROWS_IN_A_FILE)
     log.info(f"Sharding {source.rows:,} rows")
-    buckets = shuffle.balance(executor.reduce(shuffle.count_slots, read_columns(source, keys), keys), count)
+    rows_by_slot = executor.reduce(shuffle.count_slots, read_columns(source, keys), keys)
+    check_whole(executor, keys, int(rows_by_slot.max()), len(columns), "In saved shards", "fit the data as they are")
+    buckets = shuffle.balance(rows_by_slot, count)
     count = int(buckets.max()) + 1
     index = _index_of(source, spec, keys, columns)
     run = secrets.token_hex(4)

@@ -8,7 +8,7 @@ import numpy as np
 from nestmix.arrays import Ints
 from nestmix.errors import ExecutionError
 from nestmix.execution.executor import Executor
-from nestmix.model.structure import Structure
+from nestmix.model.structure import Keys, Structure
 from nestmix.shards.shuffle import bytes_to_sort
 from nestmix.spec.schema import Spec
 
@@ -21,20 +21,26 @@ _FEW, _MOST = 200, 2_000
 def should_split(executor: Executor, spec: Spec, structure: Structure, rows_by_slot: Ints, columns: int) -> bool:
     """Whether the outermost groups that are whole are to span the shards. One that cannot, nor fit, is refused."""
     largest, groups = int(rows_by_slot.max()), int(np.count_nonzero(rows_by_slot))
-    needed, obstacle = bytes_to_sort(largest, columns), _obstacle(spec, structure, groups)
+    obstacle = _obstacle(spec, structure, groups)
     if obstacle is None:
         # The cores share a generalized model's group as it is, and replicates are faster on whole groups.
         idle = largest > max(1.25 * rows_by_slot.sum() / executor.threads, _WORTH_SPLITTING)
-        return bool(needed > executor.task_memory or (idle and groups <= _FEW and spec.linear and not spec.replicates))
-    if needed > executor.memory:
-        reason, remedy = obstacle
-        name = ", ".join(structure.levels[structure.split].keys or ["rows that are alike"])
+        return bool(
+            bytes_to_sort(largest, columns) > executor.task_memory
+            or (idle and groups <= _FEW and spec.linear and not spec.replicates)
+        )
+    check_whole(executor, structure.levels[structure.split].keys, largest, columns, *obstacle)
+    return False
+
+
+def check_whole(executor: Executor, keys: Keys | None, rows: int, columns: int, reason: str, remedy: str) -> None:
+    """Refuse a group of so many rows, which must be whole for this `reason`, if one process cannot hold it."""
+    if (needed := bytes_to_sort(rows, columns)) > executor.memory:
         raise ExecutionError(
-            f"One {'group' if structure.split else 'top-level group'} ({name}) has about {largest:,} rows. "
+            f"One group ({', '.join(keys or ['rows that are alike'])}) has about {rows:,} rows. "
             f"{reason}, a group must be whole in one process, and this one needs about {needed / 1e9:.1f} GB of the "
             f"{executor.memory / 1e9:.1f} GB allowed. Raise --memory, or {remedy}."
         )
-    return False
 
 
 def _obstacle(spec: Spec, structure: Structure, groups: int) -> tuple[str, str] | None:

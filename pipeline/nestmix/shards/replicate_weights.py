@@ -67,7 +67,9 @@ class Replacement:
         if level < shard.tree.depth:
             where = shard.table, shard.tree, level, self.structure.levels[level]
             try:
-                after = np.array([group_values(*named, *where) for named in zip(after, self.names, strict=True)])
+                after = np.array(
+                    [group_values(column, name, *where) for column, name in zip(after, self.names, strict=True)]
+                )
             except DataError as error:
                 raise DataError(f"{error} {_REMEDY}") from None
         return full, before, after

@@ -135,7 +135,8 @@ def passed_down(
 def scaling_sums(rows: Floats, tree: Tree) -> Floats:
     """Of each innermost group's row weights: their sum, the number that are not zero, and their sum of squares."""
     level = tree.depth - 1
-    return np.array([tree.row_sums(rows, level), tree.row_sums((rows > 0) * 1.0, level), tree.row_sums(rows**2, level)])
+    present = (rows > 0).astype(np.float64)
+    return np.array([tree.row_sums(terms, level) for terms in (rows, present, rows**2)])
 
 
 def scaled(weights: LevelWeights, tree: Tree, scale: str, whole: Floats | None = None) -> LevelWeights:

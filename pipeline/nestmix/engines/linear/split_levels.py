@@ -36,7 +36,8 @@ def split_group_numbers(rows: Rows, model: Model, level: int) -> Ints:
     """For each part at a split level, its group's row of `split_columns`."""
     columns = split_columns(model.parameters.random)
     first_term = sum(outer.shape[1] for outer in columns[:level])
-    return np.searchsorted(columns[level][:, 0], rows.crossed.index[first_term, rows.tree.starts[level][:-1]])
+    first_columns = rows.crossed.index[first_term, rows.tree.starts[level][:-1]]
+    return np.asarray(np.searchsorted(columns[level][:, 0], first_columns))
 
 
 def weights_of_shard(chunks: list[ReducedFits], columns: Sequence[Ints]) -> list[Floats]:
