@@ -6,8 +6,11 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import nestmix
-from nestmix.cli.main import main
+from nestmix.execution.executor import InlineExecutor
+from nestmix.results.folder import Folder
+from nestmix.run.save_shards import save_shards
 from nestmix.shards import large_groups
+from nestmix.spec.loading import load_spec
 from support import assert_same_fit, nested_frame, write_spec
 
 FRAME = nested_frame(4, (5, 4, 3), 6).assign(w=lambda own: 1 + own.n / 4)
@@ -60,8 +63,8 @@ def test_a_group_that_must_be_whole_is_refused_with_the_reason(change, reason, m
         nestmix.fit({"formula": "y ~ x + (1 | a/b)"} | change, FRAME, shards=3)
 
 
-def test_shards_are_not_saved_with_a_group_too_large_to_sort(tmp_path, monkeypatch, capsys):
+def test_shards_are_not_saved_with_a_group_too_large_to_sort(tmp_path, monkeypatch):
     too_large(monkeypatch, 50)
-    spec = write_spec(tmp_path, FRAME, formula="y ~ x + (1 | a/b)")
-    assert main(["shard", str(spec), "--out", str(tmp_path / "shards")]) != 0
-    assert "In saved shards, a group must be whole" in capsys.readouterr().err
+    spec = load_spec(write_spec(tmp_path, FRAME, formula="y ~ x + (1 | a/b)"))
+    with pytest.raises(nestmix.NestmixError, match="In saved shards, a group must be whole"):
+        save_shards(InlineExecutor(10**9), spec, Folder(str(tmp_path / "shards")), False, None, False)

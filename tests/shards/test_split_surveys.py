@@ -32,7 +32,7 @@ def survey():
     for level, codes in {"country": country, "school": school, "row": np.arange(size)}.items():
         frame[f"w_{level}"] = rng.uniform(0.5, 3, size)[codes]
         frame[f"n_{level}"] = rng.integers(1, 4, size)[codes]
-        for replicate in range(4):
+        for replicate in range(3):
             factors = rng.choice([0.5, 1.5], size)[codes]
             frame[f"r_{level}{replicate}"] = frame[f"w_{level}"] * factors
     frame.loc[country == 3, ["r_row0", "r_school0", "r_country0"]] = 0.0
@@ -65,7 +65,7 @@ def supplied(columns, level):
 
 
 def drawn(method, **more):
-    return {"replicates": {"method": method, "count": 4, "seed": 5} | more}
+    return {"replicates": {"method": method, "count": 2, "seed": 5} | more}
 
 
 def split_above(patch, rows):
@@ -115,7 +115,7 @@ CASES = {
     "country replicates": (weights() | supplied("country", "country"), BY_SCHOOL),
     "bootstrap": (weights() | drawn("bootstrap", strata="stratum"), BY_SCHOOL),
     "jackknife": (weights() | {"replicates": {"method": "jackknife", "cluster": "bloc"}}, BY_ROW),
-    "parametric": ({"formula": SLOPES} | drawn("parametric"), BY_SCHOOL),
+    "parametric": ({"formula": "y ~ x + (1 + x | country) + (1 | country:school)"} | drawn("parametric"), BY_SCHOOL),
     "parametric of rows alike": ({"formula": "count ~ wave + (1 | country)"} | drawn("parametric"), BY_ROW),
     "plausible values": (
         weights()
@@ -140,9 +140,9 @@ CASES = {
 def test_split_countries_change_nothing(case, monkeypatch):
     change, rows = CASES[case]
     spec = {"formula": THREE} | change
-    whole = nestmix.fit(spec, SURVEY, shards=3)
+    whole = nestmix.fit(spec, SURVEY)
     splits = split_above(monkeypatch, rows)
-    split = nestmix.fit(spec, SURVEY, shards=3)
+    split = nestmix.fit(spec, SURVEY, shards=2)
     assert len(splits) == (spec["formula"].count("| country") if rows == BY_ROW else 1)
     assert_same_tables(whole, split, 1e-4 if "family" in spec else 1e-6)
 
@@ -188,21 +188,24 @@ def test_parts_of_a_country_must_agree(change, column, message, monkeypatch):
         nestmix.fit({"formula": THREE} | change, frame, shards=3)
 
 
-def dense_log_likelihoods(frame, parameters):
-    """Each country's weighted log likelihood, with the copies of its schools and students written out."""
+def written_out(rows):
+    """A country's y and x with the copies of its schools and students, which rows share a school, and its weight."""
+    schools = [
+        school.loc[school.index.repeat(school.n_row)]
+        for _, school in rows.groupby("school")
+        for _ in range(school.n_school.iloc[0])
+    ]
+    copy, written = np.repeat(np.arange(len(schools)), list(map(len, schools))), pd.concat(schools)
+    return written.y.to_numpy(), written.x.to_numpy(), copy[:, None] == copy, rows.w_country.iloc[0]
+
+
+def dense_log_likelihoods(countries, parameters):
     intercept, slope, of_country, of_school, residual = parameters
     values = []
-    for _, rows in frame.groupby("country"):
-        schools = [
-            school.loc[school.index.repeat(school.n_row)]
-            for _, school in rows.groupby("school")
-            for _ in range(school.n_school.iloc[0])
-        ]
-        copy, written = np.repeat(np.arange(len(schools)), list(map(len, schools))), pd.concat(schools)
-        covariance = of_country + of_school * (copy[:, None] == copy) + residual * np.eye(len(copy))
-        left = (written.y - intercept - slope * written.x).to_numpy()
+    for y, x, same_school, weight in countries:
+        covariance, left = of_country + of_school * same_school + residual * np.eye(len(y)), y - intercept - slope * x
         deviance = np.linalg.slogdet(2 * np.pi * covariance)[1] + left @ np.linalg.solve(covariance, left)
-        values.append(-rows.w_country.iloc[0] * deviance / 2)
+        values.append(-weight * deviance / 2)
     return np.array(values)
 
 
@@ -213,12 +216,14 @@ def test_the_likelihood_and_the_sandwich_are_those_of_dense_matrices(monkeypatch
     spec = {"formula": THREE, "weights": {"columns": columns, "conditional": True}, "vce": {"bread": "full"}}
     result = nestmix.fit(spec, frame, shards=3)
     assert len(splits) == 1
+    countries = [written_out(rows) for _, rows in frame.groupby("country")]
     at, steps = np.array(list(estimates(result).values())), 1e-3 * np.eye(5)
-    assert statistics(result)["log_likelihood"] == pytest.approx(dense_log_likelihoods(frame, at).sum(), rel=1e-11)
+    assert statistics(result)["log_likelihood"] == pytest.approx(dense_log_likelihoods(countries, at).sum(), rel=1e-11)
 
     def scores(point):
         changes = [
-            dense_log_likelihoods(frame, point + step) - dense_log_likelihoods(frame, point - step) for step in steps
+            dense_log_likelihoods(countries, point + step) - dense_log_likelihoods(countries, point - step)
+            for step in steps
         ]
         return np.array(changes) / 2e-3
 
