@@ -22,7 +22,9 @@ def spec_of(stored, name):
 
 
 @pytest.mark.parametrize(
-    ("stored", "name"), [("format-1", "linear"), ("format-1", "batch"), ("format-2", "shared")], indirect=["stored"]
+    ("stored", "name"),
+    [("format-1", "linear"), ("format-1", "batch"), ("format-2", "shared"), ("format-3", "tabled")],
+    indirect=["stored"],
 )
 def test_a_result_opens_whole_and_predicts(stored, name):
     old, new = nestmix.load(stored / name), nestmix.fit(spec_of(stored, name))
@@ -42,6 +44,7 @@ def test_a_result_opens_whole_and_predicts(stored, name):
         ("format-1", "interrupted", "Resuming: 2 replicate(s) remain"),
         ("format-1", "checkpoint", "Resuming from the checkpoint"),
         ("format-2", "interrupted", "Resuming: 1 of 2 fit(s) were finished"),
+        ("format-3", "interrupted", "Resuming: 1 of 2 fit(s) were finished"),
     ],
     indirect=["stored"],
 )
