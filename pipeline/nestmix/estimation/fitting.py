@@ -25,6 +25,7 @@ from nestmix.estimation.maxima import climb_to_highest
 from nestmix.estimation.optimizer import Iteration, Optima, Settings, climb
 from nestmix.estimation.preparation import Prepared
 from nestmix.estimation.probed_likelihood import ProbeError, with_enough_probes
+from nestmix.estimation.residuals.exact_fits import check_no_exact_fit
 from nestmix.estimation.small_likelihoods import SmallCrossed, suits
 from nestmix.estimation.surface import Points
 from nestmix.estimation.verdict import judge
@@ -125,6 +126,8 @@ def fit_prepared(executor: Executor, prepared: Prepared, start: Start) -> Fitted
     if probe_error := with_enough_probes(likelihood, optima, settings):
         judge(likelihood, optima)
 
+    if likelihood.random.residual and alone(optima.failed):
+        check_no_exact_fit(executor, prepared.batch.first, optima.points.x[0])
     if likelihood.model.spec.linear and alone(Solution.at(optima.points).sigma < np.where(optima.failed, 1e-5, 1e-7)):
         raise DataError(_NO_RESIDUAL)
     for fit, iterations in em_history.items():

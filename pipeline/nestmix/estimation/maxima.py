@@ -19,7 +19,7 @@ from nestmix.estimation.further_starts import RUNGS, Layout
 from nestmix.estimation.infinite_estimates import brought_back, fading_inflation, inflation_places
 from nestmix.estimation.likelihood import Likelihood
 from nestmix.estimation.optimizer import Optima, Settings, climb
-from nestmix.estimation.residuals.other_starts import residual_starts
+from nestmix.estimation.residuals.edges import residual_starts
 from nestmix.estimation.surface import Points, Subspace
 from nestmix.model.families.inflated import Inflated
 

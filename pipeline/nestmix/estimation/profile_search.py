@@ -19,6 +19,8 @@ _NEAR, _FLAT = 2e-3, 1e-6
 # A positive quantity counts as zero below this share of its estimate, and one this many errors out as unbounded.
 _ZERO, _FARTHEST = 1e-4, 1e4
 _TARGETS, _STEPS, _REACH, _FLATTEST = 60, 200, 1.5, 1e8
+# The greatest error that a parameter is taken to have at another start.
+_CAUTIOUS = 0.1
 
 
 @dataclass(frozen=True)
@@ -189,7 +191,10 @@ class _Climber:
         for x in [lifted, *self._landscape.other_starts(lifted)]:
             if np.array_equal(x, held.point.x):
                 continue
-            start = _Held(Point.invalid(x), held.value, held.normal, self._landscape.inverse)
+            # At a flat edge the error is huge, and a first step of that length would lead straight back there.
+            errors = np.sqrt(np.diag(self._landscape.inverse))
+            shrunk = np.where(x == lifted, 1.0, np.minimum(_CAUTIOUS / errors, 1.0))
+            start = _Held(Point.invalid(x), held.value, held.normal, self._landscape.inverse * np.outer(shrunk, shrunk))
             reached = yield from self.climbed(start, held.value, enough=False)
             if reached and (best is None or reached.summit > best.summit):
                 best = reached

@@ -6,6 +6,7 @@ from nestmix.arrays import Floats, Ints
 from nestmix.estimation.infinite_estimates import inflation_notes
 from nestmix.estimation.likelihood import Likelihood
 from nestmix.estimation.optimizer import Optima
+from nestmix.estimation.residuals.edges import residual_limits
 from nestmix.model.parameters import Parameters
 
 
@@ -23,11 +24,8 @@ def boundary_notes(likelihood: Likelihood, optima: Optima) -> list[list[str]]:
             ranks, varying = _ranks(covariance.factor(values))
             for fit in np.flatnonzero(ranks < varying).tolist():
                 notes[fit].append(_singular_note(group, ranks[fit], varying[fit], covariance.size))
-    if residual := parameters.random.residual:
-        for fit in np.flatnonzero(optima.points.valid).tolist():
-            notes[fit] += [
-                f"Boundary: {limit}." for limit in residual.limits(theta[fit, parameters.random.residual_span])
-            ]
+    for fit in np.flatnonzero(optima.points.valid).tolist() if parameters.random.residual else ():
+        notes[fit] += [f"Boundary: {limit}." for limit in residual_limits(likelihood, optima, fit)]
     for fit in np.flatnonzero(auxiliary[:, -1] == 0).tolist() if parameters.family.vanishing else ():
         notes[fit].append(_limit_note(parameters, auxiliary[fit]))
     for fit in range(len(notes)) if parameters.family.inflation else ():

@@ -132,6 +132,9 @@ def _breads(fitted: Fitted, information: Floats, jacobian: Floats) -> tuple[dict
     for place in np.flatnonzero(idle.any(axis=0)):
         moved = vectors + idle * (np.arange(idle.shape[1]) == place)
         missing |= parameters.report(moved) != parameters.report(vectors)
+    if residual := parameters.random.residual:
+        # Along a curved ridge, the last trace of the gradient can pass for curvature.
+        missing |= np.isin(parameters.names, residual.unidentified)
     return breads, missing
 
 

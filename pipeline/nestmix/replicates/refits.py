@@ -131,6 +131,8 @@ def _lost_direction(likelihood: Likelihood, optima: Optima, origin: Origin) -> M
         # At the edge of its range, a parameter has no curvature either.
         at_edge = random.residual.limits(optima.points.x[fit, random.residual_span])
         if np.isfinite(of_replicate + of_all).all() and not at_edge:
-            whiten = Axes.of(of_all, sizes[free]).whitening
+            axes = Axes.of(of_all, sizes[free])
+            # A direction that the whole sample leaves flat cannot be lost.
+            whiten = axes.whitening[:, axes.values > 1e-5]
             lost[fit] = np.abs(np.linalg.eigvalsh(whiten.T @ of_replicate @ whiten)).min(initial=1.0) < _LOST
     return lost

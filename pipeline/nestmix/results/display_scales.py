@@ -13,6 +13,7 @@ from nestmix.inference.intervals import bootstrap_intervals
 from nestmix.results.fit_tables import interval_scale, standard_errors
 from nestmix.results.fit_view import FitView
 from nestmix.results.residual_view import variances_of_residual_covariances
+from nestmix.results.rho_intervals import rho_intervals
 
 Metric = Literal["variance", "sd", "estimation"]
 
@@ -36,6 +37,7 @@ def shown_estimates(view: FitView, metric: Metric, level: float, exponentiate: b
             f"The profile intervals were found at the {view.spec.level:g}% level. For others, fit again with "
             f"'level: {level:g}'."
         )
+    rhos = dict(rho_intervals(view.entry, view.names, values, view.column("std_error"), df, level))
     for index, row in enumerate(view.rows("estimates")):
         name, kind, used = row["name"], row["kind"], [index]
         scale = interval_scale(name, kind, view.spec)
@@ -59,6 +61,8 @@ def shown_estimates(view: FitView, metric: Metric, level: float, exponentiate: b
         elif view.spec.profiles(kind) and len(used) == 1:
             saved = np.array([[row["conf_low"]], [row["conf_high"]]], np.float64)
             ends = forward(_scale(row["name"], kind, scale, saved, metric, exponentiate)[1])
+        elif index in rhos:
+            ends = forward(np.arctanh(rhos[index]))
         else:
             ends = forward(ends)
         shown.append(Shown(name, float(forward(inner[0])), float(slope(inner[0]) * error), *ends.tolist()))

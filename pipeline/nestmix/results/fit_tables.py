@@ -19,6 +19,7 @@ from nestmix.inference.multiple_imputation import pooled_wald
 from nestmix.inference.small_samples import few_groups_notes
 from nestmix.model.residuals.part import is_variance
 from nestmix.model.small_matrices import times
+from nestmix.results.rho_intervals import rho_intervals
 from nestmix.results.table_columns import table_of
 from nestmix.results.value_fits import pooled_rows
 from nestmix.shards.tree import ranges
@@ -160,6 +161,10 @@ def _estimates_table(fits: Sequence[Tabled], layouts: _Layouts, spec: Spec) -> p
             ends[:, bounded] = least + (1 - least) * shares[:, bounded]
     missing = np.full(len(values), np.nan)
     for fit, span in zip(fits, itertools.starmap(slice, itertools.pairwise(layouts.starts.tolist())), strict=True):
+        if spec.residuals:
+            names = [item["name"] for item in fit.record.parameters]
+            for place, pair in rho_intervals(fit.record.model, names, values[span], errors[span], df[span], spec.level):
+                ends[:, span.start + place] = pair
         if fit.draws is not None and spec.replicates:
             ends[:, span] = bootstrap_intervals(values[span], fit.draws, spec.level, spec.replicates.interval == "bc")
         if profile := fit.record.profile:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nestmix.arrays import Floats
-from nestmix.model.residuals.autoregressions import Autoregressive, Exponential
+from nestmix.model.residuals.autoregressions import UNDERFLOW, Autoregressive, Exponential
 from nestmix.model.residuals.banded import Banded
 from nestmix.model.residuals.part import ResidualPart
 from nestmix.model.residuals.stationary import Exchangeable, MovingAverage, Toeplitz
@@ -16,12 +16,16 @@ _LAGS_SHOWN = 5
 
 @dataclass(frozen=True)
 class SavedResiduals:
-    """`psis` has each process's parameters in the response's units. Series are the groups of `group`, by `keys`."""
+    """`psis` has each process's parameters in the response's units. Series are the groups of `group`, by `keys`.
+
+    If a rho is `lost`, it was too small to store, and its process lacks its correlations.
+    """
 
     part: ResidualPart
     psis: list[Floats]
     group: str
     keys: tuple[str, ...]
+    lost: bool
 
     @classmethod
     def of(cls, view: FitView) -> "SavedResiduals | None":
@@ -29,7 +33,7 @@ class SavedResiduals:
             return None
         part = ResidualPart.from_json(entry)
         psis = part.from_estimates(view.column("estimate")[[view.names.index(name) for name in part.names]])
-        return cls(part, psis, entry["group"], tuple(entry["keys"]))
+        return cls(part, psis, entry["group"], tuple(entry["keys"]), UNDERFLOW in (view.statistics["notes"] or ""))
 
     def matrices(self) -> dict[str, tuple[list[str], Floats]]:
         """For each value of `by`, some times and their covariance: all of them if they are levels, else a few lags."""

@@ -12,6 +12,7 @@ from nestmix.model.residuals.banded import Banded
 from nestmix.model.residuals.part import ResidualPart
 from nestmix.model.residuals.process import Process, shrinkage
 from nestmix.model.residuals.stationary import Exchangeable, Stationary
+from nestmix.model.residuals.unstructured import Unstructured
 
 # A variance below this, where all the residuals have 1, is no guide to its size.
 _NO_VARIANCE = 1e-12
@@ -20,27 +21,37 @@ _FEW_PAIRS = 10
 
 def started(part: ResidualPart, sample: Sample, with_effects: bool) -> ResidualPart:
     """σ is tied to the greatest variance, which is the least likely to vanish."""
-    psis, scales = [], []
-    for value, process in enumerate(part.processes):
-        psi = _start(process, sample[sample.by == value] if part.by else sample, with_effects)
+    processes, psis, scales = [], [], []
+    for value, draft in enumerate(part.processes):
+        process, psi = _started(draft, sample[sample.by == value] if part.by else sample, with_effects)
+        processes.append(process)
         psis.append(psi)
         scales.append(np.full(len(psi), -np.inf))
         scales[-1][process.scales] = psi[process.scales]
-    part = replace(part, pinned=int(np.concatenate(scales).argmax()))
+    part = replace(part, processes=tuple(processes), pinned=int(np.concatenate(scales).argmax()))
     return replace(part, start=tuple(part.relative(psis)[0].tolist()))
 
 
-def _start(process: Process, sample: Sample, with_effects: bool) -> Floats:
-    if sample.residuals @ sample.residuals <= _NO_VARIANCE * len(sample.times):
-        return process.generic()
+def _started(process: Process, sample: Sample, with_effects: bool) -> tuple[Process, Floats]:
+    """The process as it is to be searched, and its ψ."""
     if isinstance(process, Stationary):
+        if sample.residuals @ sample.residuals <= _NO_VARIANCE * len(sample.times):
+            return process, process.generic()
         variance, correlations = _stationary_moments(process, sample, with_effects)
-        return np.concatenate([[np.log(variance) / 2], process.start(correlations)])
+        return process, np.concatenate([[np.log(variance) / 2], process.start(correlations)])
     assert isinstance(process, Banded)
     size = len(process.labels)
-    if process.order == size - 1:
-        return process.from_factor(_factor_by_regressions(sample, size))
-    return process.from_factor(np.linalg.cholesky(_covariance_by_pairs(process, sample, 0.5 if with_effects else 1.0)))
+    if process.order < size - 1:
+        covariance = _covariance_by_pairs(process, sample, 0.5 if with_effects else 1.0)
+        return process, process.from_factor(np.linalg.cholesky(covariance))
+    complete = np.bincount(np.cumsum(sample.opening))[1:] == size
+    if complete.all() or complete.sum() >= 2 * size:
+        factor = _factor_by_regressions(sample, size)
+    else:
+        # With few complete series the likelihood can rise without end towards a singular matrix, so start far from one.
+        factor = np.asarray(np.linalg.cholesky(_covariance_by_pairs(process, sample, 0.9)), np.float64)
+    process = Unstructured(process.labels, process.order, tuple(factor[process.cells].tolist()))
+    return process, process.from_factor(factor)
 
 
 def _stationary_moments(process: Stationary, sample: Sample, with_effects: bool) -> tuple[float, Floats]:
@@ -109,7 +120,7 @@ def _factor_by_regressions(sample: Sample, size: int) -> Floats:
     from it when correlations are high, since each pair has other series.
     """
     series = np.cumsum(sample.opening) - 1
-    table = np.full((size, series[-1] + 1), np.nan)
+    table = np.full((size, sample.opening.sum()), np.nan)
     table[sample.times.astype(np.int64), series] = sample.residuals
     present = ~np.isnan(table)
     unbroken = np.logical_and.accumulate(present)

@@ -13,7 +13,7 @@ from nestmix.engines.model_rows import Model
 from nestmix.engines.residuals.blocks import largest_block
 from nestmix.errors import DataError
 from nestmix.estimation.residuals.moments import started
-from nestmix.estimation.residuals.redundancy import check_not_redundant
+from nestmix.estimation.residuals.redundancy import redundant_estimates
 from nestmix.estimation.residuals.survey import Survey, survey_shard
 from nestmix.evaluator import Labels
 from nestmix.execution.executor import Executor
@@ -62,9 +62,12 @@ def with_residuals(executor: Executor, model: Model, shards: Parts[Shard], label
     _check_blocks(spec, part, survey)
     _check_pairs(spec, part, survey)
     part = started(part, survey.sample, bool(model.parameters.random.count))
-    model = replace(model, parameters=replace(model.parameters, random=replace(model.parameters.random, residual=part)))
-    check_not_redundant(executor, model, shards)
-    return model
+    unidentified = redundant_estimates(executor, _with_part(model, part), shards)
+    return _with_part(model, replace(part, unidentified=unidentified))
+
+
+def _with_part(model: Model, part: ResidualPart) -> Model:
+    return replace(model, parameters=replace(model.parameters, random=replace(model.parameters.random, residual=part)))
 
 
 def _table(shard: Shard) -> pa.Table:

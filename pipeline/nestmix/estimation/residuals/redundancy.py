@@ -7,7 +7,7 @@ from itertools import islice
 
 import numpy as np
 
-from nestmix.arrays import Floats
+from nestmix.arrays import Floats, Mask
 from nestmix.engines.model_rows import Model, Models
 from nestmix.engines.residuals.series_rows import residual_part, series_chunks, series_rows
 from nestmix.engines.residuals.shard_sums import Request, sum_shard
@@ -15,6 +15,7 @@ from nestmix.errors import DataError
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Parts, total
 from nestmix.model.covariance_space import CovarianceSpace
+from nestmix.model.parameters import Parameters
 from nestmix.model.random_part import joined
 from nestmix.shards.sharding import Shard
 
@@ -22,12 +23,13 @@ _INVISIBLE = 1e-11
 _CHUNK_ROWS, _MOST_NAMED = 3_000, 6
 
 
-def check_not_redundant(executor: Executor, model: Model, shards: Parts[Shard]) -> None:
+def redundant_estimates(executor: Executor, model: Model, shards: Parts[Shard]) -> tuple[str, ...]:
+    """Their names. The model is refused if a smaller one would do."""
     parameters, random = model.parameters, model.parameters.random
     part = residual_part(model)
     if not random.covariances and part.structure not in ("ar", "ma", "exponential"):
         # Each parameter has pairs of rows to itself, and those were found to occur.
-        return
+        return ()
     space, theta = CovarianceSpace(random), random.diagonal(0.5)
     theta[random.residual_span] = part.generic()
     factors = random.factors(theta)
@@ -42,11 +44,34 @@ def check_not_redundant(executor: Executor, model: Model, shards: Parts[Shard]) 
     # What some rows can tell apart, all of them can, so a sound model costs one chunk.
     for some, chunks in ((shards[:1], 1), (shards, None)):
         if not (flat := _flat(chain.T @ executor.reduce(_information, some, model, request, chunks) @ chain)).size:
-            return
+            return ()
     count = parameters.basis.count
     slopes = parameters.jacobian(joined([np.zeros(count), theta, np.zeros(1)]))[:, count:]
     moved = np.linalg.norm(slopes @ flat, axis=1) > 1e-5 * np.linalg.norm(slopes, axis=1) * np.abs(flat).max()
-    raise DataError(_reason(model, [own for own, lost in zip(parameters.names, moved, strict=True) if lost]))
+    names = [name for name, lost in zip(parameters.names, moved, strict=True) if lost]
+    if _has_remedy(parameters, slopes @ flat, moved):
+        raise DataError(_reason(model, names))
+    return tuple(names)
+
+
+def _has_remedy(parameters: Parameters, changes: Floats, moved: Mask) -> bool:
+    """Whether a smaller model has all the same covariances. `changes` (estimates, directions) leave V as it is.
+
+    A random effect may be needed for its covariance with another, even if its variance is known only in a sum with the
+    residuals'. Such a model is fitted, and the estimates that are not identified get a note.
+    """
+    first, removed = len(parameters.basis.names), list[int]()
+    for covariance in parameters.random.covariances:
+        free = {first + at: entry for at, entry in enumerate(covariance.entries) if entry.free}
+        terms = {row for at, entry in free.items() if moved[at] and entry.is_variance for row, _ in entry.cells}
+        removed += [at for at, entry in free.items() if moved[at] or any(terms & set(cell) for cell in entry.cells)]
+        first += len(covariance.entries)
+    if not removed:
+        return True
+    if not moved[removed].all():
+        return False
+    directions = changes[removed] / np.linalg.norm(changes[removed], axis=1, keepdims=True)
+    return bool(np.linalg.matrix_rank(directions, 1e-6) == len(removed))
 
 
 def _information(shard: Shard, model: Model, request: Request, count: int | None) -> Floats:

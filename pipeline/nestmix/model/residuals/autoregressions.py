@@ -14,6 +14,10 @@ _NONE = 1e-6
 # The likelihood can be flat below the first of these correlations between neighbours. The second is well clear of that.
 _FAINT, _CLEAR = 0.05, 0.3
 _STRONGEST_START = 0.98
+UNDERFLOW = (
+    "rho is the correlation at one unit of time, and the rows are so much closer that it is too small to "
+    "hold. The other estimates are sound. Derive a time in a smaller unit."
+)
 
 
 @dataclass(frozen=True)
@@ -110,6 +114,14 @@ class Autoregressive(Stationary):
         reason = "no two times are adjacent" if self.signed else "where every lag is even, none can be negative"
         return [f"the residuals' correlations are zero, and {reason} (a time that counts the visits may fit better)"]
 
+    def remarks(self, psi: Floats) -> list[str]:
+        if self.order == 1 or self.least == 1:
+            return []
+        return [
+            "phi1 is the coefficient of the residual one unit of time earlier, but no two rows are closer than "
+            f"{self.least:g}. For an autoregression on the earlier visits, derive a time that counts them."
+        ]
+
     def _shape_with(self, correlation: float) -> Floats:
         """That of an AR(1) whose typical neighbours are as correlated as this."""
         first = math.copysign(math.atanh(abs(correlation) ** (1 / self._steps)), correlation)
@@ -161,7 +173,7 @@ class Exponential(Stationary):
         return self.correlations(shape, np.ones(1))
 
     def shape_of(self, shown: Floats) -> Floats:
-        return -np.log(-self.gap * np.log(np.where(shown == 0, np.finfo(float).tiny, shown)))
+        return self.white()[1:] if shown[0] == 0 else -np.log(-self.gap * np.log(shown))
 
     def unit_free(self, shape: float) -> tuple[float, float]:
         """A number that rises from 0 to 1 as rho does, and its slope."""
@@ -182,9 +194,9 @@ class Exponential(Stationary):
             return [np.concatenate([psi[:1], self.start(np.array([_CLEAR]))])]
         return super().other_starts(psi)
 
-    def underflows(self, psi: Floats) -> bool:
-        """Whether rho, or its variance, is lost although neighbouring rows are correlated."""
-        return self._at(psi[1:], 1.0) < 1e-150 and self._at(psi[1:], self.gap) >= NEAR
+    def remarks(self, psi: Floats) -> list[str]:
+        """rho, or its variance, can be lost although neighbouring rows are correlated."""
+        return [UNDERFLOW] if self._at(psi[1:], 1.0) < 1e-150 and self._at(psi[1:], self.gap) >= NEAR else []
 
     def limits(self, psi: Floats) -> list[str]:
         typical = self._at(psi[1:], self.gap)

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from nestmix.arrays import Array, Floats, Ints
+from nestmix.arrays import Array, Floats, Ints, Mask
 from nestmix.model.residuals.process import Process
 
-# With less of its variance left than this, given the earlier times, a time is said to be determined by them.
+# With less of its variance left than this, given the earlier times, a time may be determined by them.
 _DETERMINED = 1e-5
 
 
@@ -16,7 +16,7 @@ _DETERMINED = 1e-5
 class Banded(Process):
     """R = LL′, where L has the same bands. ψ is the logarithm of L's diagonal, and then its other entries.
 
-    A row's time is its place among the `labels`. With every band, R is unstructured.
+    A row's time is its place among the `labels`.
     """
 
     labels: tuple[str, ...]
@@ -99,13 +99,13 @@ class Banded(Process):
     def white(self) -> Floats:
         return np.zeros(self.count)
 
-    def limits(self, psi: Floats) -> list[str]:
+    def dependences(self, psi: Floats, loose: Mask) -> list[str]:
         factor = self._factor(psi)
         left = np.diag(factor) ** 2 / (factor**2).sum(axis=1)
         return [
             f"the residuals at {label} are all but determined by those at earlier times"
-            for label, share in zip(self.labels, left, strict=True)
-            if share < _DETERMINED
+            for label, vanished in zip(self.labels, loose & (left < _DETERMINED), strict=True)
+            if vanished
         ]
 
     def _factor(self, psi: Array) -> Array:

@@ -26,13 +26,11 @@ _KINDS: dict[str, type[Any]] = {
     "unstructured": Banded,
 }
 # These serve the search alone. A saved structure takes any times, not only those of the fit.
-_UNSAVED = ("pinned", "start", "step", "least", "signed")
-# A variance of this share of the greatest one is said to be zero.
-_VANISHED = 1e-7
-_UNDERFLOW = (
-    "rho is the correlation at one unit of time, and the rows are so much closer that it is too small to "
-    "hold. The other estimates are sound. Derive a time in a smaller unit."
-)
+_UNSAVED = ("pinned", "start", "unidentified", "step", "reference")
+# A variance of this share of the greatest one is said to be zero, unless the data determine it.
+_VANISHED = 1e-6
+# With a greater standard error than this, the logarithm of a scale is on its way to minus infinity.
+_LOOSE = 10.0
 
 
 @dataclass(frozen=True)
@@ -48,6 +46,7 @@ class ResidualPart:
     """The residuals' covariance is σ²R. So that σ is identified, one log scale, at `pinned`, is held at zero.
 
     The other parameters are *free*, and `start` is theirs. `times` is given where times are levels and not numbers.
+    `unidentified` names the estimates, of the random effects too, that the design cannot tell apart.
     """
 
     structure: str
@@ -56,6 +55,7 @@ class ResidualPart:
     times: Levels | None = None
     pinned: int = 0
     start: tuple[float, ...] = ()
+    unidentified: tuple[str, ...] = ()
 
     @cached_property
     def _ends(self) -> Ints:
@@ -115,25 +115,33 @@ class ResidualPart:
         pairs = zip(self.processes, np.split(reported, self._ends[1:-1]), strict=True)
         return [process.internal(own) for process, own in pairs]
 
-    def limits(self, free: Floats) -> list[str]:
-        """The ways in which the estimates are at the edge of their range."""
-        variances = {
-            name: own for name, own in zip(self.names, self.report(free, 0.0), strict=True) if is_variance(name)
-        }
-        found = [
-            f"{name} is all but zero" for name, own in variances.items() if own < _VANISHED * max(variances.values())
-        ]
-        for process, psi, suffix in zip(self.processes, self.split(free), self.suffixes, strict=True):
-            found += [limit + f" {suffix}" * bool(suffix) for limit in process.limits(psi)]
-        return found
+    def variances(self, free: Floats) -> Floats:
+        """Those in R, by the value of `by` and then by time."""
+        pairs = zip(self.processes, self.split(free), strict=True)
+        return np.array([process.report(psi)[process.scales] for process, psi in pairs])
+
+    def limits(self, free: Floats, errors: Floats | None = None) -> list[str]:
+        """The ways in which the estimates are at the edge of their range.
+
+        Variances may differ by any factor, so a small one is at no edge if the parameters' standard `errors` show that
+        the data determine it.
+        """
+        loose = np.ones(self.count, bool) if errors is None else ~(errors < _LOOSE)
+        # If the pinned scale vanishes, the others rise without bound.
+        loose_by_value = np.split(np.insert(loose, self.pinned, loose.any()), self._ends[1:-1])
+        variances, limits = self.variances(free), []
+        for value, (process, psi) in enumerate(zip(self.processes, self.split(free), strict=True)):
+            suffix, loose_scales = self.suffixes[value], loose_by_value[value][process.scales]
+            vanished = loose_scales & (variances[value] < _VANISHED * variances.max())
+            limits += [f"{process.names[scale]}{suffix} is all but zero" for scale in np.flatnonzero(vanished)]
+            edges = process.limits(psi) + process.dependences(psi, loose_scales)
+            limits += [f"{edge} {suffix}".rstrip() for edge in edges]
+        return limits
 
     def remarks(self, psis: Sequence[Floats]) -> list[str]:
-        """Notes on estimates that cannot be shown in the user's units."""
-        lost = any(
-            isinstance(process, Exponential) and process.underflows(psi)
-            for process, psi in zip(self.processes, psis, strict=True)
-        )
-        return [_UNDERFLOW] * lost
+        """Notes on what the unit of time does to the estimates."""
+        notes = [note for process, psi in zip(self.processes, psis, strict=True) for note in process.remarks(psi)]
+        return list(dict.fromkeys(notes))
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self, dict_factory=lambda fields: {key: value for key, value in fields if key not in _UNSAVED})

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 
-from nestmix.arrays import Array, Floats
+from nestmix.arrays import Array, Floats, Mask
 
 
 class Process(ABC):
@@ -71,9 +71,17 @@ class Process(ABC):
         """Where to search again, if the likelihood is flat around ψ or may have a peak that ψ does not lead to."""
         return []
 
-    @abstractmethod
     def limits(self, psi: Floats) -> list[str]:
-        """The ways in which R has all but reached the edge of what the structure allows."""
+        """The ways in which the correlations have all but reached the edge of what the structure allows."""
+        return []
+
+    def dependences(self, psi: Floats, loose: Mask) -> list[str]:
+        """The ways in which R is singular because one of the `loose` scales has vanished."""
+        return []
+
+    def remarks(self, psi: Floats) -> list[str]:
+        """Notes on what the unit of time does to the estimates."""
+        return []
 
     def matrix(self, psi: Floats, times: Floats) -> Floats:
         """R of one series."""

@@ -86,9 +86,6 @@ class Stationary(Process):
     def other_starts(self, psi: Floats) -> list[Floats]:
         return [self.generic() + psi * (np.arange(self.count) == 0)] if self.limits(psi) else []
 
-    def limits(self, psi: Floats) -> list[str]:
-        return []
-
 
 @dataclass(frozen=True)
 class Independent(Stationary):

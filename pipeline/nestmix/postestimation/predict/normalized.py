@@ -18,6 +18,7 @@ from nestmix.errors import DataError
 from nestmix.evaluator import with_column
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Parts, lazy, spread, zipped
+from nestmix.model.residuals.autoregressions import UNDERFLOW
 from nestmix.postestimation.predict.residuals import SCALED
 from nestmix.postestimation.saved.new_data import rows_by_fit
 from nestmix.postestimation.saved.saved_effects import FIT
@@ -47,8 +48,8 @@ class Structures:
         if not (by_fit and (spec := views[0].spec.residuals) and statistics.intersection(SCALED)):
             return None
         whitening = NORMALIZED in statistics and spec.correlated
-        if whitening and (lost := [note for saved in by_fit.values() for note in saved.part.remarks(saved.psis)]):
-            raise DataError(f"The residuals cannot be normalized. {lost[0]}")
+        if whitening and any(saved.lost for saved in by_fit.values()):
+            raise DataError(f"The residuals cannot be normalized. {UNDERFLOW}")
         return cls(spec, by_fit, whitening)
 
     @property

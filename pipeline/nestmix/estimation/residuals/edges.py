@@ -1,0 +1,35 @@
+"""A residual structure's likelihood is flat near its edges, so a search that ends there needs a second look."""
+
+import numpy as np
+
+from nestmix.estimation.further_starts import WITHIN_REACH
+from nestmix.estimation.likelihood import Likelihood
+from nestmix.estimation.newton import Axes
+from nestmix.estimation.optimizer import Optima
+from nestmix.estimation.surface import Points
+
+
+def residual_starts(likelihood: Likelihood, best: Points) -> list[Points]:
+    """The structure's other starts within reach of each best log likelihood. From an edge, all are worth a climb."""
+    random = likelihood.random
+    if not random.residual:
+        return []
+    others = [random.other_starts(x, 0) for x in best.x]
+    if not len(places := np.repeat(np.arange(len(best)), list(map(len, others)))):
+        return []
+    starts = likelihood.evaluate(best.fits[places], np.array([x for of_fit in others for x in of_fit]))
+    at_edge = np.array([bool(random.residual.limits(x[random.residual_span])) for x in best.x])
+    least = np.where(at_edge, -np.inf, best.value - WITHIN_REACH * likelihood.scale[best.fits])
+    return [starts[starts.height > least[places]]]
+
+
+def residual_limits(likelihood: Likelihood, optima: Optima, fit: int) -> list[str]:
+    """The edges at which a fit's structure lies. At a maximum, the standard errors tell which scales have vanished."""
+    random, x, errors = likelihood.random, optima.points.x[[fit]], None
+    if not random.residual:
+        return []
+    information = optima.information[fit] / likelihood.scale[optima.points.fits[fit]]
+    if not optima.failures[fit] and np.isfinite(information).all():
+        whitening = Axes.of(information, likelihood.sizes(x)[0]).whitening
+        errors = np.linalg.norm(whitening[random.residual_span], axis=1)
+    return random.residual.limits(x[0, random.residual_span], errors)

@@ -1,0 +1,81 @@
+"""A free covariance matrix, searched as the regression of each time on the earlier ones."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nestmix.arrays import Array, Floats
+from nestmix.model.residuals.banded import Banded
+
+
+@dataclass(frozen=True)
+class Unstructured(Banded):
+    """R = U·D·U′, where U = U₀·W and W = (I − Φ)⁻¹. ψ is the logarithm of D's roots, and then the coefficients Φ.
+
+    The log likelihood is nearly quadratic in Φ, where high correlations give it a curved ridge in R's Cholesky factor.
+    `reference` is the factor of a rough R, by `cells`, and U₀ is that with a unit diagonal. Its innovations are the
+    regressors, since the residuals themselves can be all but collinear.
+    """
+
+    reference: tuple[float, ...]
+
+    def slopes(self, psi: Floats, keys: Floats) -> Floats:
+        """By Φ's entry (a, b), R gains U's column a times row b of W·D·U′, and the transpose of that."""
+        (rows, columns), (first, second) = self.cells, np.divmod(keys.astype(np.int64), len(self.labels))
+        size, w = len(self.labels), self._w(psi)
+        u = self._u0 @ w
+        du = (u * np.exp(2 * psi[:size])).T
+        left, right = u.T[rows], np.vstack([du, (w @ du)[columns[size:]]]) * self._units[:, None]
+        return np.asarray(left[:, first] * right[:, second] + left[:, second] * right[:, first])
+
+    def bend(self, psi: Floats, keys: Floats, gradient: Floats) -> Floats:
+        """The Hessian of tr(G·R), from ∂W = W·∂Φ·W."""
+        size, w = len(self.labels), self._w(psi)
+        later, earlier = (index[size:] for index in self.cells)
+        g = np.bincount(keys.astype(np.int64), gradient, size**2).reshape(size, size)
+        u, d = self._u0 @ w, np.exp(2 * psi[:size])
+        ugu = u.T @ (g + g.T) @ u
+        crossed = (ugu * d @ w.T)[np.ix_(later, earlier)] * w[np.ix_(earlier, later)]
+        coefficients = crossed + crossed.T + ugu[np.ix_(later, later)] * (w * d @ w.T)[np.ix_(earlier, earlier)]
+        mixed = 2 * ugu[later] * w[earlier] * d
+        bend = np.block([[np.diag(2 * d * np.diag(ugu)), mixed.T], [mixed, coefficients]])
+        return np.asarray(bend * np.outer(self._units, self._units))
+
+    def rescaled(self, psi: Array, log_factor: complex | float) -> Array:
+        size = len(self.labels)
+        return np.concatenate([psi[:size] + log_factor, psi[size:]])
+
+    def from_factor(self, factor: Array) -> Floats:
+        roots = np.diag(factor)
+        coefficients = -(_inverse(factor / roots) @ self._u0)[self.cells] / self._units
+        return np.concatenate([np.log(roots), coefficients[len(roots) :]])
+
+    def white(self) -> Floats:
+        return self.from_factor(np.eye(len(self.labels)))
+
+    def _factor(self, psi: Array) -> Array:
+        return np.asarray(self._u0 @ self._w(psi) * np.exp(psi[: len(self.labels)]))
+
+    def _w(self, psi: Array) -> Array:
+        size = len(self.labels)
+        contrasts = np.zeros((size, size), psi.dtype)
+        contrasts[self.cells] = np.concatenate([np.ones(size), -(psi * self._units)[size:]])
+        return _inverse(contrasts)
+
+    @cached_property
+    def _u0(self) -> Floats:
+        factor = np.zeros((len(self.labels),) * 2)
+        factor[self.cells] = self.reference
+        return np.asarray(factor / np.diag(factor))
+
+    @cached_property
+    def _units(self) -> Floats:
+        """∂Φ/∂ψ, which makes ψ the coefficients of standardized innovations; 1 for the logarithms."""
+        roots, (rows, columns) = np.array(self.reference), self.cells
+        return np.asarray(roots[rows] / roots[columns])
+
+
+def _inverse(lower: Array) -> Array:
+    """The transpose is upper triangular, so it is inverted without pivoting."""
+    return np.linalg.inv(lower.T).T
