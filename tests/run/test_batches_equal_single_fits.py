@@ -159,9 +159,48 @@ def test_a_stack_gives_what_separate_fits_give(case, monkeypatch):
     assert alone <= (FITS if case in UNLIKE else 1)
 
 
-def test_a_residual_structure_gives_what_separate_fits_give(monkeypatch):
-    spec = {"formula": "y ~ x + (1 | a)", "by": "gene", "residuals": {"by": "half"}}
-    assert_same_result(*both_ways(spec, FRAME, monkeypatch)[:2])
+def visits(fits=4):
+    """Later trials lose more visits, so that each has patterns which the others lack."""
+    rng, frames = np.random.default_rng(5), []
+    for fit in range(fits):
+        a, visit = np.divmod(np.arange(4 * (40 + 7 * fit)), 4)
+        noise = rng.normal(size=(a[-1] + 1, 4)).cumsum(axis=1).ravel() / 2 + rng.normal(size=len(a))
+        frame = pd.DataFrame({"gene": fit, "a": a, "pair": a // 4, "visit": visit, "x": rng.normal(size=len(a))})
+        frame = frame.assign(y=10**fit * (frame.x + noise + rng.normal(size=60)[a // 4]), half=a % 2, k=1 + a % 3)
+        frames.append(frame.assign(day=visit + rng.uniform(0, 0.8, len(a)))[rng.random(len(a)) > 0.07 * fit])
+    return pd.concat(frames).sample(frac=1, random_state=1)
+
+
+UNSTRUCTURED = {"structure": "unstructured", "time": "visit", "group": "a"}
+KR = {"df": "kenward-roger"}
+RESIDUALS = {
+    "unstructured": {"residuals": UNSTRUCTURED, **KR},
+    "by arm": {"residuals": UNSTRUCTURED | {"by": "half"}, "df": "satterthwaite"},
+    "banded": {"residuals": UNSTRUCTURED | {"structure": "banded", "order": 1}, "vce": {"type": "robust"}},
+    "cr2": {"residuals": UNSTRUCTURED | {"structure": "toeplitz"}, "vce": {"type": "cr2"}},
+    "exchangeable": {
+        "residuals": {"structure": "exchangeable", "group": "a"},
+        "weights": {"kind": "frequency", "columns": {"a": "k"}},
+    },
+    "ar": {"residuals": UNSTRUCTURED | {"structure": "ar"}, **KR},
+    "exponential": {"residuals": UNSTRUCTURED | {"structure": "exponential", "time": "day"}},
+    "variances": {"formula": "y ~ x + (1 | a)", "residuals": {"by": "half"}, "vce": {"type": "robust"}},
+    "with effects": {"formula": "y ~ x + (1 | pair)", "residuals": UNSTRUCTURED | {"structure": "ma"}, **KR},
+}
+
+
+@pytest.mark.parametrize("case", RESIDUALS)
+def test_a_residual_structure_gives_what_separate_fits_give(case, monkeypatch):
+    spec = {"formula": "y ~ x + half * C(visit)", "by": "gene"} | RESIDUALS[case]
+    stacked, separate, alone = both_ways(spec, visits(), monkeypatch)
+    assert_same_result(stacked, separate)
+    assert alone <= 1
+
+
+def test_trials_with_other_visits_part_ways(monkeypatch):
+    spec = {"formula": "y ~ x", "by": "gene", "residuals": UNSTRUCTURED}
+    frame = visits().query("(gene != 1 or visit != 2) and (gene != 2 or visit != 3 * (a % 2))")
+    assert_same_result(*both_ways(spec, frame, monkeypatch)[:2])
 
 
 def test_a_stacked_fit_equals_a_fit_without_by():

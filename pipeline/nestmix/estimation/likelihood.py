@@ -16,6 +16,7 @@ from nestmix.execution.parts import Parts
 from nestmix.kernels.low_rank import Symmetric
 from nestmix.model.covariance_structures import Unstructured
 from nestmix.model.parameters import Parameters
+from nestmix.model.random_part import RandomPart
 from nestmix.shards.sharding import Shard
 
 _LEAPS = (2, 8, 32, 128)
@@ -74,6 +75,11 @@ class Likelihood(Surface):
         """In these fits' units. `parameters` has the first sample's, and serves where only the shape matters."""
         whole = self.batch.models.parameters
         return whole if len(self.batch) == 1 or np.array_equal(fits, self.fits) else whole.take(fits)
+
+    def random_of(self, fit: int) -> RandomPart:
+        """With that fit's own residual structure."""
+        whole = self.batch.models.parameters.random
+        return whole.take(fit) if whole.residuals else self.random
 
     def vectors(self, points: Points) -> Floats:
         """The whole parameter vectors."""

@@ -78,7 +78,7 @@ class LinearLikelihood(Likelihood):
         columns = self.model.working.size + 1
         self.at_once = max(executor.task_memory // (64 * columns**2), 1)
         if self.random.residual:
-            self.sums: LinearSums = ResidualSums.of(executor, batch, varying)
+            self.sums: LinearSums = ResidualSums(executor, batch, varying)
         elif suits(SmallLinear, batch):
             self.sums = SmallSums(executor, batch, varying)
         else:
@@ -114,19 +114,19 @@ class LinearLikelihood(Likelihood):
         sample.sums.reduced = self.sums.reduced[:1]
         return sample
 
-    def _spans(self, count: int) -> list[slice]:
+    def spans(self, count: int) -> list[slice]:
         """Runs of points that may be summed together."""
         return [slice(first, first + self.sums.together) for first in range(0, count, self.sums.together)]
 
     def points(self, fits: Ints, x: Floats, probe: bool) -> Points:
-        return Points.joined([self.profiled(fits[span], x[span]) for span in self._spans(len(fits))])
+        return Points.joined([self.profiled(fits[span], x[span]) for span in self.spans(len(fits))])
 
     def held(self, fits: Ints, vectors: Floats) -> Points:
         """At whole parameter vectors, or at such without γ, which is then profiled out. The gradient is by those."""
         self.rounds[fits] += 1
         first = vectors.shape[1] - self.random.count - 1
         parts = []
-        for span in self._spans(len(fits)):
+        for span in self.spans(len(fits)):
             vector = vectors[span]
             x, gamma = vector[:, first : first + self.dimension], vector[:, :first] if first else None
             points = self.profiled(fits[span], x, np.exp(vector[:, -1]), gamma)
@@ -194,7 +194,7 @@ class LinearLikelihood(Likelihood):
     def examined(self, points: Points) -> Examined:
         places = np.arange(len(points))
         information, d_gram = zip(
-            *(self.second_order(points[places[span]]) for span in self._spans(len(points))), strict=True
+            *(self.second_order(points[places[span]]) for span in self.spans(len(points))), strict=True
         )
         self._examined = Examined(points.plain(), np.concatenate(information), _joined(d_gram))
         return self._examined
@@ -281,8 +281,8 @@ class LinearLikelihood(Likelihood):
 
     def regression(self) -> Points:
         """The fits with no random effects, and independent residuals of one variance."""
-        x = np.pad(self.random.absent(), (0, self.random.absolute))
-        return self.points(self.fits, np.tile(x, (len(self.fits), 1)), probe=True)
+        theta = self.batch.models.parameters.random.absent(len(self.fits))
+        return self.points(self.fits, np.pad(theta, ((0, 0), (0, self.random.absolute))), probe=True)
 
 
 def _profiled_second(derivatives: Derivatives, solution: Solution, moved: Floats, root: Floats) -> Floats:

@@ -12,7 +12,6 @@ from nestmix.design.coded_columns import CodedColumns
 from nestmix.design.columns import Design, frame_over
 from nestmix.design.levels_and_states import Orders
 from nestmix.design.sample_designs import freeze_designs
-from nestmix.engines.model_rows import Models
 from nestmix.estimation import response_checks, stack_limits
 from nestmix.estimation.batch import Batch
 from nestmix.estimation.conditioning import Triangles, condition, scan_columns, scan_rows, with_inflation
@@ -97,9 +96,7 @@ def prepare(
     batch = Batch(models, centred.shards, censuses, centred.rows, spec.optimizer.first_probes)
     _check_identified(batch)
     check_distinguishable(executor, models, centred.shards)
-    if spec.residuals:
-        model = with_residuals(executor, models.first, centred.shards, sharded.sample.derivation.labels, orders)
-        batch = replace(batch, models=Models.of(model))
+    batch = replace(batch, models=with_residuals(executor, batch, sharded.sample.derivation.labels, orders))
 
     shared_notes += solver_notes(spec, structure)
     notes = [

@@ -20,11 +20,11 @@ _VALUES_AT_ONCE, _BYTES_FOR_A_VALUE = 2_000_000, 200
 
 
 def by_spec(sharded: Sharded, spec: Spec) -> None:
-    """Some parts of a model take their very shape from the sample: its units, its times, or its factor's levels."""
+    """Some parts of a model take their very shape from the sample: its units, or its factor's levels."""
     restricted = any(not isinstance(block.covariance, str) for block in random_blocks(spec))
     structure = sharded.structure
     over_levels = any(item.joint for item in structure.placements) or any(not item.keys for item in structure.crossed)
-    alone((sharded.rows > MOST_ROWS) | bool(restricted or over_levels or spec.residuals))
+    alone((sharded.rows > MOST_ROWS) | bool(restricted or over_levels))
 
 
 def by_design(sharded: Sharded, spec: Spec, design: Design, memory: int) -> None:

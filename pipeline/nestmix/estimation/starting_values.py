@@ -34,8 +34,8 @@ def linear_start(likelihood: LinearLikelihood) -> Points:
 
     Unlike a Newton step, this can cross many orders of magnitude at once.
     """
-    random, scales, fits = likelihood.random, likelihood.scales, likelihood.fits
-    points = likelihood.evaluate(fits, np.tile(np.pad(random.diagonal(0.5), (0, random.absolute)), (len(fits), 1)))
+    random, scales, fits = likelihood.batch.models.parameters.random, likelihood.scales, likelihood.fits
+    points = likelihood.evaluate(fits, np.pad(random.starts(0.5, len(fits)), ((0, 0), (0, random.absolute))))
     fits = fits[points.valid & scales.any()]
     for _ in range(_RESCALINGS):
         if not len(fits):

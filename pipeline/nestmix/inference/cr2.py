@@ -44,7 +44,7 @@ def cr2(likelihood: LinearLikelihood, point: Points, clusters: int) -> tuple[Flo
             f"{clusters:,} clusters, and the model has {count:,}. Use 'vce.type: robust' with 'df: design'."
         )
     working, summed = Working.at(likelihood, point), clusters > count**2
-    shards = likelihood.batch.shards
+    shards = likelihood.batch[point.fits[0]].shards
     if cluster := model.spec.vce.cluster:
         shards = lazy(_by_cluster, deal(executor, lazy(_table, shards), (cluster,), len(shards)), model)
     if summed:

@@ -6,7 +6,7 @@ import numpy as np
 
 from nestmix.arrays import Floats
 from nestmix.engines.model_rows import Model, Models
-from nestmix.engines.residuals.series_rows import occasions_of, residual_part
+from nestmix.engines.residuals.series_rows import occasions_of
 from nestmix.estimation.batch import Batch
 from nestmix.estimation.response_checks import ResponseScan
 from nestmix.execution.executor import Executor
@@ -78,7 +78,7 @@ def _chunk_sums(chunk: Shard, models: Models, coefficients: Floats, matrices: li
     weights, residual = (
         (np.ones(len(weights)), 1 / weights) if model.spec.weight_kind == "precision" else (weights, 1.0)
     )
-    residual = residual * (_row_variances(chunk, model, free[0]) if model.parameters.random.residual else 1.0)
+    residual = residual * (_row_variances(chunk, models, free) if model.parameters.random.residual else 1.0)
     x, origin = models.fixed_columns(frame, starts)
     fixed = x.times(coefficients[0]) if len(models) == 1 else spread_dot(x.dense, coefficients.T, starts, 0 * weights)
     random = np.zeros(len(models))
@@ -90,12 +90,12 @@ def _chunk_sums(chunk: Shard, models: Models, coefficients: Floats, matrices: li
     return _Sums(Spreads.of(fixed + origin, starts, weights), random, np.add.reduceat(weights * residual, starts[:-1]))
 
 
-def _row_variances(chunk: Shard, model: Model, free: Floats) -> Floats:
+def _row_variances(chunk: Shard, models: Models, free: Floats) -> Floats:
     """The diagonal of R."""
-    part, occasions = residual_part(model), occasions_of(chunk, model)
-    variances = np.empty(len(occasions.order))
-    for value, (process, psi) in enumerate(zip(part.processes, part.split(free), strict=True)):
-        if len(times := occasions.times[own := occasions.by == value]):
-            keys, places = np.unique(process.keys(times, times), return_inverse=True)
-            variances[occasions.order[own]] = process.values(psi, keys)[places]
+    occasions, random = occasions_of(chunk, models.first), models.parameters.random
+    by_sample = np.array([random.residual_of(sample).variances(of_sample) for sample, of_sample in enumerate(free)])
+    samples = np.repeat(np.arange(len(models)), np.diff(chunk.starts))
+    times = occasions.times.astype(np.int64) if random.residual_of(0).times else 0
+    variances = np.empty(len(samples))
+    variances[occasions.order] = by_sample[samples, occasions.by, times]
     return variances

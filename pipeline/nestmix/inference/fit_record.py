@@ -127,15 +127,18 @@ def _outlines(batch: Batch) -> list[Row]:
     described = {
         key: descriptions.describe_model(replace(batch.model, design=design)) for key, design in designs.items()
     }
-    return [described[id(design)] for design in batch.models.designs]
+    outlines = [described[id(design)] for design in batch.models.designs]
+    for sample, part in enumerate(batch.models.parameters.random.residuals):
+        outlines[sample] = outlines[sample] | {"residuals": outlines[sample]["residuals"] | part.to_json()}
+    return outlines
 
 
 def _search_notes(fitted: Fitted, boundaries: list[list[str]]) -> list[list[str]]:
     """On where each search ended."""
     likelihood, optima = fitted.likelihood, fitted.optima
-    random, notes = likelihood.random, []
+    notes = []
     for fit, (failure, passed) in enumerate(zip(optima.failures, optima.passed.tolist(), strict=True)):
-        remarks = []
+        remarks, random = [], likelihood.random_of(fit)
         if random.residual:
             remarks += random.residual.remarks(random.residual.split(optima.points.x[fit, random.residual_span]))
         if boundaries[fit] and not likelihood.model.spec.replicates:

@@ -10,98 +10,138 @@ from dataclasses import replace
 import numpy as np
 
 from nestmix.arrays import Floats, covariance_root, upper_factor
+from nestmix.engines.linear.derivatives import Derivatives
 from nestmix.estimation.linear_likelihood import LinearLikelihood, Solution
+from nestmix.estimation.residuals.sums import ResidualSums
 from nestmix.estimation.surface import Points
 from nestmix.inference.whole_clusters import Working
 from nestmix.model.covariance_space import CovarianceSpace
 from nestmix.model.random_part import Factors
+from nestmix.model.small_matrices import diagonal, outer
 
 # In standard errors. Q is a difference of the exact P, extrapolated from this step and twice it, good to about 1e-8.
 _STEP = 2e-6
 
 
-def kenward_roger(likelihood: LinearLikelihood, point: Points) -> tuple[Floats, Floats]:
-    """In internal units: the adjusted covariance (p, p), and the slopes of the plain one along each d (k, p, p)."""
-    solution = Solution.at(point)
-    sums, factors, count = likelihood.sums, likelihood.factors(point.x[0]), solution.gamma.shape[1]
+def kenward_roger(likelihood: LinearLikelihood, points: Points) -> tuple[Floats, Floats]:
+    """In internal units, for each point: the adjusted Φ (p, p), and the plain one's slopes along each d (k, p, p)."""
+    solution, factors = Solution.at(points), likelihood.factors(points.x)
     # In the coordinates of this root, Φ is the identity.
-    root = likelihood.working(solution)[1][0]
+    root = likelihood.working(solution)[1]
+    derivatives = _differentiated(likelihood, points, factors, root)
+    axes = _error_axes(likelihood, points, factors, derivatives)
+    steps = axes[..., :-1]
+    slopes = _along(steps, derivatives.gram)
+    excess = -np.sum(slopes @ slopes, axis=1) + _q_of_effects(likelihood, points, factors, root, steps)
+    if isinstance(likelihood.sums, ResidualSums) and (count := likelihood.random.residual_count):
+        excess += _q_of_residuals(likelihood, points, root, upper_factor(steps[..., -count:]))
 
-    def differentiated(at: Factors) -> tuple[Floats, Floats, Floats]:
-        found = sums.second_order(point.fits, at[None], (root @ root.T)[None])[0]
-        return found.log_det, root.T @ found.gram @ root, found.second
-
-    log_det, first, second = differentiated(factors)
-    effects, residual = slice(0, len(first) - len(factors.residual)), slice(len(first) - len(factors.residual), None)
-    shards, part = likelihood.batch.shards, likelihood.random.residual
-    if part:
-        # SciPy's sparse solvers are slow to import.
-        from nestmix.inference.straight_residuals import beyond_blocks, summed_q
-    if part and part.count and part.processes[0].memory:
-        second[residual, residual] += likelihood.executor.reduce(beyond_blocks, shards, Working.at(likelihood, point))
-    flat = first.reshape(len(first), count**2)
-    # Twice the information, by φ and then by a rescaling of the whole of V, which adds nothing to Q − PΦP.
-    with_scale = log_det + np.trace(first, axis1=1, axis2=2)
-    twice = np.block([[flat @ flat.T - second, with_scale[:, None]], [with_scale, solution.freedom[0]]])
-    free = _free_directions(likelihood, factors)
-    # As a triangle, only the first few directions move the random effects' covariances.
-    axes = upper_factor(_inverse_root(free @ twice @ free.T / 2).T @ free)
-    steps, slopes = axes[:, :-1], np.tensordot(axes[:, :-1], first, 1)
-    excess = -np.sum(slopes @ slopes, axis=0)
-    moving = steps[steps[:, effects].any(axis=1)]
-    # With r and e the parts of d in the effects and the residuals, Q = ∂ᵣ(½∂ᵣM + ∂ₑM) + ½∂ₑ∂ₑM.
-    halved = np.hstack([moving[:, effects] / 2, moving[:, residual]])
-    for length, weight in ((_STEP, 2), (2 * _STEP, -1)) if moving.size else ():
-        changes = (differentiated(own)[1] for own in _moved(sums.space, factors, length * moving))
-        base = next(changes)
-        for step, own in zip(halved, changes, strict=True):
-            excess += weight * np.tensordot(step, own - base, 1) / length
-    if part and part.count:
-        directions = upper_factor(steps[:, residual])
-        excess += likelihood.executor.reduce(summed_q, shards, Working.at(likelihood, point), directions)
-    back, identity = solution.sigma[0] * solution.root[0], np.eye(count)
+    back, identity = solution.sigma[:, None, None] * solution.root, np.eye(root.shape[2])
     # The slopes are stored, so they go along directions that do not depend on how `axes` was factored.
-    stored = covariance_root(axes.T @ axes)
-    slopes = stored[:, -1, None, None] * identity - np.tensordot(stored[:, :-1], first, 1)
-    return back @ (identity + 2 * excess) @ back.T, back @ slopes @ back.T
+    stored = covariance_root(axes.mT @ axes)
+    slopes = stored[..., -1, None, None] * identity - _along(stored[..., :-1], derivatives.gram)
+    return back @ (identity + 2 * excess) @ back.mT, back[:, None] @ slopes @ back.mT[:, None]
+
+
+def _along(steps: Floats, slopes: Floats) -> Floats:
+    """`slopes` (fits, directions, p, p) along the `steps` (fits, steps, directions)."""
+    fits, directions, size, _ = slopes.shape
+    return (steps @ slopes.reshape(fits, directions, size**2)).reshape(fits, steps.shape[1], size, size)
+
+
+def _differentiated(likelihood: LinearLikelihood, points: Points, factors: Factors, root: Floats) -> Derivatives:
+    """The derivatives at these `factors`, with those of M in the coordinates of the `root`."""
+    derivatives = likelihood.sums.second_order(points.fits, factors, root @ root.mT)
+    return replace(derivatives, gram=root.mT[:, None] @ derivatives.gram @ root[:, None])
+
+
+def _error_axes(likelihood: LinearLikelihood, points: Points, factors: Factors, derivatives: Derivatives) -> Floats:
+    """Each point's directions d, as the rows of a triangle: only the first few move the random effects' covariances.
+
+    Their entries are by φ, and then by a rescaling of the whole of V, which adds nothing to Q − PΦP.
+    """
+    second, part = derivatives.second, likelihood.random.residual
+    if part and part.count and part.processes[0].memory:
+        # SciPy's sparse solvers are slow to import.
+        from nestmix.inference.straight_residuals import beyond_blocks
+
+        for of_fit, point in zip(second, points.singly(), strict=True):
+            shards, working = likelihood.batch[point.fits[0]].shards, Working.at(likelihood, point)
+            of_fit[-part.count :, -part.count :] += likelihood.executor.reduce(beyond_blocks, shards, working)
+    flat = derivatives.gram.reshape(*second.shape[:2], derivatives.gram.shape[-1] ** 2)
+    with_scale = (derivatives.log_det + diagonal(derivatives.gram).sum(axis=-1))[:, None]
+    of_scale = Solution.at(points).freedom[:, None, None]
+    information = np.block([[flat @ flat.mT - second, with_scale.mT], [with_scale, of_scale]]) / 2
+    free = _free_directions(likelihood, factors)
+    return upper_factor(_inverse_root(free @ information @ free.mT).mT @ free)
+
+
+def _q_of_effects(
+    likelihood: LinearLikelihood, points: Points, factors: Factors, root: Floats, steps: Floats
+) -> Floats:
+    """The first term of Q = ∂ᵣ(½∂ᵣM + ∂ₑM) + ½∂ₑ∂ₑM, where r and e are d's parts in the effects and the residuals."""
+    space = likelihood.sums.space
+    effects = space.count - likelihood.random.residual_count
+    moving = steps[:, :effects]
+    halved = moving * np.where(np.arange(space.count) < effects, 0.5, 1.0)
+    q = np.zeros((len(points), root.shape[2], root.shape[2]))
+    for length, weight in ((_STEP, 2), (2 * _STEP, -1)) if moving.size else ():
+        slopes = (_differentiated(likelihood, points, at, root).gram for at in _moved(space, factors, length * moving))
+        base = next(slopes)
+        for step, moved in enumerate(slopes):
+            q += weight * _along(halved[:, [step]], moved - base)[:, 0] / length
+    return q
+
+
+def _q_of_residuals(likelihood: LinearLikelihood, points: Points, root: Floats, directions: Floats) -> Floats:
+    """½ Σ ∂ₑ∂ₑM. Where V is R, in blocks, the blocks' own algebra gives it."""
+    sums, random = likelihood.sums, likelihood.random
+    assert isinstance(sums, ResidualSums)
+    assert random.residual
+    if not (random.covariances or random.residual.processes[0].memory):
+        return root.mT @ sums.straight_curvature(points.fits, likelihood.factors(points.x), directions) @ root
+    from nestmix.inference.straight_residuals import summed_q
+
+    by_fit = []
+    for point, of_fit in zip(points.singly(), directions, strict=True):
+        shards = likelihood.batch[point.fits[0]].shards
+        by_fit.append(likelihood.executor.reduce(summed_q, shards, Working.at(likelihood, point), of_fit))
+    return np.array(by_fit)
 
 
 def _free_directions(likelihood: LinearLikelihood, factors: Factors) -> Floats:
     """The free entries of each covariance, and the residual variance, whose direction is V less the random part."""
     space, covariances = likelihood.sums.space, likelihood.random.covariances
-    free, directions = np.ones(space.count + 1, bool), np.eye(space.count + 1)
+    free = np.ones(space.count + 1, bool)
+    directions = np.tile(np.eye(space.count + 1), (len(factors.residual), 1, 1))
     for block, span in space.spans.items():
-        own, factor = space.directions[block], factors.values[block]
+        basis, factor = space.directions[block], factors.values[block]
         free[span] = [entry.free for entry in covariances[block].entries]
         if likelihood.random.absolute:
-            directions[-1, span] = -np.tensordot(own, factor @ factor.T, 2) / (own**2).sum(axis=(1, 2))
-    return directions[free]
+            directions[:, -1, span] = -np.einsum("dij,fij->fd", basis, factor @ factor.mT) / (basis**2).sum(axis=(1, 2))
+    return directions[:, free]
 
 
 def _inverse_root(information: Floats) -> Floats:
-    """Columns d with Σdd′ the inverse, leaving out the directions in which the data say nothing."""
-    diagonal = np.diag(information)
-    scales = np.where(diagonal > 0, 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0)), 0.0)
-    values, vectors = np.linalg.eigh(information * np.outer(scales, scales))
-    sound = values > 1e-10
-    return np.asarray(scales[:, None] * vectors[:, sound] / np.sqrt(values[sound]))
+    """Columns d with Σdd′ the inverse. A direction in which the data say nothing gets a column of zeros."""
+    sizes = diagonal(information)
+    scales = 1 / np.sqrt(np.where(sizes > 0, sizes, np.inf))
+    values, vectors = np.linalg.eigh(information * outer(scales, scales))
+    return np.asarray(scales[..., None] * vectors / np.sqrt(np.where(values > 1e-10, values, np.inf))[:, None])
 
 
 def _moved(space: CovarianceSpace, factors: Factors, steps: Floats) -> list[Factors]:
-    """Λ at a base, and then a step from it. The base is just far enough inside the boundary for every step."""
-    roots = {}
+    """Λ at a base, and then at each step from it. The base is just far enough inside the boundary for every step."""
+    moved = {}
     for block, span in space.spans.items():
-        changes = np.tensordot(steps[:, span], space.directions[block], 1)
+        changes = np.tensordot(steps[..., span], space.directions[block], 1)
         values, vectors = np.linalg.eigh(changes)
-        margin = np.einsum("dik,dk,djk->ij", vectors, np.abs(values), vectors)
-        values, vectors = np.linalg.eigh(np.concatenate([margin[None], margin + changes]))
-        roots[block] = vectors * np.sqrt(np.maximum(values, 0))[:, None]
+        margin = (vectors * np.abs(values)[..., None, :] @ vectors.mT).sum(axis=1, keepdims=True)
+        values, vectors = np.linalg.eigh(np.concatenate([margin, margin + changes], axis=1))
+        added = vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
+        before = np.broadcast_to(factors.values[block][:, None], added.shape)
+        moved[block] = upper_factor(np.concatenate([before, added], axis=-1).mT).mT
     return [
-        replace(
-            factors,
-            values=tuple(
-                upper_factor(np.hstack([own, roots[block][at]]).T).T for block, own in enumerate(factors.values)
-            ),
-        )
-        for at in range(len(steps) + 1)
+        replace(factors, values=tuple(moved[block][:, step] for block in sorted(moved)))
+        for step in range(steps.shape[1] + 1)
     ]

@@ -31,25 +31,24 @@ def corrected(
             ModelFreedom(matrix[:count, :count], np.tensordot(covariance_root(matrix[count:, count:]), slopes, 1))
             for matrix, slopes in pairs
         ]
-    if not (spec.linear and spec.scaled_f and count):
+    if not (isinstance(likelihood, LinearLikelihood) and spec.scaled_f and count):
         return reported, [None] * len(reported)
     adjusted, freedom = reported.copy(), list[Freedom]()
-    for fit, matrix in enumerate(adjusted):
-        single = fitted.single(fit)
-        assert isinstance(single.likelihood, LinearLikelihood)
-        if spec.df == "kenward-roger":
-            from nestmix.inference.kenward_roger import kenward_roger
+    if spec.df == "kenward-roger":
+        from nestmix.inference.kenward_roger import kenward_roger
 
-            matrix[:count, :count], slopes = kenward_roger(single.likelihood, single.optima.points)
-            freedom.append(ModelFreedom(model_based[fit, :count, :count], slopes))
-        else:
-            from nestmix.inference.cr2 import cr2
+        for span in likelihood.spans(len(reported)):
+            points = fitted.optima.points[likelihood.fits[span]]
+            adjusted[span, :count, :count], slopes = kenward_roger(likelihood, points)
+            freedom += map(ModelFreedom, model_based[span, :count, :count], slopes)
+        return adjusted, freedom
+    from nestmix.inference.cr2 import cr2
 
-            # The variances keep the plain sandwich, whose covariances with the coefficients would not fit CR2's.
-            matrix[:count], matrix[:, :count] = 0.0, 0.0
-            clusters = int(meats.clusters[fit]) if meats else 0
-            matrix[:count, :count], moments = cr2(single.likelihood, single.optima.points, clusters)
-            freedom.append(moments)
+    # The variances keep the plain sandwich, whose covariances with the coefficients would not fit CR2's.
+    adjusted[:, :count], adjusted[:, :, :count] = 0.0, 0.0
+    for fit, point in enumerate(fitted.optima.points.singly()):
+        adjusted[fit, :count, :count], moments = cr2(likelihood, point, int(meats.clusters[fit]) if meats else 0)
+        freedom.append(moments)
     return adjusted, freedom
 
 

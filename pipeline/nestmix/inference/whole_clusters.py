@@ -39,7 +39,8 @@ class Working:
         root = likelihood.mixing.to_working(np.pad(solution.root[0], ((0, 1), (0, 0))))
         combinations = np.column_stack([root, likelihood.working(solution)[0][0]])
         levels = [level.factor for level in likelihood.sums.space.levels(factors)]
-        return cls(likelihood.model, combinations, levels, factors.residual, likelihood.executor.memory)
+        model = likelihood.batch.models[int(point.fits[0])]
+        return cls(model, combinations, levels, factors.residual, likelihood.executor.memory)
 
     def chunks(self, shard: Shard, repeats: int = 1) -> Iterator[tuple[ClusteredRows, Floats, Floats]]:
         """The clusters, which are the top of the shard's tree, with their [X e] and how many each stands for.

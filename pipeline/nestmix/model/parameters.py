@@ -93,8 +93,7 @@ class Parameters:
 
     def take(self, samples: Ints | int) -> "Parameters":
         """In the units of these samples of a batch. A single index leaves the units without a first axis."""
-        covariances = tuple(covariance.take(samples) for covariance in self.random.covariances)
-        return replace(self, basis=self.basis.take(samples), random=replace(self.random, covariances=covariances))
+        return replace(self, basis=self.basis.take(samples), random=self.random.take(samples))
 
     def split(self, vector: Array) -> list[Array]:
         return [vector[..., span] for span in self.spans]
@@ -119,8 +118,12 @@ class Parameters:
         if not (residual := self.random.residual):
             return np.concatenate([*variances, unit**2 * of_family], axis=-1)
         free, log_sigma = theta[..., self.random.residual_span], (auxiliary + np.log(unit))[..., 0]
-        of_residuals = [residual.report(free[fit], log_sigma[fit]) for fit in np.ndindex(log_sigma.shape)]
-        return np.concatenate([*variances, np.reshape(of_residuals, (*log_sigma.shape, -1))], axis=-1)
+        if self.random.residuals:
+            by_fit = enumerate(self.random.residuals)
+            of_residuals = np.stack([part.report(free[..., fit, :], log_sigma[..., fit]) for fit, part in by_fit], -2)
+        else:
+            of_residuals = residual.report(free, log_sigma)
+        return np.concatenate([*variances, of_residuals], axis=-1)
 
     def jacobian(self, vector: Floats) -> Floats:
         """(reported, internal), after any axis of fits. Only the coefficients' part is large, and it is known."""

@@ -1,7 +1,7 @@
 """All the blocks of random effects together: where each one's parameters and effects lie."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
 
@@ -82,11 +82,27 @@ def _block_diagonal(matrices: Sequence[Floats], placements: Sequence[Placement],
 
 @dataclass(frozen=True)
 class RandomPart:
-    """θ has each block's parameters, and then the free ones of the `residual` structure, if there is one."""
+    """θ has each block's parameters, and then the free ones of the `residual` structure, if there is one.
+
+    In a stack that is the first sample's, and `residuals` has each one's. They differ in their starts and units.
+    """
 
     structure: Structure
     covariances: tuple[Covariance, ...]
     residual: ResidualPart | None = None
+    residuals: tuple[ResidualPart, ...] = ()
+
+    def take(self, samples: Ints | int) -> "RandomPart":
+        """In the units of these samples of a batch."""
+        taken = replace(self, covariances=tuple(covariance.take(samples) for covariance in self.covariances))
+        if not self.residuals:
+            return taken
+        parts = tuple(self.residuals[sample] for sample in np.atleast_1d(samples).tolist())
+        return replace(taken, residual=parts[0] if parts else self.residual, residuals=parts * np.ndim(samples))
+
+    def residual_of(self, fit: int) -> ResidualPart:
+        assert self.residual
+        return self.residuals[fit] if self.residuals else self.residual
 
     @cached_property
     def spans(self) -> list[slice]:
@@ -148,9 +164,19 @@ class RandomPart:
         blocks = [covariance.parameters(variance * np.eye(covariance.size)) for covariance in self.covariances]
         return joined([*blocks, np.array(self.residual.start if self.residual else ())])
 
-    def absent(self) -> Floats:
-        """θ for V = I."""
-        return joined([np.zeros(self.residual_span.start), self.residual.white() if self.residual else np.zeros(0)])
+    def starts(self, variance: float, fits: int) -> Floats:
+        """`diagonal` for each of a batch's fits."""
+        theta = np.tile(self.diagonal(variance), (fits, 1))
+        if self.residuals:
+            theta[:, self.residual_span] = [part.start for part in self.residuals]
+        return theta
+
+    def absent(self, fits: int) -> Floats:
+        """θ for V = I, for each of a batch's fits."""
+        theta = np.zeros((fits, self.count))
+        if self.residual:
+            theta[:, self.residual_span] = [part.white() for part in self.residuals or [self.residual]]
+        return theta
 
     def other_starts(self, x: Floats, first: int) -> list[Floats]:
         """`ResidualPart.other_starts`, for a vector in which θ starts at `first`."""

@@ -109,7 +109,7 @@ def fit_tables(fits: Sequence[Tabled], spec: Spec) -> dict[str, tuple[pa.Table, 
     if any(record.icc for record in records):
         tables["icc"] = _icc_table(fits, layouts, spec), [len(record.icc) for record in records]
     if any(record.slopes is not None for record in records):
-        tables["satterthwaite"] = _from_rows("satterthwaite", list(map(_slope_rows, records)))
+        tables["satterthwaite"] = _slopes_table(records, layouts)
     if any(record.moments for record in records):
         parts = [(record.moments or {}).items() for record in records]
         tables["cr2"] = _from_rows(
@@ -188,14 +188,15 @@ def interval_scale(name: str, kind: str, spec: Spec) -> str:
     return "identity"
 
 
-def _slope_rows(record: FitRecord) -> list[dict[str, Any]]:
-    names = [item["name"] for item in record.parameters]
-    return [
-        {"component": index, "row": row, "column": column, "slope": slope}
-        for index, own in enumerate(record.slopes or ())
-        for row, line in zip(names, own, strict=False)
-        for column, slope in zip(names, line, strict=False)
-    ]
+def _slopes_table(records: Sequence[FitRecord], layouts: _Layouts) -> tuple[pa.Table, list[int]]:
+    places, slopes = [], []
+    for record, first in zip(records, layouts.starts.tolist(), strict=False):
+        slopes.append(np.array(record.slopes or np.zeros((0, 0, 0)), ndmin=3))
+        places.append(np.indices(slopes[-1].shape).reshape(3, -1) + np.array([[0], [first], [first]]))
+    components, rows, columns = np.hstack(places)
+    table = {"component": components, "row": layouts.texts("name", rows), "column": layouts.texts("name", columns)}
+    table["slope"] = np.concatenate(slopes, axis=None)
+    return table_of("satterthwaite", table), [of_fit.size for of_fit in slopes]
 
 
 def standard_errors(variances: Floats, values: Floats) -> Floats:

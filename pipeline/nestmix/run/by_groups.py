@@ -144,8 +144,8 @@ def _side_by_side(
     executor: Executor, plan: Plan, fit: Fit, places: Ints, limit: int, ledger: Ledger, counter: FitCounter
 ) -> None:
     job, subsets, (least, most) = plan.job, plan.subsets.take(places), _ROWS_PER_TASK
-    # Work is saved and reported task by task, and a generalized model's rows take several times as long.
-    most = most if job.spec.linear else max(most // 4, least)
+    # Work is saved and reported task by task, and some models' rows take several times as long.
+    most = most if job.spec.linear and not (job.spec.residuals or job.spec.scaled_f) else max(most // 4, least)
     target = min(max(-(-int(subsets.rows.sum()) // executor.threads), least), most, limit // 2 + 1)
     stage("Dealing out the rows")
     rows = SubsetRows.deal(executor, plan.tables, subsets, target)
@@ -163,7 +163,7 @@ def _side_by_side(
 def _subsets_per_task(plan: Plan, count: int, threads: int) -> int:
     """A task should take seconds at most, since its work is saved only when it ends, and every thread needs some."""
     spec, (fits_each, all_known) = plan.job.spec, _fits_in_a_subset(plan)
-    if spec.replicates or spec.interval == "profile" or spec.scaled_f or spec.residuals:
+    if spec.replicates or spec.interval == "profile":
         most_fits = _REPLICATES_PER_TASK if spec.replicates else _SLOW_FITS_PER_TASK
         return max(min(most_fits // fits_each, _SLOW_FITS_PER_TASK, count // (4 * threads)), 1) if all_known else 1
     return max(min(_FITS_PER_TASK, max(-(-count // threads) * fits_each, _FEWEST_FITS_PER_TASK)) // fits_each, 1)

@@ -81,7 +81,9 @@ _Fitted = Iterator[tuple[_Wave, dict[int, list[Refit]]]]
 
 def _wave_size(executor: Executor, batch: Batch, count: int) -> int:
     """Memory grows with this, and never with the number of replicates."""
-    values = min(_ROWS_IN_A_WAVE, executor.task_memory // 200) // int(batch.rows[0])
+    # Under a residual structure, a replicate's sums by pattern can take many times the room of its rows.
+    rows = int(batch.rows[0]) * (8 if batch.model.spec.residuals else 1)
+    values = min(_ROWS_IN_A_WAVE, executor.task_memory // 200) // rows
     size = min(max(values, _FEWEST_IN_A_WAVE), _MOST_IN_A_WAVE)
     if batch.model.working.size > _WIDE:
         size = _FEWEST_IN_A_WAVE

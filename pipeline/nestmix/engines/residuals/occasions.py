@@ -42,6 +42,14 @@ class Occasions:
             _sort(starts, when, order)
         return cls(starts, order, when, level_codes(table, spec.by, by)[order] if by else np.zeros_like(order))
 
+    def between(self, start: int, stop: int) -> "Occasions":
+        """The whole series at these places."""
+        first, last = np.searchsorted(self.starts, [start, stop])
+        places = slice(start, stop)
+        return Occasions(
+            self.starts[first : last + 1] - start, self.order[places] - start, self.times[places], self.by[places]
+        )
+
     @cached_property
     def opening(self) -> Mask:
         """Whether each row is the first of its series."""

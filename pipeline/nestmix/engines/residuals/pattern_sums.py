@@ -1,51 +1,85 @@
 """Without random effects, U′V⁻¹U is linear in R⁻¹. So the products of each pair of times are summed once, and the rows
 are not read again."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nestmix.arrays import Floats
+from nestmix.arrays import Floats, Ints, Mask
 from nestmix.engines.linear.reduction import Totals
 from nestmix.engines.residuals.blocks import Blocks
 from nestmix.engines.residuals.kernels import add_outer_products
 from nestmix.engines.residuals.series_rows import SeriesRows
 
-# Sums of this size are kept even where the rows take less room.
-_SMALL = 2**20
+# Sums of this size are kept even where the rows take less room, but never more than so many times the rows' room.
+_SMALL, _MOST_IN_A_BATCH = 2**20, 16
+
+
+@dataclass(frozen=True)
+class ByPattern:
+    """Of some fits that share the patterns of `blocks`. A fit may lack a pattern, which is then not `present`.
+
+    `counts` (fits, patterns) has the patterns' weights, and `products` (fits, entries, width²) has Σ weight·u·v′ for
+    the rows u and v of each entry.
+    """
+
+    blocks: Blocks
+    present: Mask
+    counts: Floats
+    products: Floats
+
+    @classmethod
+    def of(cls, rows: SeriesRows, blocks: Blocks, starts: Ints) -> "ByPattern":
+        """Each fit has the rows from one of the `starts` to the next."""
+        (count, length), width, fits = rows.columns.shape, rows.width, len(starts) - 1
+        dense = np.broadcast_to(np.arange(count, dtype=np.uint32)[:, None], (count, length))
+        index = np.ascontiguousarray(np.concatenate([dense, rows.sparse.index + np.uint32(count)]).T)
+        values = np.ascontiguousarray(np.concatenate([rows.columns, rows.sparse.values]).T)
+        products, firsts = np.zeros((fits, blocks.entries, width, width)), np.searchsorted(blocks.firsts, starts)
+        for of_fit, table in zip(products, np.split(blocks.table, firsts[1:-1]), strict=True):
+            add_outer_products(table, rows.counts, index, values, of_fit)
+        for shape in blocks.shapes:
+            of_shape = products[:, shape.entries].reshape(fits, *shape.index.shape, width, width)
+            below, above = np.tril_indices(shape.index.shape[1], -1)
+            of_shape[:, :, above, below] = of_shape[:, :, below, above].mT
+
+        cells = np.repeat(np.arange(fits) * blocks.patterns, np.diff(firsts)) + blocks.pattern
+        present = np.bincount(cells, minlength=fits * blocks.patterns).reshape(fits, -1) > 0
+        counts = np.bincount(cells, rows.counts[blocks.firsts], fits * blocks.patterns).reshape(fits, -1)
+        without_rows = replace(blocks, table=blocks.table[:0].copy(), pattern=blocks.pattern[:0].copy())
+        return cls(without_rows, present, np.asarray(counts, np.float64), products.reshape(fits, blocks.entries, -1))
+
+    def __getitem__(self, fits: Ints) -> "ByPattern":
+        if np.array_equal(fits, np.arange(len(self.counts))):
+            return self
+        return ByPattern(self.blocks, self.present[fits], self.counts[fits], self.products[fits])
 
 
 @dataclass(frozen=True)
 class PatternSums:
-    """For each of the `blocks`, its patterns' weights, and Σ weight·u·v′ (entries, width²) for the rows u and v."""
+    """Of one fit or of several, for each value of `by`. `totals` has arrays over the fits."""
 
-    blocks: tuple[Blocks, ...]
-    counts: tuple[Floats, ...]
-    products: tuple[Floats, ...]
-    width: int
+    by_value: tuple[ByPattern, ...]
     totals: Totals
 
     @staticmethod
-    def pay(rows: SeriesRows) -> bool:
-        size = sum(own.entries for own in rows.blocks) * rows.width**2
-        return not rows.effects and size <= max(2 * rows.columns.size, _SMALL)
+    def pay(rows: SeriesRows, samples: int, fits: int) -> bool:
+        """For rows that have so many `samples`, in a batch of so many `fits`."""
+        size, of_rows = sum(blocks.entries for blocks in rows.blocks) * rows.width**2, rows.columns.size / samples
+        small = _SMALL if fits == 1 else min(_SMALL, _MOST_IN_A_BATCH * of_rows)
+        return not rows.effects and size <= max(2 * of_rows, small)
 
     @classmethod
-    def of(cls, rows: SeriesRows) -> "PatternSums":
-        (count, length), width, products = rows.columns.shape, rows.width, []
-        dense = np.broadcast_to(np.arange(count, dtype=np.uint32)[:, None], (count, length))
-        index = np.ascontiguousarray(np.concatenate([dense, rows.sparse.index + np.uint32(count)]).T)
-        values = np.ascontiguousarray(np.concatenate([rows.columns, rows.sparse.values]).T)
-        for blocks in rows.blocks:
-            add_outer_products(
-                blocks.table, rows.counts, index, values, sums := np.zeros((blocks.entries, width, width))
-            )
-            for shape in blocks.shapes:
-                own = sums[shape.entries].reshape(*shape.index.shape, width, width)
-                below, above = np.tril_indices(own.shape[1], -1)
-                own[:, above, below] = own[:, below, above].swapaxes(-1, -2)
-            products.append(sums.reshape(len(sums), -1))
-        patterns = tuple(
-            replace(own, table=own.table[:0].copy(), pattern=own.pattern[:0].copy()) for own in rows.blocks
-        )
-        return cls(patterns, tuple(own.counts(rows.counts) for own in rows.blocks), tuple(products), width, rows.totals)
+    def of_samples(cls, rows: SeriesRows, starts: Ints, totals: Totals) -> "PatternSums":
+        return cls(tuple(ByPattern.of(rows, blocks, starts) for blocks in rows.blocks), totals)
+
+    @classmethod
+    def of_versions(cls, versions: Sequence[SeriesRows]) -> "PatternSums":
+        whole, by_value = np.array([0, len(versions[0].counts)]), []
+        for blocks in versions[0].blocks:
+            each = [ByPattern.of(rows, blocks, whole) for rows in versions]
+            arrays = zip(*((sums.present, sums.counts, sums.products) for sums in each), strict=True)
+            by_value.append(ByPattern(each[0].blocks, *map(np.concatenate, arrays)))
+        totals = np.transpose([(rows.totals.count, rows.totals.log_precision) for rows in versions])
+        return cls(tuple(by_value), Totals(*totals))

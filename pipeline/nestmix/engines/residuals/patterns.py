@@ -4,17 +4,19 @@ With A the inverse of R's Cholesky factor, Ṙ = A·∂R·A′ is a change of R 
 R⁻¹ what its rows give less what its context gives, and the context's A and Ṙ are the leading corners of the block's.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from nestmix.arrays import Floats, Ints, sum_by
+from nestmix.arrays import Array, Floats, Ints, Mask, sum_by
 from nestmix.engines.residuals import kernels
 from nestmix.engines.residuals.blocks import Blocks, Shape
 from nestmix.model.residuals.part import ResidualPart
 from nestmix.model.residuals.process import Process
+from nestmix.model.small_matrices import cholesky, diagonal
 
 # With less of its variance left than this, given the rows before it, a row's whitened value is rounding error.
 _SINGULAR = 1e-13
@@ -25,80 +27,114 @@ class Patterns:
     """R at some ψ, for the blocks of one value of `by`. Matrices come flat, as the kernels take them.
 
     Derivatives are by the `free` entries of ψ, which have these `places` among the structure's free parameters.
+    ψ may have a first axis of fits, each with its own process, and then every result has that axis too.
+    `roots` has A (patterns, m, m) for each shape, and the identity for a pattern that is not positive `definite`.
     """
 
     blocks: Blocks
-    process: Process
+    processes: Sequence[Process]
     psi: Floats
     free: Ints
     places: Ints
+    values: Floats
     roots: tuple[Floats, ...]
+    definite: Mask
 
     @classmethod
-    def at(cls, blocks: Blocks, part: ResidualPart, psi: Floats) -> "Patterns":
-        """Raises LinAlgError where R is not positive definite."""
-        process = part.processes[blocks.value]
-        values = process.values(psi, blocks.keys)
-        roots = tuple(_inverse_factor(values[shape.index]) for shape in blocks.shapes)
-        return cls(blocks, process, psi, *part.places(blocks.value), roots)
+    def at(cls, blocks: Blocks, parts: Sequence[ResidualPart], psi: Floats) -> "Patterns":
+        processes = [part.processes[blocks.value] for part in parts]
+        by_fit = [process.values(row, blocks.keys) for process, row in zip(processes, np.atleast_2d(psi), strict=True)]
+        values = np.reshape(by_fit, (*psi.shape[:-1], len(blocks.keys)))
+        roots, definite = zip(*(_inverse_factors(values[..., shape.index]) for shape in blocks.shapes), strict=True)
+        return cls(blocks, processes, psi, *parts[0].places(blocks.value), values, roots, np.concatenate(definite, -1))
 
     @cached_property
     def whitening(self) -> Floats:
         """The rows of A, with zeros for those of the context."""
-        return _flat([root * (np.arange(root.shape[1]) >= shape.context)[:, None] for shape, root in self._each()])
+        return _flat([root * (np.arange(root.shape[-1]) >= shape.context)[:, None] for shape, root in self._each()])
 
     @cached_property
     def precision(self) -> Floats:
         """The block's part of R⁻¹."""
-        return _flat([_swapped(root[:, shape.context :]) @ root[:, shape.context :] for shape, root in self._each()])
+        beyond_context = [root[..., shape.context :, :] for shape, root in self._each()]
+        return _flat([rows.mT @ rows for rows in beyond_context])
 
     @cached_property
     def log_det(self) -> Floats:
-        return np.concatenate([-2 * np.log(_diagonal(root)[:, shape.context :]).sum(1) for shape, root in self._each()])
+        """log|R| (patterns)."""
+        logs = [np.log(diagonal(root)[..., shape.context :]).sum(axis=-1) for shape, root in self._each()]
+        return -2 * np.concatenate(logs, axis=-1)
 
     @cached_property
     def _changes(self) -> list[Floats]:
         """Ṙ (free, patterns, m, m) of each shape."""
-        slopes = self.process.slopes(self.psi, self.blocks.keys)[self.free]
-        return [root @ slopes[:, shape.index] @ _swapped(root) for shape, root in self._each()]
+        keys = self.blocks.keys
+        by_fit = [process.slopes(psi, keys)[self.free] for process, psi in self._fits()]
+        slopes = np.reshape(by_fit, (*self.psi.shape[:-1], len(self.free), len(keys)))
+        return [_for_free(root) @ slopes[..., shape.index] @ _for_free(root).mT for shape, root in self._each()]
 
     @cached_property
     def d_log_det(self) -> Floats:
         """tr Ṙ (free, patterns)."""
         pairs = zip(self.blocks.shapes, self._changes, strict=True)
-        return np.hstack([_diagonal(change)[..., shape.context :].sum(axis=-1) for shape, change in pairs])
+        return np.concatenate([diagonal(change)[..., shape.context :].sum(axis=-1) for shape, change in pairs], -1)
 
     @cached_property
     def d_precision(self) -> Floats:
-        """−A′·Ṙ·A (free, entries)."""
-        triples = zip(self.blocks.shapes, self.roots, self._changes, strict=True)
-        return -_flat([_swapped(root) @ _beyond(change, shape) @ root for shape, root, change in triples])
+        """∂(R⁻¹) = −A′·Ṙ·A (free, entries)."""
+        triples = zip(self.blocks.shapes, map(_for_free, self.roots), self._changes, strict=True)
+        return -_flat([root.mT @ _beyond(change, shape) @ root for shape, root, change in triples])
+
+    def straight_curvature(self, directions: Floats) -> Floats:
+        """½ Σ ∂²(R⁻¹) = A′·Σ(Ṙ·Ṙ)·A (entries), as R moves in a straight line along each of the `directions`.
+
+        Those are rows over the structure's free parameters. The blocks must have no context.
+        """
+        steps, matrices = directions[..., self.places], []
+        for root, change in zip(self.roots, self._changes, strict=True):
+            moved = (steps @ _flat([change])).reshape(*steps.shape[:-1], *change.shape[-3:])
+            matrices.append(root.mT @ (moved @ moved).sum(axis=-4) @ root)
+        return _flat(matrices)
 
     def second_order(self, counts: Floats, moments: Floats) -> tuple[Floats, Floats]:
         """∂²(N·log|R| + tr(R⁻¹B)) for each pattern's count N and `moments` B, as two parts that add up to it.
 
         With C = A·B·A′, the first is tr(Ṙ·Ṙ·(2C − N)), which is all if R is linear. The second is tr(A′(N − C)A·∂²R).
         """
-        count = len(self.free)
-        second, gradient = np.zeros((count, count)), np.zeros(len(self.blocks.keys))
+        second, by_entry = np.zeros((*self.psi.shape[:-1], len(self.free), len(self.free))), []
         for (shape, root), change in zip(self._each(), self._changes, strict=True):
-            size, own = root.shape[1], shape.of(moments)
-            whitened = root @ (own + _swapped(own)) @ _swapped(root) / 2
-            excess = whitened - counts[shape.span, None, None] * np.eye(size)
+            size, of_shape = root.shape[-1], shape.of(moments)
+            whitened = root @ (of_shape + of_shape.mT) @ root.mT / 2
+            excess = whitened - counts[..., shape.span, None, None] * np.eye(size)
+            middle = _for_free(whitened + excess)
             for sign, corner in ((1, size), (-1, shape.context)):
                 part = change[..., :corner, :corner]
-                second += sign * np.tensordot(part, part @ (whitened + excess)[:, :corner, :corner], ((1, 2, 3),) * 2)
-            gradient -= sum_by(
-                shape.index.ravel(), (_swapped(root) @ _beyond(excess, shape) @ root).ravel(), len(gradient)
-            )
-        return second, self.process.bend(self.psi, self.blocks.keys, gradient)[np.ix_(self.free, self.free)]
+                second += sign * _flat([part]) @ _flat([part @ middle[..., :corner, :corner]]).mT
+            by_entry.append(-root.mT @ _beyond(excess, shape) @ root)
+        return second, self._bend(_flat(by_entry))
+
+    def _bend(self, gradient: Floats) -> Floats:
+        """Σ gradient·∂²R over the entries."""
+        keys, key_of_entry = self.blocks.keys, _flat([shape.index for shape in self.blocks.shapes])
+        by_fit = [
+            process.bend(psi, keys, sum_by(key_of_entry, by_entry, len(keys)))
+            for (process, psi), by_entry in zip(self._fits(), np.atleast_2d(gradient), strict=True)
+        ]
+        return np.reshape(by_fit, (*self.psi.shape, self.psi.shape[-1]))[..., self.free[:, None], self.free]
+
+    def _fits(self) -> Iterator[tuple[Process, Floats]]:
+        return zip(self.processes, np.atleast_2d(self.psi), strict=True)
 
     def _each(self) -> Iterator[tuple[Shape, Floats]]:
         return zip(self.blocks.shapes, self.roots, strict=True)
 
 
 def patterns_at(every: tuple[Blocks, ...], part: ResidualPart, psis: list[Floats]) -> list[Patterns]:
-    return [Patterns.at(blocks, part, psis[blocks.value]) for blocks in every]
+    """For one fit. Raises LinAlgError where R is not positive definite."""
+    patterns = [Patterns.at(blocks, [part], psis[blocks.value]) for blocks in every]
+    if not all(of_value.definite.all() for of_value in patterns):
+        raise np.linalg.LinAlgError
+    return patterns
 
 
 def whitened(patterns: list[Patterns], values: Floats) -> Floats:
@@ -125,11 +161,14 @@ def coloured(patterns: list[Patterns], white: Floats) -> Floats:
     return values
 
 
-def _inverse_factor(covariances: Floats) -> Floats:
-    factor = np.asarray(np.linalg.cholesky(covariances), np.float64)
-    if not (_diagonal(factor) ** 2 > _SINGULAR * _diagonal(covariances)).all():
-        raise np.linalg.LinAlgError
-    return np.tril(np.linalg.inv(factor))
+def _inverse_factors(covariances: Floats) -> tuple[Floats, Mask]:
+    """A of each matrix, and which are positive definite."""
+    size = covariances.shape[-1]
+    matrices = covariances.reshape(-1, size, size)
+    factors, definite = cholesky(matrices)
+    definite &= (diagonal(factors) ** 2 > _SINGULAR * diagonal(matrices)).all(axis=1)
+    factors[~definite] = np.eye(size)
+    return np.tril(np.linalg.inv(factors)).reshape(covariances.shape), definite.reshape(covariances.shape[:-2])
 
 
 def _beyond(matrices: Floats, shape: Shape) -> Floats:
@@ -140,14 +179,12 @@ def _beyond(matrices: Floats, shape: Shape) -> Floats:
     return matrices
 
 
-def _swapped(matrices: Floats) -> Floats:
-    return matrices.swapaxes(-1, -2)
+def _for_free(matrices: Floats) -> Floats:
+    """(patterns, m, m), with an axis before them for the free parameters."""
+    return matrices[..., None, :, :, :]
 
 
-def _diagonal(matrices: Floats) -> Floats:
-    return matrices.diagonal(axis1=-2, axis2=-1)
-
-
-def _flat(stacks: list[Floats]) -> Floats:
-    flat = [own.reshape(*own.shape[:-3], own.shape[-3] * own.shape[-1] ** 2) for own in stacks]
-    return np.ascontiguousarray(np.concatenate(flat, axis=-1))
+def _flat(stacks: Sequence[Array]) -> Array:
+    """Each shape's (patterns, m, m) in turn, along one last axis."""
+    flat = [stack.reshape(*stack.shape[:-3], math.prod(stack.shape[-3:])) for stack in stacks]
+    return np.ascontiguousarray(flat[0] if len(flat) == 1 else np.concatenate(flat, axis=-1))

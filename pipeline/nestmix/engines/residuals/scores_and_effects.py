@@ -7,26 +7,31 @@ from nestmix.engines.linear.derivatives import along, expected_squares, moments_
 from nestmix.engines.linear.reduction import totals_by_group
 from nestmix.engines.linear.scores_and_effects import predicted_effects
 from nestmix.engines.model_rows import Model, Rows
+from nestmix.engines.residuals.arrangement import Arranged
 from nestmix.engines.residuals.kernels import add_block_dots
 from nestmix.engines.residuals.patterns import solved
 from nestmix.engines.residuals.row_level import RowLevel
 from nestmix.engines.residuals.series_rows import Series, SeriesRows, series_rows, without_top_weights
-from nestmix.engines.residuals.shard_sums import Request, Versions
+from nestmix.engines.residuals.shard_sums import Requests
 from nestmix.kernels.segments import spread_dot
 
 
 def group_scores(
-    rows: Rows, series: Series, model: Model, request: Request, residual: Floats, sigma: float
+    rows: Rows, series: Series, model: Model, requests: Requests, place: int, residual: Floats, sigma: float
 ) -> tuple[Floats, Floats]:
-    """As the linear engine's. The request's W gives the deviance's slopes, which are −2 times the scores.
+    """As the linear engine's, for the request at `place`. Its W gives the deviance's slopes: −2 times the scores.
 
     A change of log σ is one of 2Σ at every level and of 2R, so its direct score is theirs.
     """
-    assert request.shared is not None
+    assert requests.shared is not None
+    shared = requests.shared[place]
     own = without_top_weights(series_rows([rows], series, model)[0])
-    level, tree = RowLevel.of(own, request.patterns(own), request.covariances), rows.tree
-    scores, within = np.zeros((request.first + request.part.count + 1, tree.count(0))), own.weights.cumulative(tree)
-    for at, moments in enumerate(moments_by_level(level.reduced, level.levels, request.shared)):
+    level, tree = RowLevel.of(own, requests.patterns(own, place), requests.levels(place)), rows.tree
+    scores, within = (
+        np.zeros((requests.first + requests.parts[0].count + 1, tree.count(0))),
+        own.weights.cumulative(tree),
+    )
+    for at, moments in enumerate(moments_by_level(level.reduced, level.levels, shared)):
         eliminated, weights = level.levels[at], within[at]
         squares = expected_squares(eliminated, moments)
         parts = -np.vstack([along(eliminated, squares) / 2, np.tensordot(eliminated.covariance.sigma, squares, 2)])
@@ -35,13 +40,13 @@ def group_scores(
             parts if weights is None else parts * weights, first, 1
         )
     tables = [blocks.apart() for blocks in own.blocks]
-    for patterns, pairs in zip(level.patterns, level.moments(request.shared, tables), strict=True):
+    for patterns, pairs in zip(level.patterns, level.moments(shared, tables), strict=True):
         blocks = patterns.blocks
         groups, dots = tree.group_of_rows(0)[blocks.firsts], np.zeros((tree.count(0), len(patterns.free) + 1))
         add_block_dots(blocks.table, groups, np.vstack([-patterns.d_precision / 2, patterns.precision]), pairs, dots)
         for at, slopes in enumerate(patterns.d_log_det):
             dots[:, at] -= sum_by(groups, slopes[blocks.pattern] * own.counts[blocks.firsts], len(dots)) / 2
-        scores[[*(request.first + patterns.places), -1]] += dots.T
+        scores[[*(requests.first + patterns.places), -1]] += dots.T
     scores[-1] -= totals_by_group(rows, model)[0]
     by_row = series.restored(own.counts * solved(level.patterns, _left_over(level, residual)[None])[0]) / sigma**2
     return by_row * np.sqrt(
@@ -63,12 +68,15 @@ def _left_over(level: RowLevel, residual: Floats) -> Floats:
 
 
 def shard_effects(
-    chunks: Versions, request: Request, residual: Floats, sigma: float
+    pieces: list[Arranged], requests: Requests, residual: Floats, sigma: Floats
 ) -> list[list[tuple[Floats, Floats]]]:
-    none = np.zeros((len(residual),) * 2)
-    return [
-        predicted_effects(rows.reduced(request.patterns(rows)), request.covariances, residual, none, sigma)
-        if isinstance(rows, SeriesRows)
-        else [(np.zeros((0, 0)), np.zeros((0, 0, 0)))] * len(request.covariances)
-        for rows, *_ in chunks
-    ]
+    """There is a request for each sample."""
+    effects, none = [], np.zeros((residual.shape[1],) * 2)
+    for piece in pieces:
+        rows, sample = piece.chunk, piece.fits.start
+        if isinstance(rows, SeriesRows):
+            reduced = rows.reduced(requests.patterns(rows, sample))
+            effects.append(predicted_effects(reduced, requests.levels(sample), residual[sample], none, sigma[sample]))
+        else:
+            effects.append([(np.zeros((0, 0)), np.zeros((0, 0, 0)))] * len(requests.covariances))
+    return effects

@@ -3,98 +3,140 @@
 R's directions follow the random effects', and are its slopes ∂R at the point: V is linear in them, as in the others.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nestmix.arrays import Floats
-from nestmix.engines.fit_rows import FitRows, Varying
+from nestmix.arrays import Floats, Ints
 from nestmix.engines.linear.derivatives import Derivatives
 from nestmix.engines.linear.reduction import Totals
 from nestmix.engines.linear.shard_sums import ShardSums
-from nestmix.engines.model_rows import Models
-from nestmix.engines.residuals.pattern_sums import PatternSums
+from nestmix.engines.residuals.arrangement import Arranged
+from nestmix.engines.residuals.pattern_sums import ByPattern, PatternSums
 from nestmix.engines.residuals.patterns import Patterns, patterns_at
 from nestmix.engines.residuals.row_level import RowLevel
-from nestmix.engines.residuals.series_rows import SeriesRows, series_chunks, series_rows
-from nestmix.execution.parts import total
+from nestmix.engines.residuals.series_rows import SeriesRows
 from nestmix.model.covariance_space import LevelCovariance
 from nestmix.model.residuals.part import ResidualPart
-from nestmix.shards.sharding import Shard
-
-Chunk = SeriesRows | PatternSums
-Versions = list[list[Chunk]]
-"""By chunk, and then by version of its rows."""
+from nestmix.model.small_matrices import times
 
 
 @dataclass(frozen=True)
-class Request:
-    """A version of the rows, the levels' covariances and R's free parameters. With W, for second derivatives too."""
+class Requests:
+    """For some `fits`: the levels' covariances, the residual structure and its free parameters, with the fits first.
 
-    version: int
+    With W (`shared`), second derivatives are asked for too.
+    """
+
+    fits: Ints
     covariances: Sequence[LevelCovariance]
-    part: ResidualPart
+    parts: Sequence[ResidualPart]
     free: Floats
     shared: Floats | None = None
 
     @property
     def first(self) -> int:
         """The place of R's first direction."""
-        return sum(len(own.places) for own in self.covariances)
+        return sum(len(level.places) for level in self.covariances)
 
-    def patterns(self, chunk: Chunk) -> list[Patterns]:
-        return patterns_at(chunk.blocks, self.part, self.part.split(self.free))
+    def levels(self, place: int) -> list[LevelCovariance]:
+        return [level[place] for level in self.covariances]
 
+    def patterns(self, rows: SeriesRows, place: int) -> list[Patterns]:
+        """Of one request. Raises LinAlgError where R is not positive definite."""
+        return patterns_at(rows.blocks, self.parts[place], self.parts[place].split(self.free[place]))
 
-def arrange_shard(shard: Shard, models: Models, varying: Varying | None) -> Versions:
-    arranged: Versions = []
-    for chunk, rows, series in series_chunks(shard, models):
-        fit_rows = FitRows.of(chunk, rows, models.first, varying)
-        versions = series_rows([fit_rows[fit] for fit in range(len(fit_rows))], series, models.first)
-        arranged.append([PatternSums.of(version) if PatternSums.pay(version) else version for version in versions])
-    return arranged
+    def paired(self, sums: PatternSums, first_fit: int, places: Ints) -> Iterator[tuple[Patterns, ByPattern]]:
+        """For each value of `by`, the patterns of the requests at these `places`, and those fits' sums."""
+        parts, psis = [self.parts[place] for place in places], self.parts[0].split(self.free[places])
+        for of_value in sums.by_value:
+            patterns = Patterns.at(of_value.blocks, parts, psis[of_value.blocks.value])
+            yield patterns, of_value[self.fits[places] - first_fit]
 
 
 @np.errstate(all="ignore")
-def sum_shard(chunks: Versions, requests: Sequence[Request]) -> ShardSums:
+def sum_shard(pieces: list[Arranged], requests: Requests, width: int) -> ShardSums:
     """M and log|V| with their derivatives, with the requests first. log|V| is NaN where R is not positive definite."""
-    count, width = len(requests), chunks[0][0].width
-    directions = requests[0].first + requests[0].part.count
+    count, directions = len(requests.fits), requests.first + requests.parts[0].count
     derivatives = replace(Derivatives.of_fits(count, directions, width), bend=np.zeros((count, directions, directions)))
     sums = ShardSums(np.zeros((count, width, width)), np.zeros(count), Totals(*np.zeros((2, count))), derivatives)
-    for place, request in enumerate(requests):
-        of_fit = [versions[request.version] for versions in chunks]
-        totals = total(chunk.totals for chunk in of_fit)
-        sums.totals.count[place], sums.totals.log_precision[place] = totals.count, totals.log_precision
-        try:
-            sums.log_det[place] = sum(
-                _add_chunk(chunk, request, sums.lower[place], derivatives[place]) for chunk in of_fit
-            )
-        except np.linalg.LinAlgError:
-            sums.log_det[place] = derivatives.second[place] = np.nan
+    for piece in pieces:
+        if not len(places := piece.places(requests.fits)):
+            continue
+        chunk, among = piece.chunk, requests.fits[places] - piece.fits.start
+        sums.totals.count[places] += np.atleast_1d(chunk.totals.count)[among]
+        sums.totals.log_precision[places] += np.atleast_1d(chunk.totals.log_precision)[among]
+        if isinstance(chunk, PatternSums):
+            for patterns, of_value in requests.paired(chunk, piece.fits.start, places):
+                _add_pattern_sums(patterns, of_value, requests, places, sums)
+        else:
+            for place in places.tolist():
+                _add_rows(chunk, requests, place, sums)
+    derivatives.second[np.isnan(sums.log_det)] = np.nan
     return sums
 
 
-def _add_chunk(chunk: Chunk, request: Request, lower: Floats, out: Derivatives) -> float:
-    patterns, shared, log_det = request.patterns(chunk), request.shared, 0.0
-    if isinstance(chunk, PatternSums):
-        counts, moments = chunk.counts, [] if shared is None else [own @ shared.ravel() for own in chunk.products]
-        for own, products in zip(patterns, chunk.products, strict=True):
-            lower += (own.precision @ products).reshape(lower.shape)
-            out.gram[request.first + own.places] += (own.d_precision @ products).reshape(-1, *lower.shape)
-    else:
-        level = RowLevel.of(chunk, patterns, request.covariances, lower)
-        level.add_derivatives(request.first, shared, out)
-        log_det = sum(float(own.total(own.log_det)) for own in level.levels)
-        counts = tuple(own.counts(chunk.counts) for own in chunk.blocks)
-        moments = [] if shared is None else level.moments(shared, [own.table for own in chunk.blocks])
-    for at, own in enumerate(patterns):
-        places = request.first + own.places
-        log_det += float(own.log_det @ counts[at])
-        out.log_det[places] += own.d_log_det @ counts[at]
-        if moments and out.bend is not None:
-            second, bend = own.second_order(counts[at], moments[at])
-            out.second[np.ix_(places, places)] += second
-            out.bend[np.ix_(places, places)] += bend
-    return log_det
+def _add_pattern_sums(patterns: Patterns, stored: ByPattern, requests: Requests, places: Ints, sums: ShardSums) -> None:
+    assert sums.derivatives
+    shape, directions = (len(places), -1, *sums.lower.shape[1:]), requests.first + patterns.places
+    sums.lower[places] += (patterns.precision[:, None] @ stored.products).reshape(shape)[:, 0]
+    if len(directions):
+        sums.derivatives.gram[places[:, None], directions] += (patterns.d_precision @ stored.products).reshape(shape)
+    shared = requests.shared
+    moments = None if shared is None else times(stored.products, shared[places].reshape(len(places), -1))
+    _add_patterns(patterns, stored.counts, moments, places[:, None], directions, sums)
+    sums.log_det[places[(stored.present & ~patterns.definite).any(axis=1)]] = np.nan
+
+
+def _add_rows(rows: SeriesRows, requests: Requests, place: int, sums: ShardSums) -> None:
+    assert sums.derivatives
+    try:
+        every = requests.patterns(rows, place)
+    except np.linalg.LinAlgError:
+        sums.log_det[place] = np.nan
+        return
+    shared = None if requests.shared is None else requests.shared[place]
+    level = RowLevel.of(rows, every, requests.levels(place), sums.lower[place])
+    level.add_derivatives(requests.first, shared, sums.derivatives[place])
+    sums.log_det[place] += sum(float(groups.total(groups.log_det)) for groups in level.levels)
+    moments = [None] * len(every) if shared is None else level.moments(shared, [each.table for each in rows.blocks])
+    for patterns, of_value in zip(every, moments, strict=True):
+        counts, directions = patterns.blocks.counts(rows.counts), requests.first + patterns.places
+        _add_patterns(patterns, counts, of_value, np.array([[place]]), directions, sums)
+
+
+def _add_patterns(
+    patterns: Patterns, counts: Floats, moments: Floats | None, places: Ints, directions: Ints, sums: ShardSums
+) -> None:
+    """What R itself adds to log|V| and to the derivatives. `places` is a column."""
+    derivatives = sums.derivatives
+    assert derivatives
+    sums.log_det[places[:, 0]] += np.vecdot(patterns.log_det, counts)
+    derivatives.log_det[places, directions] += times(patterns.d_log_det, counts)
+    if moments is not None and derivatives.bend is not None:
+        second, bend = patterns.second_order(counts, moments)
+        derivatives.second[np.ix_(places[:, 0], directions, directions)] += second
+        derivatives.bend[np.ix_(places[:, 0], directions, directions)] += bend
+
+
+def straight_curvature(pieces: list[Arranged], requests: Requests, directions: Floats, width: int) -> Floats:
+    """A triangle of ½ Σ ∂²M (fits, width, width), as R moves straight along each fit's `directions`.
+
+    It holds where there are no random effects and the blocks have no context.
+    """
+    lower = np.zeros((len(requests.fits), width, width))
+    for piece in pieces:
+        if not len(places := piece.places(requests.fits)):
+            continue
+        if isinstance(chunk := piece.chunk, PatternSums):
+            for patterns, stored in requests.paired(chunk, piece.fits.start, places):
+                curvature = patterns.straight_curvature(directions[places])
+                lower[places] += (curvature[:, None] @ stored.products).reshape(-1, width, width)
+        else:
+            (place,) = places.tolist()
+            for patterns in requests.patterns(chunk, place):
+                chunk.add_gram(
+                    patterns.blocks, patterns.straight_curvature(directions[place]), chunk.columns, lower[place]
+                )
+    return lower

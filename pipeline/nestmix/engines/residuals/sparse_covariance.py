@@ -22,7 +22,7 @@ class SparseCovariance:
         self._precision = self._assembled([own.precision for own in patterns])
 
     def bounds(self) -> tuple[float, float]:
-        greatest = max(float(own.process.values(own.psi, own.blocks.keys).max()) for own in self.patterns)
+        greatest = max(float(own.values.max()) for own in self.patterns)
         return 1 / float(abs(self._precision).sum(axis=0).max()), self._longest * greatest / float(
             self.roots.min()
         ) ** 2

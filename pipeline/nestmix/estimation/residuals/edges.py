@@ -11,22 +11,24 @@ from nestmix.estimation.surface import Points
 
 def residual_starts(likelihood: Likelihood, best: Points) -> list[Points]:
     """The structure's other starts within reach of each best log likelihood. From an edge, all are worth a climb."""
-    random = likelihood.random
-    if not random.residual:
+    if not likelihood.random.residual:
         return []
-    others = [random.other_starts(x, 0) for x in best.x]
+    randoms, others, at_edge = map(likelihood.random_of, best.fits.tolist()), [], []
+    for random, x in zip(randoms, best.x, strict=True):
+        others.append(random.other_starts(x, 0))
+        at_edge.append(bool(others[-1] and random.residual and random.residual.limits(x[random.residual_span])))
     if not len(places := np.repeat(np.arange(len(best)), list(map(len, others)))):
         return []
     starts = likelihood.evaluate(best.fits[places], np.array([x for of_fit in others for x in of_fit]))
-    at_edge = np.array([bool(random.residual.limits(x[random.residual_span])) for x in best.x])
     least = np.where(at_edge, -np.inf, best.value - WITHIN_REACH * likelihood.scale[best.fits])
     return [starts[starts.height > least[places]]]
 
 
 def residual_limits(likelihood: Likelihood, optima: Optima, fit: int) -> list[str]:
     """The edges at which a fit's structure lies. At a maximum, the standard errors tell which scales have vanished."""
-    random, x, errors = likelihood.random, optima.points.x[[fit]], None
-    if not random.residual:
+    random, x, errors = likelihood.random_of(int(optima.points.fits[fit])), optima.points.x[[fit]], None
+    # Standard errors can only clear an edge.
+    if not (random.residual and random.residual.limits(x[0, random.residual_span])):
         return []
     information = optima.information[fit] / likelihood.scale[optima.points.fits[fit]]
     if not optima.failures[fit] and np.isfinite(information).all():

@@ -20,7 +20,7 @@ _FEW_PAIRS = 10
 
 
 def started(part: ResidualPart, sample: Sample, with_effects: bool) -> ResidualPart:
-    """σ is tied to the greatest variance, which is the least likely to vanish."""
+    """σ is tied to the first variance that is near the greatest, and so is unlikely to vanish."""
     processes, psis, scales = [], [], []
     for value, draft in enumerate(part.processes):
         process, psi = _started(draft, sample[sample.by == value] if part.by else sample, with_effects)
@@ -28,7 +28,8 @@ def started(part: ResidualPart, sample: Sample, with_effects: bool) -> ResidualP
         psis.append(psi)
         scales.append(np.full(len(psi), -np.inf))
         scales[-1][process.scales] = psi[process.scales]
-    part = replace(part, processes=tuple(processes), pinned=int(np.concatenate(scales).argmax()))
+    log_scales = np.concatenate(scales)
+    part = replace(part, processes=tuple(processes), pinned=int(np.argmax(log_scales >= log_scales.max() - 1)))
     return replace(part, start=tuple(part.relative(psis)[0].tolist()))
 
 

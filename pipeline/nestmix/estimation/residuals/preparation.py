@@ -6,18 +6,21 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from nestmix.arrays import is_numeric
+from nestmix.arrays import Ints, is_numeric
 from nestmix.design.level_order import declared_orders
 from nestmix.design.levels_and_states import Orders, levels_of_column
-from nestmix.engines.model_rows import Model
+from nestmix.engines.model_rows import Models
 from nestmix.engines.residuals.blocks import largest_block
+from nestmix.engines.residuals.occasions import level_codes
 from nestmix.errors import DataError
+from nestmix.estimation.batch import Batch
 from nestmix.estimation.residuals.moments import started
-from nestmix.estimation.residuals.redundancy import redundant_estimates
+from nestmix.estimation.residuals.redundancy import may_be_redundant, redundant_estimates
 from nestmix.estimation.residuals.survey import Survey, survey_shard
 from nestmix.evaluator import Labels
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Parts, lazy
+from nestmix.likeness import agreed, alone, require_alike
 from nestmix.model.residuals import stationary
 from nestmix.model.residuals.autoregressions import Autoregressive, Exponential
 from nestmix.model.residuals.banded import Banded
@@ -28,22 +31,42 @@ from nestmix.shards.sharding import Shard
 from nestmix.spec.limits import MAX_RESIDUAL_PARAMETERS
 from nestmix.spec.schema import Residuals
 
+# A stack holds the matrices of all its samples' blocks at once.
+_LARGEST_IN_A_STACK = 32
 _FOR_LONG_SERIES = {
     "exchangeable": "A random intercept gives the same model at any size, if the correlation is positive.",
     "ar": "That many rows pass with no run of consecutive times as long as the order. Lower the order.",
 }
 
 
-def with_residuals(executor: Executor, model: Model, shards: Parts[Shard], labels: Labels, orders: Orders) -> Model:
-    """The model with its residual structure, if it has one."""
+def with_residuals(executor: Executor, batch: Batch, labels: Labels, orders: Orders) -> Models:
+    """The models with their residual structures, if they have any."""
+    model, shards = batch.model, batch.shards
     if not ((spec := model.spec.residuals) and spec.estimated):
-        return model
+        return batch.models
     check_uncrossed(model.structure, model.spec)
+    draft = _draft_part(executor, spec, shards, labels, declared_orders(model.spec, orders))
+    surveys = executor.reduce(survey_shard, shards, batch.models, draft)
+    alone(np.array([survey.block.values.max() for survey in surveys]) > _LARGEST_IN_A_STACK)
+    parts = [_fitted_to(survey, spec, draft, bool(model.parameters.random.count)) for survey in surveys]
+    if may_be_redundant(model, draft):
+        drafted = replace(batch, models=_with_parts(batch.models, parts))
+        parts = [
+            replace(part, unidentified=redundant_estimates(executor, drafted[sample]))
+            for sample, part in enumerate(parts)
+        ]
+    agreed(part.shape for part in parts)
+    return _with_parts(batch.models, parts)
+
+
+def _draft_part(
+    executor: Executor, spec: Residuals, shards: Parts[Shard], labels: Labels, orders: Orders
+) -> ResidualPart:
+    """With the levels of `by` and of the time."""
     tables = lazy(_table, shards)
-    orders = declared_orders(model.spec, orders)
-    by = _levels(executor, tables, spec.by, labels, orders)
+    by = _levels(executor, shards, spec.by, labels, orders)
     times = _levels(
-        executor, tables, spec.time if spec.structure in ("banded", "unstructured") else None, labels, orders
+        executor, shards, spec.time if spec.structure in ("banded", "unstructured") else None, labels, orders
     )
     if times and spec.order and spec.time not in orders and executor.map(_is_text, tables[:1], spec.time)[0]:
         raise DataError(
@@ -54,20 +77,26 @@ def with_residuals(executor: Executor, model: Model, shards: Parts[Shard], label
     _check_count(
         spec, draft if spec.order or spec.structure != "toeplitz" else replace(draft, processes=draft.processes[:1])
     )
-    survey = executor.reduce(survey_shard, shards, model, draft)
+    return draft
+
+
+def _fitted_to(survey: Survey, spec: Residuals, draft: ResidualPart, with_effects: bool) -> ResidualPart:
     part = replace(
         draft, processes=tuple(_adapted(spec, draft, survey, value) for value in range(len(draft.processes)))
     )
     _check_count(spec, part)
     _check_blocks(spec, part, survey)
     _check_pairs(spec, part, survey)
-    part = started(part, survey.sample, bool(model.parameters.random.count))
-    unidentified = redundant_estimates(executor, _with_part(model, part), shards)
-    return _with_part(model, replace(part, unidentified=unidentified))
+    return started(part, survey.sample, with_effects)
 
 
-def _with_part(model: Model, part: ResidualPart) -> Model:
-    return replace(model, parameters=replace(model.parameters, random=replace(model.parameters.random, residual=part)))
+def _with_parts(models: Models, parts: list[ResidualPart]) -> Models:
+    random = replace(models.parameters.random, residual=parts[0], residuals=tuple(parts) * (len(parts) > 1))
+    first = models.first.parameters
+    first = replace(first, random=replace(first.random, residual=parts[0]))
+    return replace(
+        models, first=replace(models.first, parameters=first), parameters=replace(models.parameters, random=random)
+    )
 
 
 def _table(shard: Shard) -> pa.Table:
@@ -79,16 +108,26 @@ def _is_text(table: pa.Table, column: str) -> bool:
 
 
 def _levels(
-    executor: Executor, tables: Parts[pa.Table], column: str | None, labels: Labels, orders: Orders
+    executor: Executor, shards: Parts[Shard], column: str | None, labels: Labels, orders: Orders
 ) -> Levels | None:
     if column is None:
         return None
-    if (found := levels_of_column(executor, tables, column, labels, orders, MAX_RESIDUAL_PARAMETERS)) is None:
+    if not (named := levels_of_column(executor, lazy(_table, shards), column, labels, orders, MAX_RESIDUAL_PARAMETERS)):
         raise DataError(
             f"'{column}' has more than {MAX_RESIDUAL_PARAMETERS} values, and 'residuals' would give each a variance of "
             "its own. Group them with 'derive'; for a continuous time, use 'structure: exponential'."
         )
-    return Levels(*found)
+    levels = Levels(*named)
+    require_alike(executor.reduce(_counts_by_sample, shards, column, levels) > 0)
+    return levels
+
+
+def _counts_by_sample(shard: Shard, column: str, levels: Levels) -> Ints:
+    """(samples, levels). A shard of a lone sample need not count."""
+    if shard.stacked is None:
+        return np.ones((1, 1), np.int64)
+    codes = np.split(level_codes(shard.table, column, levels), shard.stacked[1:-1])
+    return np.array([np.bincount(of_sample, minlength=len(levels.values)) for of_sample in codes])
 
 
 def _draft(spec: Residuals, times: Levels | None) -> Process:

@@ -9,32 +9,37 @@ import numpy as np
 
 from nestmix.arrays import Floats, Mask
 from nestmix.engines.model_rows import Model, Models
+from nestmix.engines.residuals.arrangement import Arranged
 from nestmix.engines.residuals.series_rows import residual_part, series_chunks, series_rows
-from nestmix.engines.residuals.shard_sums import Request, sum_shard
+from nestmix.engines.residuals.shard_sums import Requests, sum_shard
 from nestmix.errors import DataError
+from nestmix.estimation.batch import Problem
 from nestmix.execution.executor import Executor
-from nestmix.execution.parts import Parts, total
+from nestmix.execution.parts import total
 from nestmix.model.covariance_space import CovarianceSpace
 from nestmix.model.parameters import Parameters
 from nestmix.model.random_part import joined
+from nestmix.model.residuals.part import ResidualPart
 from nestmix.shards.sharding import Shard
 
 _INVISIBLE = 1e-11
 _CHUNK_ROWS, _MOST_NAMED = 3_000, 6
 
 
-def redundant_estimates(executor: Executor, model: Model, shards: Parts[Shard]) -> tuple[str, ...]:
+def may_be_redundant(model: Model, part: ResidualPart) -> bool:
+    """Otherwise each parameter has pairs of rows to itself, and those were found to occur."""
+    return bool(model.parameters.random.covariances) or part.structure in ("ar", "ma", "exponential")
+
+
+def redundant_estimates(executor: Executor, problem: Problem) -> tuple[str, ...]:
     """Their names. The model is refused if a smaller one would do."""
-    parameters, random = model.parameters, model.parameters.random
-    part = residual_part(model)
-    if not random.covariances and part.structure not in ("ar", "ma", "exponential"):
-        # Each parameter has pairs of rows to itself, and those were found to occur.
-        return ()
+    model, shards = problem.model, problem.shards
+    parameters, random, part = model.parameters, model.parameters.random, residual_part(model)
     space, theta = CovarianceSpace(random), random.diagonal(0.5)
     theta[random.residual_span] = part.generic()
     factors = random.factors(theta)
-    shared = np.zeros((model.working.size + 1,) * 2)
-    request = Request(0, space.levels(factors), part, factors.residual, shared)
+    shared = np.zeros((1, model.working.size + 1, model.working.size + 1))
+    request = Requests(np.zeros(1, np.int64), space.levels(factors[None]), [part], factors.residual[None], shared)
     # From (θ, log σ) to the directions of `space` and that of V itself.
     chain = np.zeros((space.count + 1, random.count + 1))
     chain[:-1, : random.count + random.absolute] = space.jacobian(
@@ -74,10 +79,10 @@ def _has_remedy(parameters: Parameters, changes: Floats, moved: Mask) -> bool:
     return bool(np.linalg.matrix_rank(directions, 1e-6) == len(removed))
 
 
-def _information(shard: Shard, model: Model, request: Request, count: int | None) -> Floats:
+def _information(shard: Shard, model: Model, request: Requests, count: int | None) -> Floats:
     found = []
     for _, rows, series in islice(series_chunks(shard, Models.of(model), _CHUNK_ROWS), count):
-        sums = sum_shard([[*series_rows([rows], series, model)]], [request])
+        sums = sum_shard([Arranged(range(1), *series_rows([rows], series, model))], request, model.working.size + 1)
         assert sums.derivatives
         slopes = sums.derivatives.log_det[0]
         found.append(np.block([[-sums.derivatives.second[0], slopes[:, None]], [slopes, sums.totals.count[0]]]))

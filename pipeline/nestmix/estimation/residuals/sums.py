@@ -10,11 +10,11 @@ from nestmix.arrays import Floats, Ints
 from nestmix.engines.fit_rows import Varying
 from nestmix.engines.group_products import mirrored
 from nestmix.engines.linear.derivatives import Derivatives
-from nestmix.engines.linear.shard_sums import ShardSums
-from nestmix.engines.model_rows import Models
+from nestmix.engines.model_rows import Models, rows_of
+from nestmix.engines.residuals.arrangement import arrange_shard
 from nestmix.engines.residuals.scores_and_effects import group_scores, shard_effects
 from nestmix.engines.residuals.series_rows import series_chunks
-from nestmix.engines.residuals.shard_sums import Request, arrange_shard, sum_shard
+from nestmix.engines.residuals.shard_sums import Requests, straight_curvature, sum_shard
 from nestmix.estimation.batch import Batch
 from nestmix.estimation.likelihood import Effects, GroupScores
 from nestmix.estimation.linear_sums import NestedSums, Sums
@@ -28,48 +28,50 @@ from nestmix.shards.sharding import Shard
 class ResidualSums(NestedSums):
     """`reduced` holds rows in the order of time, which each round whitens anew."""
 
-    @classmethod
-    def of(cls, executor: Executor, batch: Batch, varying: Varying | None) -> "ResidualSums":
+    def __init__(self, executor: Executor, batch: Batch, varying: Varying | None) -> None:
         arranged: Parts[Any] = executor.persist(arrange_shard, batch.shards, batch.models, varying)
-        return cls(executor, arranged, batch.model.parameters.random, batch.model.working.size + 1)
+        super().__init__(executor, arranged, batch.models.parameters.random, batch.model.working.size + 1)
 
-    def requests(self, fits: Ints, factors: Factors, shared: Floats | None = None) -> list[Request]:
-        part, levels = self.random.residual, self.space.levels(factors)
-        assert part
-        return [
-            Request(
-                fit, [level[at] for level in levels], part, factors.residual[at], None if shared is None else shared[at]
-            )
-            for at, fit in enumerate(fits.tolist())
-        ]
-
-    def _summed(self, fits: Ints, factors: Factors, shared: Floats | None = None) -> ShardSums:
-        return self.executor.reduce(sum_shard, self.reduced, self.requests(fits, factors, shared))
+    def requests(self, fits: Ints, factors: Factors, shared: Floats | None = None) -> Requests:
+        parts = [self.random.residual_of(fit) for fit in fits.tolist()]
+        return Requests(fits, self.space.levels(factors), parts, factors.residual, shared)
 
     def sums(self, fits: Ints, factors: Factors) -> Sums:
-        sums = self._summed(fits, factors)
+        sums = self.executor.reduce(sum_shard, self.reduced, self.requests(fits, factors), self.columns)
         return Sums(mirrored(sums.lower), sums.log_det, sums.totals, sums.derivatives)
 
     def second_order(self, fits: Ints, factors: Factors, shared: Floats) -> Derivatives:
-        derivatives = self._summed(fits, factors, shared).derivatives
+        requests = self.requests(fits, factors, shared)
+        derivatives = self.executor.reduce(sum_shard, self.reduced, requests, self.columns).derivatives
         assert derivatives
         mirrored(derivatives.gram)
         return derivatives
 
+    def straight_curvature(self, fits: Ints, factors: Factors, directions: Floats) -> Floats:
+        requests = self.requests(fits, factors)
+        return mirrored(self.executor.reduce(straight_curvature, self.reduced, requests, directions, self.columns))
+
     def effects(self, fits: Ints, factors: Factors, residual: Floats, sigma: Floats) -> Effects:
-        return Effects(lazy(shard_effects, self.reduced, self.requests(fits, factors)[0], residual[0], sigma[0]))
+        return Effects(lazy(shard_effects, self.reduced, self.requests(fits, factors), residual, sigma))
 
     def scores(
         self, models: Models, factors: Factors, residual: Floats, root: Floats, sigma: Floats, chain: Floats
     ) -> Callable[[Shard], Iterator[GroupScores]]:
         shared = root @ root.mT + outer(residual, residual) / sigma[:, None, None] ** 2
-        request = self.requests(np.arange(1), factors, shared)[0]
-        return partial(_scores, models, request, residual[0], sigma[0], chain[0])
+        return partial(_scores, models, self.requests(np.arange(len(models)), factors, shared), residual, sigma, chain)
 
 
 def _scores(
-    models: Models, request: Request, residual: Floats, sigma: float, chain: Floats, shard: Shard
+    models: Models, requests: Requests, residual: Floats, sigma: Floats, chain: Floats, shard: Shard
 ) -> Iterator[GroupScores]:
-    for _, rows, series in series_chunks(shard, models, apart=True):
-        by_row, others = group_scores(rows, series, models.first, request, residual, sigma)
-        yield GroupScores(rows, by_row, chain @ others)
+    def of_sample(sample: int) -> Iterator[GroupScores]:
+        model = models[sample]
+        for _, rows, series in series_chunks(shard.sample(sample), Models.of(model), apart=True):
+            by_row, others = group_scores(rows, series, model, requests, sample, residual[sample], sigma[sample])
+            yield GroupScores(rows, by_row, chain[sample] @ others)
+
+    if len(models) == 1:
+        yield from of_sample(0)
+    else:
+        each = [(scores.by_row, scores.others) for sample in range(len(models)) for scores in of_sample(sample)]
+        yield GroupScores(rows_of(shard, models), *map(np.hstack, zip(*each, strict=True)))

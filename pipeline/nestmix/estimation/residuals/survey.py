@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from nestmix.arrays import Array, Floats, Ints, Mask, sum_by
 from nestmix.engines.linear.reduction import chunk_rows
-from nestmix.engines.model_rows import Model, Models, rows_of
+from nestmix.engines.model_rows import Models, rows_of
 from nestmix.engines.residuals.blocks import cut
 from nestmix.engines.residuals.occasions import Occasions
 from nestmix.execution.parts import total
@@ -66,17 +67,23 @@ class Survey:
     sample: Sample
 
 
-def survey_shard(shard: Shard, model: Model, draft: ResidualPart) -> Survey:
-    """`draft` has the levels, and a process that reaches at least as far as the final one."""
-    chunks = shard.chunks(min(_CHUNK_ROWS, chunk_rows(model)))
-    return total(_survey(chunk, model, draft, sampled=not at) for at, chunk in enumerate(chunks))
+def survey_shard(shard: Shard, models: Models, draft: ResidualPart) -> list[Survey]:
+    """Of each sample. `draft` has the levels, and a process that reaches at least as far as the final one."""
+    chunks = shard.chunks(min(_CHUNK_ROWS, chunk_rows(models.first)))
+    return total(_survey_chunk(chunk, models, draft, sampled=not place) for place, chunk in enumerate(chunks))
 
 
-def _survey(chunk: Shard, model: Model, draft: ResidualPart, sampled: bool) -> Survey:
-    spec = model.spec.residuals
+def _survey_chunk(chunk: Shard, models: Models, draft: ResidualPart, sampled: bool) -> list[Survey]:
+    spec = models.first.spec.residuals
     assert spec
     occasions = Occasions.of(chunk.table, chunk.tree.starts[-1], spec, draft.times, draft.by)
-    occasions.check(chunk.table, spec, model.structure.path_keys)
+    occasions.check(chunk.table, spec, models.first.structure.path_keys)
+    sample = _sample(chunk, models, occasions) if sampled else _NO_SAMPLE
+    spans = pairwise(chunk.starts.tolist())
+    return [_survey(occasions.between(start, stop), draft, sample[start:stop][:_CHUNK_ROWS]) for start, stop in spans]
+
+
+def _survey(occasions: Occasions, draft: ResidualPart, sample: Sample) -> Survey:
     process, count = draft.processes[0], len(draft.processes)
     firsts, sizes, _ = cut(occasions, process)
     block, least_gap = np.zeros(count, np.int64), np.full(count, np.inf)
@@ -94,19 +101,19 @@ def _survey(chunk: Shard, model: Model, draft: ResidualPart, sampled: bool) -> S
         Merged(least_gap, np.minimum),
         Merged(divisor, np.gcd),
         _count_pairs(occasions, process, count),
-        _sample(chunk, model, occasions) if sampled else _NO_SAMPLE,
+        sample,
     )
 
 
 _NO_SAMPLE = Sample(np.zeros(0), np.zeros(0), np.zeros(0, np.int64), np.zeros(0, bool))
 
 
-def _sample(chunk: Shard, model: Model, occasions: Occasions) -> Sample:
-    rows = rows_of(chunk, Models.of(model))
+def _sample(chunk: Shard, models: Models, occasions: Occasions) -> Sample:
+    rows = rows_of(chunk, models)
     residuals = rows.y
-    if model.spec.weight_kind == "precision":
+    if models.first.spec.weight_kind == "precision":
         residuals = residuals * np.sqrt(rows.weights.at(rows.tree.depth, rows.tree))
-    return Sample(residuals[occasions.order], occasions.times, occasions.by, occasions.opening)[:_CHUNK_ROWS]
+    return Sample(residuals[occasions.order], occasions.times, occasions.by, occasions.opening)
 
 
 def _count_pairs(occasions: Occasions, process: Process, count: int) -> Floats:

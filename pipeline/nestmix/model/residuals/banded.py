@@ -40,7 +40,7 @@ class Banded(Process):
     def count(self) -> int:
         return len(self.cells[0])
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         terms = [f"Residual@{label}" for label in self.labels]
         return [
@@ -74,13 +74,13 @@ class Banded(Process):
         bend = (matrix + matrix.T)[np.ix_(rows, rows)] * (columns[:, None] == columns) * np.outer(stretch, stretch)
         return np.asarray(bend + np.diag(self.slopes(psi, keys) @ gradient * (rows == columns)))
 
-    def rescaled(self, psi: Array, log_factor: complex | float) -> Array:
+    def rescaled(self, psi: Array, log_factor: Array | float) -> Array:
         size = len(self.labels)
-        return np.concatenate([psi[:size] + log_factor, psi[size:] * np.exp(log_factor)])
+        return np.concatenate([psi[..., :size] + log_factor, psi[..., size:] * np.exp(log_factor)], axis=-1)
 
     def report(self, psi: Array) -> Array:
         factor = self._factor(psi)
-        return np.asarray((factor @ factor.T)[self.cells])
+        return np.asarray((factor @ factor.mT)[..., *self.cells])
 
     def internal(self, reported: Floats) -> Floats:
         size = len(self.labels)
@@ -110,8 +110,8 @@ class Banded(Process):
 
     def _factor(self, psi: Array) -> Array:
         size = len(self.labels)
-        factor = np.zeros((size, size), psi.dtype)
-        factor[self.cells] = np.concatenate([np.exp(psi[:size]), psi[size:]])
+        factor = np.zeros((*psi.shape[:-1], size, size), psi.dtype)
+        factor[..., *self.cells] = np.concatenate([np.exp(psi[..., :size]), psi[..., size:]], axis=-1)
         return factor
 
     def _stretch(self, psi: Floats) -> Floats:

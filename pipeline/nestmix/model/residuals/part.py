@@ -1,8 +1,9 @@
 """The residual structure of a model: a process for each value of `by`, and where their parameters lie."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -74,6 +75,11 @@ class ResidualPart:
         pairs = zip(self.processes, self.suffixes, strict=True)
         return [name + suffix for process, suffix in pairs for name in process.names]
 
+    @property
+    def shape(self) -> Hashable:
+        """Samples can be fitted together if their structures agree in this."""
+        return self.pinned, self.unidentified, tuple((item.count, item.reach) for item in self.processes)
+
     def places(self, value: int) -> tuple[Ints, Ints]:
         """Which parameters of one process are free, and where those lie among all the free ones."""
         own = np.arange(self._ends[value], self._ends[value + 1])
@@ -81,8 +87,10 @@ class ResidualPart:
         return free - own[0], free - (free > self.pinned)
 
     def split(self, free: Array) -> list[Array]:
-        """ψ of each process."""
-        return np.split(np.insert(free, self.pinned, 0.0), self._ends[1:-1])
+        """ψ of each process, after any leading axes."""
+        held = np.zeros((*free.shape[:-1], 1))
+        psi = np.concatenate([free[..., : self.pinned], held, free[..., self.pinned :]], axis=-1)
+        return [psi[..., start:stop] for start, stop in pairwise(self._ends.tolist())]
 
     def relative(self, psis: Sequence[Floats]) -> tuple[Floats, float]:
         """The free parameters and log σ, from ψ that include σ."""
@@ -105,9 +113,9 @@ class ResidualPart:
             for other in process.other_starts(psis[value])
         ]
 
-    def report(self, free: Array, log_sigma: complex | float) -> Array:
-        pairs = zip(self.processes, self.split(free), strict=True)
-        return np.concatenate([process.report(process.rescaled(psi, log_sigma)) for process, psi in pairs])
+    def report(self, free: Array, log_sigma: Array | float) -> Array:
+        pairs, log_factor = zip(self.processes, self.split(free), strict=True), np.expand_dims(log_sigma, -1)
+        return np.concatenate([process.report(process.rescaled(psi, log_factor)) for process, psi in pairs], axis=-1)
 
     @np.errstate(all="ignore")
     def from_estimates(self, reported: Floats) -> list[Floats]:

@@ -48,12 +48,12 @@ class Process(ABC):
         """Σ gradient·∂²R/∂ψ² over the keys."""
 
     @abstractmethod
-    def rescaled(self, psi: Array, log_factor: complex | float) -> Array:
-        """ψ for residuals that are exp(`log_factor`) times as large."""
+    def rescaled(self, psi: Array, log_factor: Array | float) -> Array:
+        """ψ for residuals that are exp(`log_factor`) times as large. Both may have leading axes."""
 
     @abstractmethod
     def report(self, psi: Array) -> Array:
-        """The estimates. Complex ψ gives their exact derivatives."""
+        """The estimates, after any leading axes. Complex ψ gives their exact derivatives."""
 
     @abstractmethod
     def internal(self, reported: Floats) -> Floats:

@@ -68,11 +68,12 @@ class Stationary(Process):
         bend = np.array([own @ gradient for own in changes]).reshape(steps.shape) / (2 * _REAL_STEP)
         return np.asarray((bend + bend.T) / 2)
 
-    def rescaled(self, psi: Array, log_factor: complex | float) -> Array:
-        return np.concatenate([psi[:1] + log_factor, psi[1:]])
+    def rescaled(self, psi: Array, log_factor: Array | float) -> Array:
+        return np.concatenate([psi[..., :1] + log_factor, psi[..., 1:]], axis=-1)
 
     def report(self, psi: Array) -> Array:
-        return np.concatenate([np.exp(2 * psi[:1]), self.shown(psi[1:])])
+        shown = [self.shown(row[1:]) for row in psi.reshape(-1, self.count)]
+        return np.concatenate([np.exp(2 * psi[..., :1]), np.reshape(shown, psi[..., 1:].shape)], axis=-1)
 
     def internal(self, reported: Floats) -> Floats:
         return np.concatenate([np.log(reported[:1]) / 2, self.shape_of(reported[1:])])
@@ -137,7 +138,8 @@ class Exchangeable(Stationary):
         return self.shape_of(correlations.clip(-0.9 / (self.longest - 1), 0.99))
 
     def report(self, psi: Array) -> Array:
-        return np.asarray(np.exp(2 * psi[0]) * np.concatenate([[1.0], self.shown(psi[1:])]))
+        variance = np.exp(2 * psi[..., :1])
+        return np.concatenate([variance, variance * self.shown(psi[..., 1:])], axis=-1)
 
     def internal(self, reported: Floats) -> Floats:
         return super().internal(reported / [1.0, reported[0]])

@@ -42,9 +42,9 @@ class Unstructured(Banded):
         bend = np.block([[np.diag(2 * d * np.diag(ugu)), mixed.T], [mixed, coefficients]])
         return np.asarray(bend * np.outer(self._units, self._units))
 
-    def rescaled(self, psi: Array, log_factor: complex | float) -> Array:
+    def rescaled(self, psi: Array, log_factor: Array | float) -> Array:
         size = len(self.labels)
-        return np.concatenate([psi[:size] + log_factor, psi[size:]])
+        return np.concatenate([psi[..., :size] + log_factor, psi[..., size:]], axis=-1)
 
     def from_factor(self, factor: Array) -> Floats:
         roots = np.diag(factor)
@@ -55,12 +55,12 @@ class Unstructured(Banded):
         return self.from_factor(np.eye(len(self.labels)))
 
     def _factor(self, psi: Array) -> Array:
-        return np.asarray(self._u0 @ self._w(psi) * np.exp(psi[: len(self.labels)]))
+        return np.asarray(self._u0 @ self._w(psi) * np.exp(psi[..., None, : len(self.labels)]))
 
     def _w(self, psi: Array) -> Array:
         size = len(self.labels)
-        contrasts = np.zeros((size, size), psi.dtype)
-        contrasts[self.cells] = np.concatenate([np.ones(size), -(psi * self._units)[size:]])
+        contrasts = np.zeros((*psi.shape[:-1], size, size), psi.dtype)
+        contrasts[..., *self.cells] = np.where(np.arange(self.count) < size, 1.0, -psi * self._units)
         return _inverse(contrasts)
 
     @cached_property
@@ -78,4 +78,4 @@ class Unstructured(Banded):
 
 def _inverse(lower: Array) -> Array:
     """The transpose is upper triangular, so it is inverted without pivoting."""
-    return np.linalg.inv(lower.T).T
+    return np.linalg.inv(lower.mT).mT

@@ -1,0 +1,57 @@
+"""What a shard keeps for the rounds under a residual structure: each fit's rows in the order of time, or their sums."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from nestmix.arrays import Ints
+from nestmix.engines.fit_rows import FitRows, Varying
+from nestmix.engines.linear.reduction import Totals, totals_by_group
+from nestmix.engines.model_rows import Models, rows_of
+from nestmix.engines.residuals.pattern_sums import PatternSums
+from nestmix.engines.residuals.series_rows import Series, SeriesRows, series_chunks, series_rows
+from nestmix.shards.sharding import Shard
+
+
+@dataclass(frozen=True)
+class Arranged:
+    """One chunk of these `fits`. Only pattern sums can hold more than one."""
+
+    fits: range
+    chunk: SeriesRows | PatternSums
+
+    def places(self, asked: Ints) -> Ints:
+        """Where its fits are among those that are `asked` for."""
+        return np.flatnonzero((asked >= self.fits.start) & (asked < self.fits.stop))
+
+
+def arrange_shard(shard: Shard, models: Models, varying: Varying | None) -> list[Arranged]:
+    if len(models) > 1 and (sums := _shared_by_samples(shard, models)):
+        return [Arranged(range(len(models)), sums)]
+    return [piece for sample in range(len(models)) for piece in _of_sample(shard, models, sample, varying)]
+
+
+def _shared_by_samples(stack: Shard, models: Models) -> PatternSums | None:
+    """The sums of all the samples over the patterns that any of them has, unless those are too many."""
+    model = models.first
+    if model.parameters.random.covariances:
+        return None
+    fit_rows = FitRows(rows_of(stack, models), stack.starts)
+    (rows,) = series_rows([fit_rows.rows], Series.of(stack, model), model)
+    if not PatternSums.pay(rows, len(models), len(models)):
+        return None
+    by_group = totals_by_group(fit_rows.rows, model) * rows.weights.at(0, rows.tree)
+    return PatternSums.of_samples(rows, stack.starts, Totals(*fit_rows.runs.total(by_group)))
+
+
+def _of_sample(shard: Shard, models: Models, sample: int, varying: Varying | None) -> Iterator[Arranged]:
+    model = models[sample]
+    for chunk, rows, series in series_chunks(shard.sample(sample), Models.of(model)):
+        fit_rows = FitRows.of(chunk, rows, model, varying)
+        versions = series_rows([fit_rows[fit] for fit in range(len(fit_rows))], series, model)
+        fits = range(sample, sample + len(versions))
+        if PatternSums.pay(versions[0], 1, len(models) * len(versions)):
+            yield Arranged(fits, PatternSums.of_versions(versions))
+        else:
+            yield from (Arranged(range(fit, fit + 1), version) for fit, version in zip(fits, versions, strict=True))
