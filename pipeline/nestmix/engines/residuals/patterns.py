@@ -63,7 +63,7 @@ class Patterns:
     def log_det(self) -> Floats:
         """log|R| (patterns)."""
         logs = [np.log(diagonal(root)[..., shape.context :]).sum(axis=-1) for shape, root in self._each()]
-        return -2 * np.concatenate(logs, axis=-1)
+        return np.asarray(-2 * np.concatenate(logs, axis=-1))
 
     @cached_property
     def _changes(self) -> list[Floats]:
