@@ -77,11 +77,15 @@ def case(keys, q, sizes=SIZES, seed=0):
     return rows, family, (coefficients, rng.uniform(-0.2, 0.2, (q, q)) + 0.5 * np.eye(q), auxiliary)
 
 
+def model_of(family, q):
+    return SimpleNamespace(parameters=SimpleNamespace(family=family, random=SimpleNamespace(sizes=(q,))))
+
+
 @np.errstate(all="ignore")
 def plain(rows, family, point, rule):
     coefficients, factor, auxiliary = point
     q = len(factor)
-    model = SimpleNamespace(parameters=SimpleNamespace(family=family, random=SimpleNamespace(sizes=(q,))))
+    model = model_of(family, q)
     tangents = np.eye(q * q).reshape(q * q, q, q)
     request = Request(coefficients, auxiliary, factor, tangents, rule)
     integrand, values, adjoint, settled = shard_likelihood.differentiated(Chunk.of(rows, family), model, request)
@@ -228,8 +232,16 @@ def test_modes_are_kept_only_when_asked_and_settled():
     assert all(evaluate(engine, [0], point, hasty).unsettled[0] for _ in range(5))
     evaluate(engine, [0], point)
     assert evaluate(engine, [0, 1], point, hasty).unsettled.tolist() == [False, True]
-    engine.share_modes(0)
-    assert not evaluate(engine, [0, 1], point, hasty).unsettled.any()
+
+
+def test_the_remembered_modes_are_the_plain_engines():
+    rows, family, point = case(LOGIT, 2, SIZES * 2)
+    fit_rows, fits = FitRows(rows, rows.tree.starts[0][[0, 1, 19, 30]]), np.array([2, 0, 1, 2])
+    engine, chunk = TwoLevel.of(fit_rows, family), Chunk.of(fit_rows.stacked(fits, fit_rows.selection(fits)), family)
+    evaluate(engine, fits, point)
+    request = Request(point[0], point[2], point[1], np.zeros((0, 2, 2)), SEVEN)
+    shard_likelihood.differentiated(chunk, model_of(family, 2), request)
+    np.testing.assert_allclose(engine.modes(fits), chunk.hint[0], atol=1e-10)
 
 
 def test_an_invalid_point_spoils_only_its_own_entry():

@@ -111,6 +111,8 @@ def ladder(layout: Layout, x: Floats, scale: int, rungs: Floats) -> Floats:
 
 def promising_rungs(layout: Layout, values: Floats, slopes: Floats, theta: Figure, best: Figure) -> Mask:
     """(…, rungs): where to climb from. The best point has this scale at `theta`; an invalid rung's value is NaN."""
+    # Zero is stationary, so the sign of a slope there is rounding.
+    slopes = np.where(RUNGS > 0, slopes, 0.0)
     chosen = _other_peak(values, slopes, theta, best, -1) | _other_peak(values, slopes, theta, best, 1)
     if layout.linear and len(layout.anchors) > 1:
         # The other parameters are held, so a slice can hide a peak that they would follow to.

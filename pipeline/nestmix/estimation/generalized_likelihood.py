@@ -18,6 +18,7 @@ from nestmix.engines.quadrature import shard_likelihood
 from nestmix.engines.quadrature.fits import ChunkFits, Requests
 from nestmix.engines.quadrature.grid import Rule
 from nestmix.engines.quadrature.integrand import Request
+from nestmix.engines.quadrature.two_level import TwoLevel
 from nestmix.estimation.batch import Batch
 from nestmix.estimation.curvature_probes import PROBES, checked_information, with_columns
 from nestmix.estimation.integration_rules import MODES, integration_rule
@@ -30,7 +31,7 @@ from nestmix.execution.parts import Parts, lazy
 from nestmix.likeness import alone
 from nestmix.shards.sharding import Shard
 
-_CHEAP_WORK = 3e6
+_CHEAP_WORK, _COMPILED_GAIN = 3e6, 4
 # With fewer points, the variance of the scores is too inexact to take off their curvature.
 _FEWEST_FOR_INFORMATION = 5
 _MANY_INSIDE = 200
@@ -118,7 +119,14 @@ class NestedGeneralized(GeneralizedLikelihood):
 
     def _work(self, rows: Ints) -> Floats:
         """Of a Hessian by differences."""
-        return rows.astype(np.float64) * float((self.rule.nodes(self.random.sizes) + MODES) * self.parameters.count)
+        by_row = (self.rule.nodes(self.random.sizes) + MODES) * self.parameters.count
+        return rows * (by_row / _COMPILED_GAIN if TwoLevel.applies(self.model, self.rule) else float(by_row))
+
+    @property
+    def steers_closely(self) -> bool:  # type: ignore[override]
+        """The information takes a finer grid than a coarse rule's own, which for many effects costs too much."""
+        finer, nodes = (rule.nodes(self.random.sizes) for rule in (self._rule_for_information(), self.rule))
+        return TwoLevel.applies(self.model, self.rule) and finer <= nodes + 2 * MODES
 
     @property
     def cheap(self) -> bool:  # type: ignore[override]
@@ -144,22 +152,27 @@ class NestedGeneralized(GeneralizedLikelihood):
         lower = self.executor.reduce(shard_likelihood.information_of_shard, self._chunks, self.model, fit, request)
         return self.model.mixing.gram(np.roll(mirrored(lower), -self.random.count, (0, 1)))
 
+    def steering(self, points: Points) -> Floats:
+        if not self.steers_closely:
+            return super().steering(points)
+        self.rounds[points.fits] += 1
+        requests = self.requests(points.fits, points.x)
+        return self.executor.reduce(shard_likelihood.two_level_information, self._chunks, requests)
+
+    def _louis(self, point: Points) -> Floats:
+        return self.steering(point)[0] if self.steers_closely else self.completed(point, rough=False)
+
     def information(self, points: Points, guess: Floats | None, final: bool) -> Floats:
         if self.cheap or not self._affords_information():
             return super().information(points, guess, final)
         suspects = self._suspects()
-        return np.array(
-            [
-                checked_information(self, point, self.completed(point, rough=False), suspects)
-                for point in points.singly()
-            ]
-        )
+        return np.array([checked_information(self, point, self._louis(point), suspects) for point in points.singly()])
 
     def sharpened(self, optima: Optima) -> Floats:
         """The best information that this grid gives cheaply, to steer by on a finer one."""
         if min(self.rule.points) < _FEWEST_FOR_INFORMATION or not self._affords_information():
             return optima.information
-        return np.array([self.completed(point, rough=False) for point in optima.points.singly()])
+        return np.array([self._louis(point) for point in optima.points.singly()])
 
     def _rule_for_information(self) -> Rule:
         if self.rule.method == "ghermite":

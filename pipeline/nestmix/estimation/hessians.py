@@ -15,7 +15,7 @@ from nestmix.model.small_matrices import finite
 
 # Keep an expensive Hessian if the last step was under 0.001 standard errors.
 _TOO_SHORT_TO_MATTER = 1e-6
-_MOST_BORROWED_STEPS, _EM_STEPS_BETWEEN_HESSIANS = 15, 20
+_MOST_BORROWED_STEPS, _MOST_STEERED_STEPS, _EM_STEPS_BETWEEN_HESSIANS = 15, 8, 20
 
 
 @dataclass(frozen=True)
@@ -66,6 +66,11 @@ class Hessians(ABC):
     def follow(self, move: Move) -> None:
         """Carry the matrices over to the new points."""
 
+    def _remaining(self, move: Move) -> Floats:
+        """The decrement at the new points, by the old matrices."""
+        gradient = move.after.gradient / self.surface.scale[move.after.fits, None]
+        return np.asarray(np.vecdot(gradient, move.axes.step(gradient)))
+
     def _update_by_secant(self, move: Move) -> None:
         positive = move.axes.matrix() * self.surface.scale[move.before.fits, None, None]
         decline = move.before.gradient - move.after.gradient
@@ -84,6 +89,40 @@ class EveryStep(Hessians):
 
     def follow(self, move: Move) -> None:
         self.distrust(move.searches)
+
+
+class Steered(EveryStep):
+    """Newton's method by the steering matrix, for as long as that converges as the Hessian would."""
+
+    def __init__(self, surface: Surface, start: Points, guess: Floats | None = None) -> None:
+        super().__init__(surface, start, guess)
+        self._may_steer = np.ones(len(start), bool)
+        self._proven = np.zeros(len(start), bool)
+
+    def renew(self, searches: Ints, points: Points) -> None:
+        steered = self._may_steer[searches]
+        if steered.any():
+            self.matrix[searches[steered]] = self.surface.steering(points[steered])
+            steered &= finite(self.matrix[searches])
+        self.due[searches] = False
+        if not steered.all():
+            super().renew(searches[~steered], points[~steered])
+
+    def conclusive(self, searches: Ints) -> Mask:
+        return self.exact[searches] | self._proven[searches]
+
+    def distrust(self, searches: Ints) -> None:
+        super().distrust(searches)
+        self._may_steer[searches] = self._proven[searches] = False
+
+    def follow(self, move: Move) -> None:
+        searches, remaining = move.searches, self._remaining(move)
+        slow = (remaining > 0.01 * move.decrement) & ((move.decrement < 0.1) | (move.iterations > _MOST_STEERED_STEPS))
+        self._may_steer[searches] &= ~slow
+        self._proven[searches] = self._may_steer[searches] & (remaining < 1e-4 * move.decrement) & ~move.axes.saddle
+        self.exact[searches] = False
+        # After so short a step, a matrix that has proved so good need not be renewed.
+        self.due[searches] = ~(self._proven[searches] & (remaining < _TOO_SHORT_TO_MATTER))
 
 
 class Secant(Hessians):
@@ -118,7 +157,7 @@ class Secant(Hessians):
         keeps = self.exact[searches] & ~self._kept[searches] & (move.decrement < _TOO_SHORT_TO_MATTER)
         kept = self.matrix[searches[keeps]]
         self._update_by_secant(move)
-        remaining = np.vecdot(gradient, move.axes.step(gradient)) / self.surface.scale[move.after.fits] ** 2
+        remaining = self._remaining(move)
         self._slow_steps[searches] += remaining > 0.2 * move.decrement
         slow = self._slow_steps[searches] > self._patience
         far = remaining > 10 * gradient.shape[1]
@@ -181,5 +220,5 @@ class Borrowed(Hessians):
 
 def policy_for(surface: Surface, technique: str) -> type[Hessians]:
     if technique == "newton":
-        return EveryStep if surface.cheap else Secant
+        return (Steered if surface.steers_closely else EveryStep) if surface.cheap else Secant
     return Bfgs if technique == "bfgs" else ForEm

@@ -131,7 +131,7 @@ class _Searches:
         reached, moved = self._step(active, here, axes, ~flat & ~spent, flat & exact & axes.saddle & ~spent)
 
         # Neither a flat gradient nor a failed step means much until the matrix is known to be right.
-        unconfirmed = flat & ~(hessians.conclusive(active) | settings.scouting)
+        unconfirmed = flat & ~(hessians.conclusive(active) | (settings.scouting & ~axes.saddle))
         retrying = unconfirmed | (~flat & ~spent & ~moved & ~exact & (settings.em is None))
         hessians.distrust(active[retrying])
         self._log(active[~retrying], here[~retrying], decrement[~retrying])

@@ -93,6 +93,8 @@ class Surface(ABC):
     anchors: Ints
     cheap = True
     """Whether the information costs so little that every step can have its own."""
+    steers_closely = False
+    """Whether `steering` is mostly as good for steps as the information, and cheaper."""
     detailed = True
     """Whether the optimum's `detail` is needed, so that even a tiny last step must be evaluated."""
     at_once = 100_000

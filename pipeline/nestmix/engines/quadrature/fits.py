@@ -15,6 +15,7 @@ from nestmix.engines.quadrature.family_by_fit import FamilyByFit
 from nestmix.engines.quadrature.grid import Rule
 from nestmix.engines.quadrature.integrand import Chunk, Integrand, Request
 from nestmix.engines.quadrature.mode import Adjoint
+from nestmix.engines.quadrature.two_level import Evaluation, TwoLevel
 from nestmix.execution.parts import size_of
 from nestmix.kernels.segments import segment_dot, spread_dot
 from nestmix.model.families import Family
@@ -42,6 +43,13 @@ class Requests:
         arrays = self.coefficients[place], self.auxiliary[place], self.factor[place], self.tangents[place]
         return Request(*arrays, self.rule, self.remember, self.threads)
 
+    def to_theta(self, derivatives: Floats) -> Floats:
+        """Along the second axis, those by the factor's entries, which follow the coefficients', as those by θ."""
+        count, parameters, size, _ = self.tangents.shape
+        before, by_factor, after = np.split(derivatives, self.coefficients.shape[1] + np.array([0, size**2]), axis=1)
+        by_theta = np.einsum("fke,fe...->fk...", self.tangents.reshape(count, parameters, size**2), by_factor)
+        return np.concatenate([before, by_theta, after], axis=1)
+
 
 class ChunkFits:
     """The fits' rows, with the modes that each was last found to have."""
@@ -50,18 +58,29 @@ class ChunkFits:
         self.fit_rows, self._family = fit_rows, model.parameters.family
         self._chunks: dict[int, Chunk] = {}
         self._stack: _Stack | None = None
+        self._two_level: TwoLevel | None = None
         self._sizes = model.parameters.random.sizes
 
     @property
     def nbytes(self) -> int:
-        return size_of([self.fit_rows, list(self._chunks.values()), self._stack])
+        return size_of([self.fit_rows, list(self._chunks.values()), self._stack, self._two_level])
+
+    def compiled(self, requests: Requests, information: bool = False, auxiliary_columns: bool = True) -> Evaluation:
+        """By `TwoLevel`, for a model to which it applies."""
+        if self._two_level is None:
+            self._two_level = TwoLevel.of(self.fit_rows, self._family)
+        point = requests.coefficients, requests.factor, requests.auxiliary
+        options = requests.rule, requests.remember, information, auxiliary_columns
+        return self._two_level.evaluate(requests.fits, *point, *options)
 
     def __getitem__(self, fit: int) -> Chunk:
         """One fit on its own. A version that is new starts from the modes of the first."""
         if fit not in self._chunks:
             self._chunks[fit] = Chunk.of(self.fit_rows[fit], self._family)
         chunk = self._chunks[fit]
-        if not chunk.hint and self.fit_rows.variation and 0 in self._chunks:
+        if self._two_level:
+            chunk.hint[:] = [self._two_level.modes(np.array([fit]))]
+        elif not chunk.hint and self.fit_rows.variation and 0 in self._chunks:
             chunk.hint[:] = self._chunks[0].hint
         return chunk
 
@@ -76,6 +95,8 @@ class ChunkFits:
             return
         if self._stack is None:
             self._stack = _Stack.of(self.fit_rows, self._family, self._sizes)
+        if self._two_level:
+            self._stack.modes[:] = [self._two_level.modes(np.arange(len(self.fit_rows)))]
         for first in range(0, count, step):
             yield StackedPiece.of(self._stack, model, requests, np.arange(first, min(first + step, count)))
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from nestmix.arrays import Floats
 from nestmix.engines.model_rows import Model
 from nestmix.engines.quadrature.fits import ChunkFits, Piece, Requests
 from nestmix.engines.quadrature.integrand import Integrand, RowTerms
+from nestmix.engines.quadrature.two_level import TwoLevel
 from nestmix.execution.parts import total
 from nestmix.kernels.segments import segment_dot
 
@@ -29,7 +31,12 @@ def _pieces(chunks: list[ChunkFits], model: Model, requests: Requests) -> Iterat
 
 @np.errstate(all="ignore")
 def evaluate_shard(chunks: list[ChunkFits], model: Model, requests: Requests) -> tuple[Floats, Floats, Floats]:
-    """For each fit: ℓ = Σ w·log f at u = 0; its gradient, X′f′ and then by the auxiliary parameters; and X′|f″|X."""
+    """For each fit: ℓ = Σ w·log f at u = 0; its gradient, X′f′ and then by the auxiliary parameters; and a triangle of
+    X′|f″|X, if the family is concave."""
+    if TwoLevel.applies(model, requests.rule):
+        without = replace(requests, factor=requests.factor[:, :0, :0])
+        evaluations = (chunk.compiled(without, information=True, auxiliary_columns=False) for chunk in chunks)
+        return total((each.value, each.gradient, cast(Floats, each.information)) for each in evaluations)
     count, size = requests.coefficients.shape
     value, gradient = np.zeros(count), np.zeros((count, size + requests.auxiliary.shape[1]))
     lower = np.zeros((count, size, size))

@@ -1,6 +1,7 @@
 """A shard's share of the log likelihood of a nested generalized model, with the exact gradient of that value."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -15,7 +16,9 @@ from nestmix.engines.quadrature.information import add_information
 from nestmix.engines.quadrature.integrand import Chunk, Integrand, Request
 from nestmix.engines.quadrature.mode import Adjoint, Mode, find_mode, through_curvature, through_mode
 from nestmix.engines.quadrature.nodes import Quadrature
+from nestmix.engines.quadrature.two_level import TwoLevel
 from nestmix.engines.quadrature.working_model import working_reduction
+from nestmix.execution.parts import total
 from nestmix.kernels.stacks import premultiply, product, transposed
 from nestmix.kernels.strips import sharing
 from nestmix.shards.sharding import Shard
@@ -44,6 +47,10 @@ def prepare_shard(shard: Shard, models: Models, varying: Varying | None, size: i
 @np.errstate(all="ignore")
 def evaluate_shard(chunks: list[ChunkFits], model: Model, requests: Requests) -> Contributions:
     """ℓ = Σ w·log L over each fit's top-level groups, and its gradient."""
+    if TwoLevel.applies(model, requests.rule):
+        evaluations = (chunk.compiled(requests) for chunk in chunks)
+        value, gradient, unsettled = total((each.value, each.gradient, each.unsettled * 1) for each in evaluations)
+        return Contributions(value, requests.to_theta(gradient), unsettled)
     count = len(requests.fits)
     size = requests.coefficients.shape[1] + requests.tangents.shape[1] + requests.auxiliary.shape[1]
     sums = Contributions(np.zeros(count), np.zeros((count, size)), np.zeros(count, np.int64))
@@ -76,6 +83,13 @@ def group_scores(chunk: ChunkFits, model: Model, requests: Requests) -> tuple[Fl
         scores.append(integrand.group_scores(adjoint.eta, adjoint.local, adjoint.factor, piece.request.tangents))
     by_row, others = zip(*scores, strict=True)
     return np.concatenate(by_row), np.concatenate(others, axis=1)
+
+
+@np.errstate(all="ignore")
+def two_level_information(chunks: list[ChunkFits], requests: Requests) -> Floats:
+    """(fits, parameters, parameters), with the working columns first, for a model to which `TwoLevel` applies."""
+    information = total(cast(Floats, chunk.compiled(requests, information=True).information) for chunk in chunks)
+    return requests.to_theta(requests.to_theta(information).mT)
 
 
 @np.errstate(all="ignore")

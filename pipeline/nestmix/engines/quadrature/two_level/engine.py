@@ -14,6 +14,7 @@ from nestmix.engines.quadrature.two_level.bundles import Bundles
 from nestmix.engines.quadrature.two_level.kernels import run_passes
 from nestmix.engines.quadrature.two_level.versions import Observations, Tally, Versions
 from nestmix.engines.quadrature.two_level.work_kernels import MATRICES, VECTORS, lines_for
+from nestmix.execution.parts import size_of
 from nestmix.kernels.lanes import LANES, as_floats, new_lanes
 from nestmix.model.families import Family
 from nestmix.model.families.buffer import BLOCK, ROWS, sweep_address
@@ -84,10 +85,22 @@ class TwoLevel:
             and not (model.structure.crossed or model.working.coded.size or model.parameters.family.inflation)
         )
 
-    def share_modes(self, version: int) -> None:
-        """Let every version start from this one's modes."""
-        by_version = self._modes.reshape(len(self._fit_rows), self._bundle_counts[0], self._modes.shape[1])
-        by_version[:] = by_version[version].copy()
+    @property
+    def nbytes(self) -> int:
+        return size_of([self._versions, self._bundles, self._modes], {id(self._fit_rows.rows.y)})
+
+    def modes(self, fits: Ints) -> Floats:
+        """Those that were last remembered (q, groups), one fit after another."""
+        bundles, counts = self._bundles, self._bundle_counts[fits]
+        samples = np.zeros_like(fits) if self._fit_rows.variation else fits
+        chosen = ranges(bundles.of_samples[samples], counts)
+        groups = np.diff(bundles.starts)[chosen]
+        lanes = ranges(np.zeros_like(groups), groups)
+        by_lane = self._modes.reshape(len(self._modes), self._modes.shape[1] // LANES, LANES)
+        modes = by_lane[np.repeat(ranges(self._first_modes[fits], counts), groups), :, lanes]
+        entries = np.repeat(np.repeat(np.arange(len(fits)), counts), groups)
+        in_order = np.argsort(entries * len(bundles.order) + bundles.order[ranges(bundles.starts[chosen], groups)])
+        return np.ascontiguousarray(modes[in_order].T)
 
     @np.errstate(all="ignore")
     def evaluate(
@@ -99,11 +112,13 @@ class TwoLevel:
         rule: Rule,
         remember: bool = True,
         information: bool = False,
+        auxiliary_columns: bool = True,
     ) -> Evaluation:
         """For coefficients (fits, p), factor (fits, q, q) and auxiliary (fits, a); fits may repeat.
 
         A factor of shape (fits, 0, 0) gives the regression without effects. `remember` keeps the modes as each fit's
-        next start; of a fit that repeats, those of its last entry that settled.
+        next start; of a fit that repeats, those of its last entry that settled. Without `auxiliary_columns`, the
+        information is that of the coefficients and the factor alone.
         """
         fits, q = np.asarray(fits, np.int64), factor.shape[1]
         places = ranges(self._first_modes[fits], self._bundle_counts[fits])
@@ -114,10 +129,11 @@ class TwoLevel:
             kept = np.repeat(~evaluation.unsettled, self._bundle_counts[fits])
             self._modes[places[kept]] = modes[kept]
         if information:
-            return evaluation._replace(information=self._information(replace(request, modes=modes), evaluation))
+            matrix = self._information(replace(request, modes=modes), evaluation, auxiliary_columns)
+            return evaluation._replace(information=matrix)
         return evaluation
 
-    def _information(self, request: _Request, evaluation: Evaluation) -> Floats:
+    def _information(self, request: _Request, evaluation: Evaluation, auxiliary_columns: bool) -> Floats:
         """Louis's for the coefficients and the factor. The sweeps lack the second derivatives by auxiliary parameters,
         whose columns are differences of the gradient."""
         louis = evaluation.information
@@ -125,6 +141,8 @@ class TwoLevel:
             finer = replace(request.rule, points=(_FEWEST_FOR_INFORMATION,))
             louis = self._evaluate(replace(request, rule=finer), True)[0].information
         assert louis is not None
+        if not auxiliary_columns:
+            return louis
         count, known, extra = len(louis), louis.shape[1], request.auxiliary.shape[1]
         information = np.empty((count, known + extra, known + extra))
         information[:, :known, :known] = louis
@@ -144,25 +162,24 @@ class TwoLevel:
         modes, unsettled = self._run(request, sums)
         value = sums[:, 0] + self._versions.constants[request.fits]
         by_auxiliary = np.zeros(request.auxiliary.shape)
-        for entry, fit in enumerate(request.fits.tolist() if family.auxiliary else ()):
-            by_local = sums[entry, 1 + known : triangle].reshape(family.local, -1)
-            varying, by_auxiliary[entry] = self._auxiliary_part(fit, request.auxiliary[entry], by_local)
-            value[entry] += varying
+        if family.auxiliary and count:
+            varying, by_auxiliary = self._auxiliary_parts(request, sums[:, 1 + known : triangle])
+            value += varying
         matrix = sums[:, triangle + _places_in_triangle(known)] if information else None
         by_factor = sums[:, 1 + p : 1 + known].reshape(count, q, q)
         return Evaluation(value, sums[:, 1 : 1 + p], by_factor, by_auxiliary, unsettled, matrix), modes
 
-    def _auxiliary_part(self, fit: int, auxiliary: Floats, by_local: Floats) -> tuple[float, Floats]:
-        """The family's `varying` part of the value, and the gradient, given the pass's (local, categories or 1)."""
-        if fit not in self._tallies:
-            self._tallies[fit] = self._versions.tally(self._fit_rows, self._family, fit)
-        distinct, weights = self._tallies[fit]
-        values, slopes = self._family.varying(distinct, auxiliary)
-        by_value = np.zeros((len(by_local), len(weights)))
-        by_value[:, : by_local.shape[1]] = by_local
-        by_value += slopes * weights
-        gradient = self._family.pull_back(by_value, distinct, auxiliary, np.array([0, len(weights)]))
-        return float((values * weights).sum()), gradient[:, 0]
+    def _auxiliary_parts(self, request: _Request, by_local: Floats) -> tuple[Floats, Floats]:
+        """The family's `varying` part of each value, and the gradients, given the passes' by the local inputs."""
+        # Probes and ladders mostly leave the auxiliary parameters as they are.
+        leaders, shared = _distinct_rows(np.column_stack([request.fits, request.auxiliary]))
+        parts = []
+        for fit, auxiliary in zip(request.fits[leaders].tolist(), request.auxiliary[leaders], strict=True):
+            if fit not in self._tallies:
+                self._tallies[fit] = self._versions.tally(self._fit_rows, self._family, fit)
+            parts.append(self._tallies[fit].at(self._family, auxiliary))
+        values, gradients, jacobians = (np.array(part)[shared] for part in zip(*parts, strict=True))
+        return values, gradients + (jacobians * by_local[:, None]).sum(axis=2)
 
     def _shared_passes(self, request: _Request) -> tuple[Ints, Ints]:
         """The entries for which a pass is made, and each entry's pass. Versions with the same rows, parameters and
@@ -171,9 +188,7 @@ class TwoLevel:
         if count < 2 or not (self._fit_rows.variation and self._versions.same_rows):
             return np.arange(count), np.arange(count)
         parts = (request.coefficients, request.factor, request.auxiliary, request.modes, np.zeros(count))
-        keys = np.ascontiguousarray(np.hstack([part.reshape(count, part.size // count) for part in parts]))
-        _, leaders, passes = np.unique(keys.view(f"V{keys[0].nbytes}")[:, 0], return_index=True, return_inverse=True)
-        return leaders, passes
+        return _distinct_rows(np.hstack([part.reshape(count, part.size // count) for part in parts]))
 
     def _family_inputs(self, auxiliary: Floats) -> tuple[Floats, Floats]:
         """Each pass's common value, and its data (2, categories)."""
@@ -222,6 +237,12 @@ class TwoLevel:
         arguments += [modes, sums, unsettled]
         run_passes(*arguments)
         return as_floats(modes)[ranges(first_modes[pass_of], counts)], unsettled[pass_of] > 0
+
+
+def _distinct_rows(keys: Floats) -> tuple[Ints, Ints]:
+    """The first place of each distinct row, and each row's place among those."""
+    as_bytes = np.ascontiguousarray(keys).view(f"V{keys[0].nbytes}")[:, 0]
+    return np.unique(as_bytes, return_index=True, return_inverse=True)[1:]
 
 
 @functools.lru_cache(maxsize=8)

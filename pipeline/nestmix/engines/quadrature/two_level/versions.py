@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nestmix.arrays import Floats
+from nestmix.arrays import Floats, Ints
 from nestmix.engines.fit_rows import FitRows
 from nestmix.model.families import Family
 
@@ -20,11 +20,36 @@ class Observations(NamedTuple):
         return cls(y, trials, np.zeros((0, len(y))))
 
 
-class Tally(NamedTuple):
-    """The distinct values that a family's `varying` tells apart among a fit's rows, and their total weights."""
+@dataclass(frozen=True)
+class Tally:
+    """The distinct values that a family's `varying` tells apart among a fit's rows, and their total weights.
 
-    values: Observations
+    `pull_back` is linear, so its matrix comes from further rows, which have a derivative of 1 by one local input for
+    one category. `padded` has all the rows, `units` those derivatives, and `starts` the segments.
+    """
+
+    distinct: Observations
     weights: Floats
+    padded: Observations
+    units: Floats
+    starts: Ints
+
+    @classmethod
+    def of(cls, values: Floats, weights: Floats, family: Family) -> "Tally":
+        categories = max(family.categories, 1)
+        padded = np.concatenate([values, *[values[:categories]] * family.local])
+        units = np.repeat(np.eye(family.local), categories, axis=1)
+        starts = np.append(0, np.arange(len(values), len(padded) + 1))
+        return cls(Observations.of(values, values), weights, Observations.of(padded, padded), units, starts)
+
+    def at(self, family: Family, auxiliary: Floats) -> tuple[float, Floats, Floats]:
+        """The sum of `varying`, its gradient, and the matrix (auxiliary, local·categories) of `pull_back`."""
+        values, slopes = family.varying(self.distinct, auxiliary)
+        by_local = np.zeros((family.local, len(self.padded.y)))
+        by_local[:, : len(self.weights)] = slopes * self.weights
+        by_local[:, len(self.weights) :] = self.units
+        pulled = family.pull_back(by_local, self.padded, auxiliary, self.starts)
+        return float((values * self.weights).sum()), pulled[:, 0], pulled[:, 1:]
 
 
 @dataclass(frozen=True)
@@ -75,7 +100,7 @@ class Versions:
         else:
             counts = (y if family.varies_with == "y" else fit_rows.rows.trials)[span]
             values, weights = _weights_by_value(counts, weights, family.categories)
-        return Tally(Observations.of(values, values), weights)
+        return Tally.of(values, weights, family)
 
 
 def _by_version(values: Floats) -> Floats:
