@@ -16,8 +16,7 @@ from nestmix.model.families.buffer import (
     Terms,
     exp,
     fill,
-    fill_from_exp,
-    log1p_and_share,
+    fill_from_log1p,
     log_normal_cdf,
     log_normal_pdf,
     logistic_from,
@@ -34,8 +33,9 @@ def _logit(eta: float, y: float, trials: float, small: float) -> Terms:
 
 
 @inlined
-def _logit_from_odds(eta: float, odds: float, y: float, trials: float, _: float) -> Terms:
-    softplus, failure = log1p_and_share(odds)
+def _logit_from_odds(
+    eta: float, odds: float, softplus: float, failure: float, y: float, trials: float, _: float
+) -> Terms:
     p = odds * failure
     expected = trials * p
     return y * eta - trials * softplus, y - expected, -expected * failure, expected * failure * (p - failure)
@@ -81,7 +81,7 @@ def _logit_sweep(count: int, full: int, buffer: Any) -> None:
 
 
 def _odds_sweep(count: int, full: int, buffer: Any) -> None:
-    fill_from_exp(_logit_from_odds, count, full, buffer)
+    fill_from_log1p(_logit_from_odds, 1.0, count, buffer)
 
 
 def _probit_sweep(count: int, full: int, buffer: Any) -> None:

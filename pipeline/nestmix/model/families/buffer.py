@@ -46,17 +46,27 @@ def fill(terms: Callable[..., Terms], count: int, full: int, buffer: Any) -> Non
 
 
 @inlined
-def fill_from_exp(terms: Callable[..., Terms], count: int, full: int, buffer: Any) -> None:
+def fill_from_exp(terms: Callable[..., Terms], count: int, buffer: Any) -> None:
     """As `fill`, for a function that takes e^η after η."""
     common = buffer[COMMON * BLOCK]
-    if full:
-        for i in range(count):
-            eta, exp_eta = buffer[i], buffer[EXP_ETA * BLOCK + i]
-            store(terms(eta, exp_eta, buffer[FIRST * BLOCK + i], buffer[SECOND * BLOCK + i], common), i, True, buffer)
-    else:
-        for i in range(count):
-            eta, exp_eta = buffer[i], buffer[EXP_ETA * BLOCK + i]
-            store(terms(eta, exp_eta, buffer[FIRST * BLOCK + i], buffer[SECOND * BLOCK + i], common), i, False, buffer)
+    for i in range(count):
+        data = buffer[FIRST * BLOCK + i], buffer[SECOND * BLOCK + i]
+        store(terms(buffer[i], buffer[EXP_ETA * BLOCK + i], data[0], data[1], common), i, True, buffer)
+
+
+@inlined
+def fill_from_log1p(terms: Callable[..., Terms], scale: float, count: int, buffer: Any) -> None:
+    """As `fill_from_exp`, where the function then takes log(1 + x) and 1/(1 + x), for x = scale·e^η up to 1e300."""
+    # In one loop, the chain from the division through the series is too long for the processor to overlap.
+    for i in range(count):
+        parts = _log1p_parts(scale * buffer[EXP_ETA * BLOCK + i])
+        buffer[VALUE * BLOCK + i], buffer[SLOPE * BLOCK + i], buffer[CURVE * BLOCK + i] = parts
+    common = buffer[COMMON * BLOCK]
+    for i in range(count):
+        logged = buffer[VALUE * BLOCK + i] * 0.6931471805599453 + _twice_atanh(buffer[SLOPE * BLOCK + i])
+        exp_eta, share = buffer[EXP_ETA * BLOCK + i], buffer[CURVE * BLOCK + i]
+        data = buffer[FIRST * BLOCK + i], buffer[SECOND * BLOCK + i]
+        store(terms(buffer[i], exp_eta, logged, share, data[0], data[1], common), i, True, buffer)
 
 
 @inlined
@@ -113,8 +123,8 @@ def _twice_atanh(s: float) -> float:
 
 
 @inlined
-def log1p_and_share(x: float) -> tuple[float, float]:
-    """log(1 + x) and 1/(1 + x) by one division, for x from 0 to 1e300."""
+def _log1p_parts(x: float) -> tuple[float, float, float]:
+    """k and s for which log(1 + x) = k·log 2 + 2·atanh s, and 1/(1 + x), by one division."""
     whole = 1.0 + x
     # With this offset, the exponent's bits give the power of two that leaves a mantissa from √½ to √2.
     exponent = (np.float64(whole).view(np.int64) + 0x00095F619980C433) & 0x7FF0000000000000
@@ -123,7 +133,7 @@ def log1p_and_share(x: float) -> tuple[float, float]:
     # The mantissa less one, without the digits of a small x that `whole` has lost.
     rest = x * scale + (scale - 1.0)
     inverse = 1.0 / (whole * (rest + 2.0))
-    return power * 0.6931471805599453 + _twice_atanh(rest * whole * inverse), (rest + 2.0) * inverse
+    return power, rest * whole * inverse, (rest + 2.0) * inverse
 
 
 @inlined

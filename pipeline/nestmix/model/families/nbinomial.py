@@ -11,7 +11,7 @@ import numpy as np
 from nestmix.arrays import Array, Floats, Ints
 from nestmix.kernels.conventions import inlined
 from nestmix.kernels.loader import kernel
-from nestmix.model.families.buffer import BLOCK, COMMON, Sweep, Terms, exp, fill, fill_from_exp, log1p, log1p_and_share
+from nestmix.model.families.buffer import BLOCK, COMMON, Sweep, Terms, exp, fill, fill_from_exp, fill_from_log1p, log1p
 from nestmix.model.families.family import Moments, Observed, Variance, log_factorial
 from nestmix.model.families.poisson import Poisson
 from nestmix.model.families.rising_products import rising_from, rising_rows
@@ -40,9 +40,8 @@ def _at_any_alpha(eta: float, mean: float, y: float, _: float, alpha: float) -> 
 
 
 @inlined
-def _at_ordinary_alpha(eta: float, mean: float, y: float, _: float, alpha: float) -> Terms:
+def _at_ordinary_alpha(eta: float, mean: float, logged: float, u: float, y: float, _: float, alpha: float) -> Terms:
     """Dividing by α, and not by αμ, is done once for all rows; it would lose digits near the Poisson limit."""
-    logged, u = log1p_and_share(alpha * mean)
     size = 1.0 / alpha
     return _mean_terms(eta, mean, y, alpha, u, logged * size, (logged * size - mean * u) * size)
 
@@ -86,10 +85,11 @@ def _mean_sweep(count: int, full: int, buffer: Any) -> None:
 
 
 def _sweep_from_mean(count: int, full: int, buffer: Any) -> None:
-    if 1e-3 < buffer[COMMON * BLOCK] < 1e100:
-        fill_from_exp(_at_ordinary_alpha, count, full, buffer)
+    alpha = buffer[COMMON * BLOCK]
+    if 1e-3 < alpha < 1e100:
+        fill_from_log1p(_at_ordinary_alpha, alpha, count, buffer)
     else:
-        fill_from_exp(_at_any_alpha, count, full, buffer)
+        fill_from_exp(_at_any_alpha, count, buffer)
 
 
 def _constant_sweep(count: int, full: int, buffer: Any) -> None:

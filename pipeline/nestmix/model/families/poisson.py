@@ -32,7 +32,7 @@ def _sweep(count: int, full: int, buffer: Any) -> None:
 
 
 def _sweep_from_mean(count: int, full: int, buffer: Any) -> None:
-    fill_from_exp(_from_mean, count, full, buffer)
+    fill_from_exp(_from_mean, count, buffer)
 
 
 class Poisson(Family):

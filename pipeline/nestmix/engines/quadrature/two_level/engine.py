@@ -190,6 +190,15 @@ class TwoLevel:
         parts = (request.coefficients, request.factor, request.auxiliary, request.modes, np.zeros(count))
         return _distinct_rows(np.hstack([part.reshape(count, part.size // count) for part in parts]))
 
+    def _visits(self, fits: Ints) -> Ints:
+        """For the passes of these fits. Those that follow each other over the same rows share a visit."""
+        samples = np.zeros_like(fits) if self._fit_rows.variation else fits
+        row_sets = samples if self._versions.same_rows else fits
+        bounds = np.flatnonzero(np.diff(row_sets, prepend=-1, append=-1))
+        first, of_samples = bounds[:-1], self._bundles.of_samples
+        bundles = of_samples[samples[first]], of_samples[samples[first] + 1]
+        return np.column_stack([*bundles, fits[first], first, bounds[1:]])
+
     def _family_inputs(self, auxiliary: Floats) -> tuple[Floats, Floats]:
         """Each pass's common value, and its data (2, categories)."""
         family, count = self._family, len(auxiliary)
@@ -213,23 +222,23 @@ class TwoLevel:
         fits, rows, versions, bundles = request.fits, self._fit_rows.rows, self._versions, self._bundles
         p, q, family = request.coefficients.shape[1], request.factor.shape[1], self._family
         leaders, pass_of = self._shared_passes(request)
-        samples, version = (np.zeros_like(fits), fits) if self._fit_rows.variation else (fits, np.zeros_like(fits))
         counts = self._bundle_counts[fits]
         first_modes = offsets_of(counts[leaders])
         modes = new_lanes(int(first_modes[-1]), q)
         as_floats(modes)[:] = request.modes[ranges(offsets_of(counts)[leaders], counts[leaders])]
         users = np.argsort(pass_of, kind="stable")
         first_users = offsets_of(np.bincount(pass_of))
-        first_bundles = bundles.of_samples[samples[leaders]]
-        passes = [first_bundles, first_bundles + counts[leaders], version[leaders], first_modes[:-1]]
         unsettled = np.zeros(len(leaders), np.int64)
         from_exp = family.sweep_from_exp
         arguments: list[Any] = [sweep_address(family.sweep), sweep_address(from_exp) if from_exp else 0, family.local]
         arguments += map(np.ascontiguousarray, (rows.x.dense, rows.z[:q], rows.offset[None]))
         arguments += [versions.first, versions.second, versions.row_weights, versions.group_weights]
         arguments += [rows.tree.starts[0], bundles.order, bundles.starts]
-        arguments += [np.column_stack([*passes, first_users[:-1], first_users[1:]])]
-        arguments += [np.column_stack([version[users], users])]
+        arguments += [
+            self._visits(fits[leaders]),
+            np.column_stack([first_modes[:-1], first_users[:-1], first_users[1:]]),
+        ]
+        arguments += [np.column_stack([fits[users], users])]
         arguments += [np.ascontiguousarray(part[leaders], float) for part in (request.coefficients, request.factor)]
         arguments += self._family_inputs(request.auxiliary[leaders])
         arguments += [_grid(request.rule.points[0], q), float(request.rule.tolerance), request.rule.iterations]

@@ -15,6 +15,7 @@ from nestmix.engines.quadrature.two_level.work_kernels import (
     FACTOR_T,
     FIRST_DATA,
     MODE,
+    OFFSET,
     SECOND_DATA,
     STEP,
     WEIGHT,
@@ -27,8 +28,9 @@ from nestmix.kernels.lanes import LANES, LaneArray, every, spread, total, where
 from nestmix.kernels.loader import kernel
 from nestmix.model.families.buffer import COMMON, MODERATE, exp_of_lanes
 
-# The columns of `passes`.
-FIRST_BUNDLE, STOP_BUNDLE, VERSION, FIRST_MODE, FIRST_USER, STOP_USER = range(6)
+# The columns of `visits`, and those of `passes`.
+FIRST_BUNDLE, STOP_BUNDLE, VERSION, FIRST_PASS, STOP_PASS = range(5)
+FIRST_MODE, FIRST_USER, STOP_USER = range(3)
 
 
 class Spans(NamedTuple):
@@ -62,10 +64,9 @@ def _load(spans: Spans, source: Floats, version: int, floats: Floats, line: int)
 
 @inlined
 def _look_up_data(work: Work, table: Floats) -> None:
-    """FIRST_DATA holds categories; `table` (2, categories) has each one's data."""
+    """`table` (2, categories) has each category's data."""
     rows = work.rows
     for i in range(work.depth):
-        rows[CATEGORY, i] = rows[FIRST_DATA, i]
         for category in range(table.shape[1]):
             chosen = rows[CATEGORY, i] == float(category)
             rows[FIRST_DATA, i] = where(chosen, table[0, category], rows[FIRST_DATA, i])
@@ -73,18 +74,27 @@ def _look_up_data(work: Work, table: Floats) -> None:
 
 
 @inlined
-def _take_exponentials(work: Work) -> bool:
-    """Fill EXP_BASE, if e^η at any node is that times one number for the lane."""
-    rows, suitable = work.rows, spread(1.0)
+def _has_constant_z(work: Work) -> bool:
+    """If so, e^η at any node is EXP_BASE times one number for the lane."""
+    rows, constant = work.rows, spread(1.0)
     for line in range(work.lines.z, work.lines.z + work.q):
         for i in range(work.depth):
-            suitable = where(rows[line, i] == rows[line, 0], suitable, 0.0)
-    if not every(suitable):
-        return False
+            constant = where(rows[line, i] == rows[line, 0], constant, 0.0)
+    return every(constant)
+
+
+@inlined
+def _set_base(work: Work, coefficients: Floats, exponentials: bool) -> bool:
+    """BASE, and with `exponentials` EXP_BASE. Returns whether that can be used."""
+    rows, moderate = work.rows, spread(1.0)
     for i in range(work.depth):
-        suitable = where(abs(rows[BASE, i]) < MODERATE / 2, suitable, 0.0)
+        rows[BASE, i] = rows[OFFSET, i]
+    for j in range(work.p):
+        add_multiple(work, BASE, spread(coefficients[j]), work.lines.x + j)
+    for i in range(work.depth if exponentials else 0):
+        moderate = where(abs(rows[BASE, i]) < MODERATE / 2, moderate, 0.0)
         rows[EXP_BASE, i] = exp_of_lanes(rows[BASE, i])
-    return every(suitable)
+    return exponentials and every(moderate)
 
 
 @kernel
@@ -102,6 +112,7 @@ def run_passes(
     group_starts: Ints,
     order: Ints,
     bundle_starts: Ints,
+    visits: Ints,
     passes: Ints,
     users: Ints,
     coefficients: Floats,
@@ -125,7 +136,8 @@ def run_passes(
     sums: Floats,
     unsettled: Ints,
 ) -> None:
-    """A pass goes over one sample's bundles at one set of parameters, and moves `modes` from their starts.
+    """A visit loads each bundle of one sample's rows once, for all its passes. A pass is at one set of parameters, and
+    moves `modes` from their starts.
 
     Its users differ only in their groups' weights; `users` has each one's version and its row of `sums`. The arrays
     from `offset` to `group_weights` have a row for each version, or one for all. `floats` is the memory of `rows`, and
@@ -133,13 +145,9 @@ def run_passes(
     """
     p, q, categories = len(x), len(z), tables.shape[2]
     lines, triangle = lines_for(p, q, local), 1 + len(scores) + local * max(categories, 1)
-    for job in range(len(passes)):
-        version, place = passes[job, VERSION], passes[job, FIRST_MODE]
-        buffer[COMMON, 0] = spread(commons[job])
-        for a in range(q):
-            for b in range(q):
-                matrices[FACTOR, a, b] = matrices[FACTOR_T, b, a] = spread(factors[job, a, b])
-        for bundle in range(passes[job, FIRST_BUNDLE], passes[job, STOP_BUNDLE]):
+    for visit in range(len(visits)):
+        version = visits[visit, VERSION]
+        for bundle in range(visits[visit, FIRST_BUNDLE], visits[visit, STOP_BUNDLE]):
             first, groups = bundle_starts[bundle], bundle_starts[bundle + 1] - bundle_starts[bundle]
             for lane in range(LANES):
                 group = order[first + min(lane, groups - 1)]
@@ -150,26 +158,31 @@ def run_passes(
             chosen = Spans(spans[0], spans[1], depth, whole)
             for column in range(p + q):
                 _load(chosen, x if column < p else z, column if column < p else column - p, floats, lines.x + column)
-            _load(chosen, offset, version, floats, BASE)
-            _load(chosen, first_data, version, floats, FIRST_DATA)
+            _load(chosen, offset, version, floats, OFFSET)
+            _load(chosen, first_data, version, floats, CATEGORY if categories else FIRST_DATA)
             _load(chosen, second_data, version, floats, SECOND_DATA)
             _load(chosen, row_weights, version, floats, WEIGHT)
-            for j in range(p):
-                add_multiple(work, BASE, spread(coefficients[job, j]), lines.x + j)
-            if categories:
-                _look_up_data(work, tables[job])
-            sweeps = Sweeps(plain_sweep, sweep_from_exp if sweep_from_exp and _take_exponentials(work) else 0)
-            for a in range(q):
-                vectors[STEP, a] = modes[place, a]
-            at_mode, settled = find_modes(work, sweeps, tolerance, iterations)
-            unsettled[job] += not settled
-            for a in range(q):
-                modes[place, a] = vectors[MODE, a]
-            place += 1
-            differentiate(work, integrate(work, sweeps, at_mode, grid, triangle), categories)
-            for user in range(passes[job, FIRST_USER], passes[job, STOP_USER]):
-                weighting, target = min(users[user, 0], len(group_weights) - 1), users[user, 1]
-                for lane in range(LANES):
-                    lane_floats[lane] = group_weights[weighting, order[first + lane]] if lane < groups else 0.0
-                for entry in range(len(result)):
-                    sums[target, entry] += total(lane_weights[0] * result[entry])
+            exponentials = sweep_from_exp != 0 and _has_constant_z(work)
+
+            for job in range(visits[visit, FIRST_PASS], visits[visit, STOP_PASS]):
+                place = passes[job, FIRST_MODE] + bundle - visits[visit, FIRST_BUNDLE]
+                buffer[COMMON, 0] = spread(commons[job])
+                for a in range(q):
+                    vectors[STEP, a] = modes[place, a]
+                    for b in range(q):
+                        matrices[FACTOR, a, b] = matrices[FACTOR_T, b, a] = spread(factors[job, a, b])
+                if categories:
+                    _look_up_data(work, tables[job])
+                sweeps = Sweeps(plain_sweep, sweep_from_exp if _set_base(work, coefficients[job], exponentials) else 0)
+                at_mode, settled = find_modes(work, sweeps, tolerance, iterations)
+                unsettled[job] += not settled
+                for a in range(q):
+                    modes[place, a] = vectors[MODE, a]
+                differentiate(work, integrate(work, sweeps, at_mode, grid, triangle), categories)
+
+                for user in range(passes[job, FIRST_USER], passes[job, STOP_USER]):
+                    weighting, target = min(users[user, 0], len(group_weights) - 1), users[user, 1]
+                    for lane in range(LANES):
+                        lane_floats[lane] = group_weights[weighting, order[first + lane]] if lane < groups else 0.0
+                    for entry in range(len(result)):
+                        sums[target, entry] += total(lane_weights[0] * result[entry])

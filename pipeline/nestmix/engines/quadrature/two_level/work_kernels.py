@@ -19,7 +19,7 @@ def _places(count: int) -> Any:
 
 
 # The first lines of `Work.rows`. BASE is η without the effects, and PRECISION is −w·f″.
-BASE, EXP_BASE, WEIGHT, FIRST_DATA, SECOND_DATA, CATEGORY, PRECISION, MOVED, BY_PRECISION, NAMED_LINES = _places(10)
+OFFSET, BASE, EXP_BASE, WEIGHT, FIRST_DATA, SECOND_DATA, CATEGORY, PRECISION, MOVED, BY_PRECISION, LINES = _places(11)
 # `Work.vectors`. An effect is v, its shift is u = Λv, and a score is Σ w·f′·z.
 MODE, STEP, EFFECT, SHIFT, MODE_SCORE, SCORE, BY_MODE, RIGHT, HALF, SOLVED, VECTORS = _places(11)
 # `Work.matrices`. GRAM is −Σ w·f″·zz′, CURVATURE is H = I + Λ′·GRAM·Λ, and ROOT the upper triangle T with TT′ = H⁻¹.
@@ -62,7 +62,7 @@ class Work(NamedTuple):
 
 @inlined
 def lines_for(p: int, q: int, local: int) -> Lines:
-    x = int(NAMED_LINES)
+    x = int(LINES)
     at_mode = x + p + q
     at_node = at_mode + 4 + 3 * local
     adjoints = at_node + 4 + 3 * local
