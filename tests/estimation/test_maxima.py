@@ -106,21 +106,26 @@ def test_a_count_model_does_not_end_below_those_it_contains():
     assert all(np.diff(heights, axis=axis).min() > -1e-5 for axis in (0, 1))
 
 
-def fit_truncated(seed):
+def fit_truncated(seed, points=1):
     rng = np.random.default_rng(seed)
     site, x = rng.integers(20, size=110), rng.normal(size=110)
     mean = np.exp(0.5 + 0.5 * x + 1.3 * rng.normal(size=20)[site])
     frame = pd.DataFrame({"site": site, "x": x, "y": rng.negative_binomial(mean / 4, 1 / 5)})
     spec = {"formula": "y ~ x + (1 | site)", "family": "nbinomial", "dispersion": "constant", "truncated": True}
-    return nestmix.fit(
-        spec | {"integration": {"method": "laplace"}, "optimizer": {"iterations": 25}}, frame[frame.y > 0]
-    )
+    return nestmix.fit(spec | {"integration": {"points": points}, "optimizer": {"iterations": 25}}, frame[frame.y > 0])
 
 
 def test_a_spike_of_laplace_is_passed_over_for_truncated_counts():
     result = fit_truncated(20)
     # From glmmTMB 1.1.5, started at a small variance.
     assert result.converged and statistics(result)["log_likelihood"] == pytest.approx(-77.701924, abs=1e-5)
+
+
+def test_a_regression_that_runs_off_is_not_the_start():
+    result = fit_truncated(5, points=40)
+    # From maximizing the integrals by the trapezoid rule, with SciPy.
+    assert result.converged and statistics(result)["log_likelihood"] == pytest.approx(-158.3857, abs=5e-3)
+    assert estimates(result)["x"] == pytest.approx(0.66248, abs=1e-3)
 
 
 def test_a_fit_that_ends_on_a_spike_blames_the_integration():

@@ -75,6 +75,7 @@ CASES = {
     "binomial": {"formula": "hits ~ x + (1 | a)", "family": "binomial", "trials": "n", "weights": SAMPLING},
     "poisson": {"formula": "count ~ x + (1 | a/b)", "family": "poisson", "exposure": "w", "integration": {"points": 3}},
     "nbinomial": {"formula": "count ~ x + (1 | a)", "family": "nbinomial", "vce": {"cluster": "pair"}},
+    "exposure": {"formula": "count ~ x + (1 | a)", "family": "nbinomial", "exposure": "w"},
     "gamma": {"formula": "size ~ x + (1 | a)", "family": "gamma", "integration": {"method": "ghermite"}},
     "ordinal": {"formula": "grade ~ x + (1 | a)", "family": "ordinal"},
     "beta": {"formula": "I(size / (1 + size)) ~ x + (1 | a)", "family": "beta", "integration": {"check": False}},

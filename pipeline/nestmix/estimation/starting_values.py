@@ -5,14 +5,14 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from nestmix.arrays import Floats
+from nestmix.arrays import Floats, Mask
 from nestmix.engines.quadrature import regression as without_effects
 from nestmix.errors import SpecError, suggest
 from nestmix.estimation.generalized_likelihood import GeneralizedLikelihood
 from nestmix.estimation.infinite_estimates import brought_back, weak_directions
 from nestmix.estimation.likelihood import Likelihood
 from nestmix.estimation.linear_likelihood import LinearLikelihood, Solution
-from nestmix.estimation.optimizer import Settings, climb
+from nestmix.estimation.optimizer import Optima, Settings, climb
 from nestmix.estimation.regression import fit_regressions
 from nestmix.estimation.response_checks import ResponseScan
 from nestmix.estimation.surface import Points
@@ -26,6 +26,8 @@ _LARGEST_GRID = 5_000
 _PILOT_GROUPS = 5_000
 _PILOT_SERIES, _PILOT_ROWS = 60, 100_000
 _RESCALINGS = 10
+# With less information per unit of η, the data do not hold a coefficient in place.
+_LEAST_INFORMATION = 1e-3
 
 
 @np.errstate(all="ignore")
@@ -89,10 +91,9 @@ def generalized_start(likelihood: GeneralizedLikelihood, response: ResponseScan)
         gamma[:] = 0.0
         auxiliary[:] = np.arange(auxiliary.shape[1]) if spec.family == "ordinal" else np.array(family.anchors(0)) >= 0
         return vectors, regression
-    for fit in likelihood.fits if family.auxiliary else ():
-        if family.runaway(family.report(auxiliary[fit]), finished=False):
-            # The dispersion has stood in for the random effects.
-            vectors[fit] = constant[fit]
+    # The dispersion has stood in for the random effects, and it or the coefficients have run off.
+    ran_off = _has_run_off(likelihood, optima)
+    vectors[ran_off] = constant[ran_off]
     if method in (None, "iv"):
         theta[:] = _variances_from_residuals(likelihood, vectors)
     for fit in likelihood.fits if family.inflation else ():
@@ -101,6 +102,20 @@ def generalized_start(likelihood: GeneralizedLikelihood, response: ResponseScan)
     if family.vanishing:
         vectors[:, -1] = np.maximum(np.abs(vectors[:, -1]), 0.05)
     return vectors, regression
+
+
+def _has_run_off(likelihood: GeneralizedLikelihood, regressions: Optima) -> Mask:
+    """Under a concave family, coefficients that run off do so with random effects too, so they are left there."""
+    parameters = likelihood.parameters
+    family, count = parameters.family, parameters.basis.count
+    if not family.auxiliary:
+        return np.zeros(len(regressions), bool)
+    reported = map(family.report, parameters.split(regressions.points.x)[2])
+    ran_off = np.array([bool(family.runaway(values, finished=False)) for values in reported])
+    if not family.concave and parameters.random.count:
+        information = np.nan_to_num(regressions.information[:, :count, :count] / likelihood.scale[:, None, None])
+        ran_off |= np.linalg.eigvalsh(information).min(axis=1, initial=np.inf) < _LEAST_INFORMATION
+    return ran_off
 
 
 def _constant_model(likelihood: GeneralizedLikelihood, response: ResponseScan) -> Floats:

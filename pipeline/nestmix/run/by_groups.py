@@ -25,6 +25,7 @@ from nestmix.run.subset_rows import SubsetRows
 from nestmix.run.subsets import Subsets
 from nestmix.run.workspaces import BATCH
 from nestmix.shards.derived_columns import Derivation
+from nestmix.spec.random_effects import INTERCEPT_ONLY, random_blocks
 
 log = logging.getLogger("nestmix")
 
@@ -145,7 +146,9 @@ def _side_by_side(
 ) -> None:
     job, subsets, (least, most) = plan.job, plan.subsets.take(places), _ROWS_PER_TASK
     # Work is saved and reported task by task, and some models' rows take several times as long.
-    most = most if job.spec.linear and not (job.spec.residuals or job.spec.scaled_f) else max(most // 4, least)
+    one_effect = [block.terms for block in random_blocks(job.spec)] == [INTERCEPT_ONLY]
+    quick = (job.spec.linear or one_effect) and not (job.spec.residuals or job.spec.scaled_f)
+    most = most if quick else max(most // 4, least)
     target = min(max(-(-int(subsets.rows.sum()) // executor.threads), least), most, limit // 2 + 1)
     stage("Dealing out the rows")
     rows = SubsetRows.deal(executor, plan.tables, subsets, target)

@@ -68,6 +68,7 @@ class TwoLevel:
         self._bundle_counts = np.broadcast_to(np.diff(self._bundles.of_samples), len(fit_rows))
         self._first_modes = offsets_of(self._bundle_counts)
         self._modes = np.zeros((self._first_modes[-1], len(fit_rows.rows.z) * LANES))
+        self._factor_sizes = np.zeros(len(fit_rows))
         self._tallies: dict[int, Tally] = {}
 
     @classmethod
@@ -121,12 +122,19 @@ class TwoLevel:
         information is that of the coefficients and the factor alone.
         """
         fits, q = np.asarray(fits, np.int64), factor.shape[1]
-        places = ranges(self._first_modes[fits], self._bundle_counts[fits])
-        request = _Request(fits, coefficients, factor, auxiliary, rule, self._modes[places, : q * LANES])
+        counts, factor_sizes = self._bundle_counts[fits], np.abs(factor).max(axis=(1, 2), initial=0.0)
+        places = ranges(self._first_modes[fits], counts)
+        # Under a much larger factor, it is Λv that stays near what it was.
+        shrinkage = np.where(
+            factor_sizes > 1.5 * self._factor_sizes[fits], self._factor_sizes[fits] / factor_sizes, 1.0
+        )
+        starts = self._modes[places, : q * LANES] * np.repeat(shrinkage, counts)[:, None]
+        request = _Request(fits, coefficients, factor, auxiliary, rule, starts)
         enough_points = not q or rule.points[0] >= _FEWEST_FOR_INFORMATION
         evaluation, modes = self._evaluate(request, information and enough_points)
         if remember and q:
-            kept = np.repeat(~evaluation.unsettled, self._bundle_counts[fits])
+            kept = np.repeat(~evaluation.unsettled, counts)
+            self._factor_sizes[fits[~evaluation.unsettled]] = factor_sizes[~evaluation.unsettled]
             self._modes[places[kept]] = modes[kept]
         if information:
             matrix = self._information(replace(request, modes=modes), evaluation, auxiliary_columns)
@@ -194,7 +202,7 @@ class TwoLevel:
         """For the passes of these fits. Those that follow each other over the same rows share a visit."""
         samples = np.zeros_like(fits) if self._fit_rows.variation else fits
         row_sets = samples if self._versions.same_rows else fits
-        bounds = np.flatnonzero(np.diff(row_sets, prepend=-1, append=-1))
+        bounds = np.flatnonzero(np.append(row_sets, -1) != np.append(-1, row_sets))
         first, of_samples = bounds[:-1], self._bundles.of_samples
         bundles = of_samples[samples[first]], of_samples[samples[first] + 1]
         return np.column_stack([*bundles, fits[first], first, bounds[1:]])

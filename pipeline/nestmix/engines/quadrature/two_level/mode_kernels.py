@@ -1,7 +1,9 @@
 """A bundle's log posterior at given effects, and the search for its modes."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from nestmix.engines.quadrature.two_level.work_kernels import (
     BASE,
@@ -42,6 +44,9 @@ from nestmix.model.families.buffer import BLOCK, ETA, EXP_ETA, FIRST, MODERATE, 
 _BLOCK_DEPTH = BLOCK // LANES
 # The most that one step may move an effect on the scale of η.
 _LONGEST_STEP = 5.0
+_TOP: Any = np.int64(0)
+# Sets of a sweep's terms, as bits: f″; f″ and f‴; log f by the local inputs; and all the terms of those inputs.
+CURVES, _BENDS, LOCAL_SLOPES, _LOCAL = np.array([0b100, 0b1100, 0b10010000, 0b1111110000])
 
 
 class Sweeps(NamedTuple):
@@ -52,9 +57,24 @@ class Sweeps(NamedTuple):
 
 
 @inlined
-def log_posterior(work: Work, sweeps: Sweeps, target: int, full: bool, curves: bool) -> Lanes:
-    """Σ w·log f − ½ v′v at EFFECT. The lines from `target` get the weighted terms: all if `full`, and otherwise the
-    first derivatives, and f″ with `curves`."""
+def _give_data(work: Work, first: int, count: int) -> None:
+    rows, buffer = work.rows, work.buffer
+    for i in range(count):
+        buffer[FIRST, i], buffer[SECOND, i] = rows[FIRST_DATA, first + i], rows[SECOND_DATA, first + i]
+
+
+@inlined
+def _take_terms(work: Work, target: int, terms: int, first: int, count: int) -> None:
+    """Those after f′ whose bits are set in `terms`, times the weights."""
+    rows = work.rows
+    for term in range(2, 4 + 3 * work.local):
+        for i in range(count if terms >> term & 1 else 0):
+            rows[target + term, first + i] = rows[WEIGHT, first + i] * work.buffer[VALUE + term, i]
+
+
+@inlined
+def log_posterior(work: Work, sweeps: Sweeps, target: int, terms: int) -> Lanes:
+    """Σ w·log f − ½ v′v at EFFECT. The lines from `target` get f′ and the other `terms`, times the weights."""
     rows, buffer, z = work.rows, work.buffer, work.lines.z
     apply(work, FACTOR, EFFECT, SHIFT)
     shift, prior = spread(0.0), spread(0.0)
@@ -74,19 +94,14 @@ def log_posterior(work: Work, sweeps: Sweeps, target: int, full: bool, curves: b
         else:
             for i in range(count):
                 buffer[ETA, i] = rows[BASE, first + i] + rows[MOVED, first + i]
-        # The data of a bundle that fits in the buffer stay there from the search for the mode.
-        if full or work.depth > _BLOCK_DEPTH:
-            for i in range(count):
-                buffer[FIRST, i], buffer[SECOND, i] = rows[FIRST_DATA, first + i], rows[SECOND_DATA, first + i]
-        call_address(sweeps.from_exp if from_exp else sweeps.plain, count * LANES, int(full or curves), buffer)
+        if work.depth > _BLOCK_DEPTH:
+            _give_data(work, first, count)
+        call_address(sweeps.from_exp if from_exp else sweeps.plain, count * LANES, terms & ~LOCAL_SLOPES, buffer)
         for i in range(count):
             weight = rows[WEIGHT, first + i]
             value += weight * buffer[VALUE, i]
             rows[target + 1, first + i] = weight * buffer[VALUE + 1, i]
-        for term in range(2, 4 + 3 * work.local):
-            if full or term == 4 or term == 7 or (curves and term == 2):
-                for i in range(count):
-                    rows[target + term, first + i] = rows[WEIGHT, first + i] * buffer[VALUE + term, i]
+        _take_terms(work, target, terms, first, count)
     return joined(work, value) - 0.5 * prior
 
 
@@ -157,11 +172,15 @@ def find_modes(work: Work, sweeps: Sweeps, tolerance: float, iterations: int) ->
     reached = definite = spread(0.0)
     for a in range(work.q):
         vectors[MODE, a] = spread(0.0)
+    # The data of such a bundle stay in the buffer, for the nodes too; and so do the terms of the last step.
+    in_one_block = work.depth <= _BLOCK_DEPTH
+    if in_one_block:
+        _give_data(work, _TOP, work.depth)
     for iteration in range(iterations + 1):
         for _ in range(40):
             for a in range(work.q):
                 vectors[EFFECT, a] = vectors[MODE, a] + length * vectors[STEP, a]
-            reached = log_posterior(work, sweeps, work.lines.at_mode, True, True)
+            reached = log_posterior(work, sweeps, work.lines.at_mode, _BENDS if in_one_block else _BENDS | _LOCAL)
             no_worse = reached >= value - 1e-9 * (1.0 + abs(value))
             if every(no_worse) or not work.q:
                 break
@@ -176,4 +195,6 @@ def find_modes(work: Work, sweeps: Sweeps, tolerance: float, iterations: int) ->
         if every(settled) or iteration == iterations or not every(size < math.inf):
             break
         value, last, length = reached, size, _bend_step(work, size)
+    if in_one_block:
+        _take_terms(work, work.lines.at_mode, _LOCAL, _TOP, work.depth)
     return where(definite, reached, math.nan), every(settled)

@@ -3,7 +3,7 @@
 import math
 
 from nestmix.arrays import Floats
-from nestmix.engines.quadrature.two_level.mode_kernels import Sweeps, log_posterior
+from nestmix.engines.quadrature.two_level.mode_kernels import CURVES, LOCAL_SLOPES, Sweeps, log_posterior
 from nestmix.engines.quadrature.two_level.work_kernels import (
     BY_CURVATURE,
     BY_MODE,
@@ -120,7 +120,7 @@ def integrate(work: Work, sweeps: Sweeps, at_mode: Lanes, grid: Floats, triangle
     """The value, and the information if `result` has room for it from `triangle`. `grid` has each node's t, and then
     its log weight. Derivatives are left as sums over the nodes; returns the share that makes them means."""
     vectors, q, information = work.vectors, work.q, triangle < len(work.result)
-    level, masses = at_mode, spread(0.0)
+    level, masses, wanted = at_mode, spread(0.0), LOCAL_SLOPES | CURVES if information else LOCAL_SLOPES
     # Masses are measured from the mode's. Should the heaviest be far from that, a second round measures from it.
     for attempt in range(2):
         _reset(work, information)
@@ -133,7 +133,7 @@ def integrate(work: Work, sweeps: Sweeps, at_mode: Lanes, grid: Floats, triangle
                 for b in range(a, q):
                     vectors[EFFECT, a] += work.matrices[ROOT, a, b] * grid[node, b]
             terms = work.lines.at_mode if central else work.lines.at_node
-            logged = (at_mode if central else log_posterior(work, sweeps, terms, False, information)) + grid[node, q]
+            logged = (at_mode if central else log_posterior(work, sweeps, terms, wanted)) + grid[node, q]
             heaviest = where(logged > heaviest, logged, heaviest)
             # A far node's derivatives can be as large as the inverse of the least value that the exponential gives.
             mass = where(logged - level < -700.0, 0.0, exp_of_lanes(logged - level))
