@@ -5,8 +5,8 @@ from types import SimpleNamespace
 import numpy as np
 
 import dense
-from nestmix.estimation.fitting import likelihood_of
-from nestmix.estimation.preparation import prepare
+from nestmix.estimation.engine_choice import likelihood_of
+from nestmix.estimation.preparation.prepare import prepare
 from nestmix.execution.executor import InlineExecutor
 from nestmix.run.model_data import open_data
 from nestmix.shards.sharding import shard_data

@@ -141,7 +141,7 @@ def test_factors_that_cross_within_a_group_stay_in_the_shards(tmp_path, monkeypa
         5
     ] * np.eye(len(FRAME))
     assert statistics(inside)["log_likelihood"] == pytest.approx(dense.log_likelihood(X, FRAME.y, covariance), abs=1e-8)
-    monkeypatch.setattr("nestmix.estimation.preparation._WIDEST_LOCAL", 2)
+    monkeypatch.setattr("nestmix.estimation.preparation.prepare._WIDEST_LOCAL", 2)
     moved = nestmix.fit(spec, FRAME)
     assert "dense block" in moved.manifest["fits"][0]["structure"]
     assert_same_fit(inside, moved)

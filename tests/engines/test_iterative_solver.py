@@ -11,7 +11,8 @@ import pytest
 import nestmix
 from nestmix.engines.crossed import links
 from nestmix.engines.crossed.conjugate_gradients import descend
-from nestmix.estimation import crossed_likelihood, solvers
+from nestmix.estimation.crossed import laplace as crossed_likelihood
+from nestmix.estimation.crossed import solvers
 from support import assert_same_fit, command, errors, estimates, statistics
 
 TWO = "~ x + (1 | person) + (1 | item)"

@@ -14,7 +14,7 @@ from nestmix.engines.crossed.small_linear import SmallLinear
 from nestmix.engines.fit_rows import FitRows, Variation
 from nestmix.engines.model_rows import rows_of
 from nestmix.engines.quadrature.grid import Rule
-from nestmix.estimation.small_likelihoods import SmallCrossed, SmallSums
+from nestmix.estimation.crossed.small_likelihoods import SmallCrossed, SmallSums
 from nestmix.model.covariance_space import CovarianceSpace
 from support import errors, estimates, nested_frame
 

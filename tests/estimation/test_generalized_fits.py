@@ -182,7 +182,7 @@ def test_large_problems_take_the_cheaper_route_to_the_same_answer(monkeypatch):
     frame = nested_frame(1, (400,), 6)
     spec = {"formula": "binary ~ x + z + (1 + x | a)", "family": "bernoulli"}
     exact = nestmix.fit(spec, frame)
-    monkeypatch.setattr("nestmix.estimation.generalized_likelihood._CHEAP_WORK", 0)
+    monkeypatch.setattr("nestmix.estimation.likelihoods.generalized._CHEAP_WORK", 0)
     assert_same_fit(exact, nestmix.fit(spec, frame))
 
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import nestmix
-from nestmix.estimation import generalized_likelihood
-from nestmix.estimation.linear_likelihood import LinearLikelihood
-from nestmix.estimation.surface import Surface
+from nestmix.estimation.likelihoods import generalized as generalized_likelihood
+from nestmix.estimation.likelihoods.linear import LinearLikelihood
+from nestmix.estimation.search.surface import Surface
 from nestmix.kernels import strips
 from support import assert_same_fit, errors, estimates, nested_frame, statistics
 

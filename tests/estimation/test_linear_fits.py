@@ -179,7 +179,7 @@ def test_restricted_covariances_contain_the_named_ones(family, restricted, named
 def test_a_start_from_one_shard_reaches_the_same_optimum(slope, used, monkeypatch):
     frame, spec = nested_frame(2, (3_000,), 8, slope), {"formula": "y ~ x + z + (1 + x | a)"}
     plain = nestmix.fit(spec, frame, shards=8)
-    monkeypatch.setattr("nestmix.estimation.starting_values._PILOT_GROUPS", 100)
+    monkeypatch.setattr("nestmix.estimation.starts.starting_values._PILOT_GROUPS", 100)
     piloted = nestmix.fit(spec, frame, shards=8)
     assert_same_fit(plain, piloted)
     assert (piloted.iterations != plain.iterations) == used

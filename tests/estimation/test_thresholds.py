@@ -35,7 +35,7 @@ WEIGHTED = {
     "inference.effective_clusters._VALUES_AT_ONCE": (100, HUGE),
     "inference.explained_variance._ROWS_AT_ONCE": (100, HUGE),
 }
-SERIES = {"engines.residuals.occasions._LONG": (0, HUGE), "estimation.residuals.survey._CHUNK_ROWS": (100, HUGE)}
+SERIES = {"engines.residuals.occasions._LONG": (0, HUGE), "engines.residuals.survey._CHUNK_ROWS": (100, HUGE)}
 DENSE_BLOCK = {
     "engines.crossed.cholesky._WORTH_SCIPY": (0, HUGE),
     "engines.crossed.dense_block._WORTH_THREADS": (0, HUGE),
@@ -45,7 +45,7 @@ LAPLACE = {"engines.crossed.laplace._CHUNK_ROWS": (200, HUGE)}
 QUADRATURE = {
     "engines.quadrature.information._MOST_SHIFTS": (0, HUGE),
     "engines.quadrature.information._VALUES_IN_CACHE": (5_000, HUGE),
-    "estimation.generalized_likelihood._MANY_INSIDE": (0, HUGE),
+    "estimation.likelihoods.generalized._MANY_INSIDE": (0, HUGE),
 }
 CROSSED = "(1 | g) + (1 | item)"
 CASES = {
@@ -65,7 +65,7 @@ def test_both_sides_give_one_fit(case, monkeypatch):
     sizes, formula, keys = CASES[case]
     if case == "quadrature":
         # Small fits take their information from differences, and would not reach these paths.
-        monkeypatch.setattr("nestmix.estimation.generalized_likelihood._CHEAP_WORK", 0)
+        monkeypatch.setattr("nestmix.estimation.likelihoods.generalized._CHEAP_WORK", 0)
     frame, fits = awkward_frame(7, ratio=1e4), []
     for side in (0, 1):
         for name, values in (ALGEBRA | sizes).items():

@@ -1,1 +1,1 @@
-"""Likelihoods, optimizers, starting values, and one fit from start to end."""
+"""A batch of fits, from its shards to its optima. Start at `fitting.py`."""

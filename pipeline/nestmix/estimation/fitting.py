@@ -9,26 +9,24 @@ from itertools import count
 import numpy as np
 
 from nestmix.arrays import Floats
-from nestmix.engines.crossed.small_laplace import SmallLaplace
-from nestmix.engines.fit_rows import Varying
 from nestmix.errors import DataError
-from nestmix.estimation import starting_values
 from nestmix.estimation.batch import Batch
-from nestmix.estimation.em import em_iterates
-from nestmix.estimation.flat_posteriors import by_moments, is_false_peak
-from nestmix.estimation.generalized_likelihood import GeneralizedLikelihood, NestedGeneralized
-from nestmix.estimation.integration_rules import check_grid, coarser_rules, grid_notes, integration_rule
-from nestmix.estimation.likelihood import Likelihood
-from nestmix.estimation.linear_likelihood import LinearLikelihood, Solution
-from nestmix.estimation.lost_digits import in_dense_columns
-from nestmix.estimation.maxima import climb_to_highest
-from nestmix.estimation.optimizer import Iteration, Optima, Settings, climb
-from nestmix.estimation.preparation import Prepared
-from nestmix.estimation.probed_likelihood import ProbeError, with_enough_probes
+from nestmix.estimation.crossed.probe_error import ProbeError, with_enough_probes
+from nestmix.estimation.diagnosis.flat_posteriors import by_moments, is_false_peak
+from nestmix.estimation.diagnosis.lost_digits import in_dense_columns
+from nestmix.estimation.diagnosis.verdict import judge
+from nestmix.estimation.engine_choice import likelihood_of
+from nestmix.estimation.likelihoods.em import em_iterates
+from nestmix.estimation.likelihoods.generalized import GeneralizedLikelihood, NestedGeneralized
+from nestmix.estimation.likelihoods.integration_rules import check_grid, coarser_rules, grid_notes, integration_rule
+from nestmix.estimation.likelihoods.likelihood import Likelihood
+from nestmix.estimation.likelihoods.linear import LinearLikelihood, Solution
+from nestmix.estimation.preparation.prepare import Prepared
 from nestmix.estimation.residuals.exact_fits import check_no_exact_fit
-from nestmix.estimation.small_likelihoods import SmallCrossed, suits
-from nestmix.estimation.surface import Points
-from nestmix.estimation.verdict import judge
+from nestmix.estimation.search.optimizer import Iteration, Optima, Settings, climb
+from nestmix.estimation.search.surface import Points
+from nestmix.estimation.starts import starting_values
+from nestmix.estimation.starts.maxima import climb_to_highest
 from nestmix.execution.executor import Executor
 from nestmix.likeness import alone
 from nestmix.progress import stage
@@ -71,27 +69,6 @@ class Fitted:
         optimum = self.optima[np.array([sample])]
         points = likelihood.evaluate(likelihood.fits, optimum.points.x)
         return Fitted(likelihood, replace(optimum, points=points), self.regression[[sample]])
-
-
-def likelihood_of(executor: Executor, batch: Batch, varying: Varying | None = None) -> Likelihood:
-    model = batch.model
-    if model.structure.iterative:
-        from nestmix.estimation.iterative_likelihoods import IterativeLaplace, IterativeLinear
-
-        return (IterativeLinear if model.spec.linear else IterativeLaplace)(executor, batch, varying)
-    if model.spec.linear:
-        return LinearLikelihood(executor, batch, varying)
-    if suits(SmallLaplace, batch):
-        return SmallCrossed(executor, batch, varying)
-    if model.structure.split:
-        from nestmix.estimation.split_laplace import SplitLaplace
-
-        return SplitLaplace(executor, batch, varying)
-    if model.structure.crossed:
-        from nestmix.estimation.crossed_likelihood import DenseLaplace
-
-        return DenseLaplace(executor, batch, varying)
-    return NestedGeneralized(executor, batch, varying)
 
 
 def check_feasible(executor: Executor, batch: Batch) -> None:

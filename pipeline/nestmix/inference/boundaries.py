@@ -3,10 +3,10 @@
 import numpy as np
 
 from nestmix.arrays import Floats, Ints
-from nestmix.estimation.infinite_estimates import inflation_notes
-from nestmix.estimation.likelihood import Likelihood
-from nestmix.estimation.optimizer import Optima
+from nestmix.estimation.diagnosis.infinite_estimates import inflation_notes
+from nestmix.estimation.likelihoods.likelihood import Likelihood
 from nestmix.estimation.residuals.edges import residual_limits
+from nestmix.estimation.search.optimizer import Optima
 from nestmix.model.parameters import Parameters
 
 

@@ -15,8 +15,8 @@ from nestmix.arrays import Floats, symmetric_root
 from nestmix.engines.linear.shifted import ClusteredRows, Shifted
 from nestmix.engines.model_rows import Model
 from nestmix.errors import DataError
-from nestmix.estimation.linear_likelihood import LinearLikelihood, Solution
-from nestmix.estimation.surface import Points
+from nestmix.estimation.likelihoods.linear import LinearLikelihood, Solution
+from nestmix.estimation.search.surface import Points
 from nestmix.execution.parts import lazy, total
 from nestmix.inference.cr2_freedom import ClusterMoments
 from nestmix.inference.whole_clusters import Working

@@ -7,7 +7,7 @@ import numpy as np
 
 from nestmix.engines.model_rows import Model
 from nestmix.estimation.batch import Batch
-from nestmix.estimation.preparation import Prepared
+from nestmix.estimation.preparation.prepare import Prepared
 from nestmix.inference.effects import effect_keys
 from nestmix.model.families.links import LATENT_VARIANCE
 from nestmix.model.parameters import RESIDUAL

@@ -8,7 +8,7 @@ import pyarrow as pa
 from nestmix.arrays import Floats, Ints, to_numpy
 from nestmix.engines.model_rows import Model, Models, local_codes
 from nestmix.estimation.fitting import Fitted
-from nestmix.estimation.likelihood import LevelEffects
+from nestmix.estimation.likelihoods.likelihood import LevelEffects
 from nestmix.execution.parts import Parts, lazy, spread, zipped
 from nestmix.kernels.low_rank import Symmetric
 from nestmix.model.random_part import consecutive

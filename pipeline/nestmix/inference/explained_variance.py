@@ -8,7 +8,7 @@ from nestmix.arrays import Floats
 from nestmix.engines.model_rows import Model, Models
 from nestmix.engines.residuals.series_rows import occasions_of
 from nestmix.estimation.batch import Batch
-from nestmix.estimation.response_checks import ResponseScan
+from nestmix.estimation.checks.response import ResponseScan
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import total
 from nestmix.kernels.segments import segment_dot, spread_dot

@@ -5,9 +5,9 @@ import numpy as np
 from nestmix.arrays import Floats, Ints
 from nestmix.engines.quadrature.grid import Rule
 from nestmix.estimation.fitting import Fitted
-from nestmix.estimation.generalized_likelihood import NestedGeneralized
-from nestmix.estimation.integration_rules import too_large
-from nestmix.estimation.newton import Axes
+from nestmix.estimation.likelihoods.generalized import NestedGeneralized
+from nestmix.estimation.likelihoods.integration_rules import too_large
+from nestmix.estimation.search.newton import Axes
 from nestmix.model.small_matrices import times
 from nestmix.progress import stage
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from nestmix.arrays import Floats
 from nestmix.estimation.batch import Batch
+from nestmix.estimation.crossed.probe_error import probe_notes
+from nestmix.estimation.diagnosis.flat_posteriors import flat_posterior_notes
+from nestmix.estimation.diagnosis.verdict import unbounded_coefficients
 from nestmix.estimation.fitting import Fitted
-from nestmix.estimation.flat_posteriors import flat_posterior_notes
-from nestmix.estimation.generalized_likelihood import GeneralizedLikelihood
-from nestmix.estimation.integration_rules import grid_notes
-from nestmix.estimation.preparation import Prepared
-from nestmix.estimation.probed_likelihood import probe_notes
-from nestmix.estimation.verdict import unbounded_coefficients
+from nestmix.estimation.likelihoods.generalized import GeneralizedLikelihood
+from nestmix.estimation.likelihoods.integration_rules import grid_notes
+from nestmix.estimation.preparation.prepare import Prepared
 from nestmix.inference import descriptions
 from nestmix.inference.boundaries import boundary_notes
 from nestmix.inference.cr2_freedom import ClusterMoments

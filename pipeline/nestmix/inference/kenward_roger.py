@@ -11,9 +11,9 @@ import numpy as np
 
 from nestmix.arrays import Floats, covariance_root, upper_factor
 from nestmix.engines.linear.derivatives import Derivatives
-from nestmix.estimation.linear_likelihood import LinearLikelihood, Solution
+from nestmix.estimation.likelihoods.linear import LinearLikelihood, Solution
 from nestmix.estimation.residuals.sums import ResidualSums
-from nestmix.estimation.surface import Points
+from nestmix.estimation.search.surface import Points
 from nestmix.inference.whole_clusters import Working
 from nestmix.model.covariance_space import CovarianceSpace
 from nestmix.model.random_part import Factors

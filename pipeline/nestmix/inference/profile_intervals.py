@@ -6,14 +6,14 @@ from functools import partial
 import numpy as np
 
 from nestmix.arrays import Floats
+from nestmix.estimation.diagnosis.infinite_estimates import brought_back, infinite_directions
 from nestmix.estimation.fitting import Fitted
-from nestmix.estimation.infinite_estimates import brought_back, infinite_directions
-from nestmix.estimation.likelihood import Likelihood
-from nestmix.estimation.linear_likelihood import LinearLikelihood
-from nestmix.estimation.newton import Axes
-from nestmix.estimation.profile_search import End, Landscape, Quantity, in_step, interval_end
-from nestmix.estimation.surface import Points
+from nestmix.estimation.likelihoods.likelihood import Likelihood
+from nestmix.estimation.likelihoods.linear import LinearLikelihood
+from nestmix.estimation.search.newton import Axes
+from nestmix.estimation.search.surface import Points
 from nestmix.inference.distributions import critical_value
+from nestmix.inference.profile_search import End, Landscape, Quantity, in_step, interval_end
 from nestmix.model.parameters import Parameter, Parameters
 from nestmix.model.residuals.autoregressions import Autoregressive, Exponential
 from nestmix.model.residuals.part import is_variance

@@ -10,7 +10,7 @@ from nestmix.arrays import Floats, Hashes, Ints, Mask, sum_by
 from nestmix.engines.model_rows import Model
 from nestmix.errors import DataError
 from nestmix.estimation.batch import Batch
-from nestmix.estimation.likelihood import GroupScores
+from nestmix.estimation.likelihoods.likelihood import GroupScores
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import lazy
 from nestmix.inference.cluster_totals import (

@@ -7,7 +7,7 @@ import numpy as np
 
 from nestmix.arrays import Floats, covariance_root
 from nestmix.estimation.fitting import Fitted
-from nestmix.estimation.linear_likelihood import LinearLikelihood
+from nestmix.estimation.likelihoods.linear import LinearLikelihood
 from nestmix.inference.cr2_freedom import ClusterMoments
 from nestmix.inference.model_freedom import ModelFreedom
 from nestmix.inference.sandwich import Meats

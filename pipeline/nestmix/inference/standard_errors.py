@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from nestmix.arrays import Floats, Mask
+from nestmix.estimation.diagnosis.infinite_estimates import infinite_directions, infinite_estimates, locations
 from nestmix.estimation.fitting import Fitted
-from nestmix.estimation.infinite_estimates import infinite_directions, infinite_estimates, locations
 from nestmix.inference.cr2_freedom import ClusterMoments
 from nestmix.inference.effective_clusters import few_cluster_notes
 from nestmix.inference.intervals import wald_statistic

@@ -11,8 +11,8 @@ from nestmix.engines.model_rows import Model, Models, rows_of
 from nestmix.engines.residuals.patterns import patterns_at
 from nestmix.engines.residuals.series_rows import Series, residual_part
 from nestmix.errors import ExecutionError
-from nestmix.estimation.linear_likelihood import LinearLikelihood, Solution
-from nestmix.estimation.surface import Points
+from nestmix.estimation.likelihoods.linear import LinearLikelihood, Solution
+from nestmix.estimation.search.surface import Points
 from nestmix.model.random_part import consecutive
 from nestmix.shards.sharding import Shard
 from nestmix.shards.tree import Tree

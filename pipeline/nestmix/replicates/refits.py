@@ -10,14 +10,15 @@ from nestmix.engines.fit_rows import Varying, fit_chunks
 from nestmix.engines.group_products import mirrored
 from nestmix.engines.model_rows import Models
 from nestmix.estimation.batch import Batch
-from nestmix.estimation.fitting import Fitted, likelihood_of
-from nestmix.estimation.hessians import Borrowed
-from nestmix.estimation.infinite_estimates import brought_back, infinite_directions, infinite_estimates
-from nestmix.estimation.likelihood import Likelihood
-from nestmix.estimation.maxima import Irregularity, climb_to_highest
-from nestmix.estimation.newton import Axes
-from nestmix.estimation.optimizer import INVALID_START, NO_HESSIAN, Optima, Settings, climb
-from nestmix.estimation.verdict import judge
+from nestmix.estimation.diagnosis.infinite_estimates import brought_back, infinite_directions, infinite_estimates
+from nestmix.estimation.diagnosis.verdict import judge
+from nestmix.estimation.engine_choice import likelihood_of
+from nestmix.estimation.fitting import Fitted
+from nestmix.estimation.likelihoods.likelihood import Likelihood
+from nestmix.estimation.search.hessians import Borrowed
+from nestmix.estimation.search.newton import Axes
+from nestmix.estimation.search.optimizer import INVALID_START, NO_HESSIAN, Optima, Settings, climb
+from nestmix.estimation.starts.maxima import Irregularity, climb_to_highest
 from nestmix.execution.executor import Executor
 from nestmix.inference.boundaries import boundary_notes
 from nestmix.shards.sharding import Shard

@@ -5,10 +5,10 @@ from typing import Any
 from nestmix.design.category_notes import category_notes
 from nestmix.engines.model_rows import Model
 from nestmix.estimation.batch import Problem
+from nestmix.estimation.crossed.solvers import solver_bytes
 from nestmix.estimation.fitting import check_feasible
-from nestmix.estimation.integration_rules import grid_notes, integration_rule
-from nestmix.estimation.preparation import prepare
-from nestmix.estimation.solvers import solver_bytes
+from nestmix.estimation.likelihoods.integration_rules import grid_notes, integration_rule
+from nestmix.estimation.preparation.prepare import prepare
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import identity, size_of
 from nestmix.inference.descriptions import group_rows

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from nestmix.estimation.fitting import Start
-from nestmix.estimation.preparation import Prepared
+from nestmix.estimation.preparation.prepare import Prepared
 from nestmix.run.journal import Journal
 
 log = logging.getLogger("nestmix")

@@ -13,8 +13,8 @@ import numpy as np
 from nestmix.arrays import Ints
 from nestmix.errors import DataError
 from nestmix.estimation.fitting import fit_prepared
-from nestmix.estimation.preparation import Prepared, prepare
-from nestmix.estimation.stack_limits import MOST_ROWS
+from nestmix.estimation.preparation.prepare import Prepared, prepare
+from nestmix.estimation.preparation.stack_limits import MOST_ROWS
 from nestmix.execution.executor import Executor, InlineExecutor
 from nestmix.execution.parts import Parts, identity, spread
 from nestmix.inference.effects import Tables

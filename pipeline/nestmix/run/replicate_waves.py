@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from nestmix.estimation.batch import Batch
-from nestmix.estimation.preparation import Prepared
+from nestmix.estimation.preparation.prepare import Prepared
 from nestmix.execution.executor import Executor, InlineExecutor
 from nestmix.execution.parts import Parts, lazy, spread, together, zipped
 from nestmix.progress import Countdown, count_fits

@@ -1,1 +1,4 @@
-"""Residual structures: the checks that need the data, the starting values, and the sums over the shards."""
+"""Residual structures begin here: `preparation.py` fits one to the data's times, and `sums.py` evaluates it.
+
+The structures themselves are in `model/residuals`, and a shard's arithmetic is in `engines/residuals`.
+"""

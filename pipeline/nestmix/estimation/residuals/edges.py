@@ -2,15 +2,14 @@
 
 import numpy as np
 
-from nestmix.estimation.further_starts import WITHIN_REACH
-from nestmix.estimation.likelihood import Likelihood
-from nestmix.estimation.newton import Axes
-from nestmix.estimation.optimizer import Optima
-from nestmix.estimation.surface import Points
+from nestmix.estimation.likelihoods.likelihood import Likelihood
+from nestmix.estimation.search.newton import Axes
+from nestmix.estimation.search.optimizer import Optima
+from nestmix.estimation.search.surface import Points
 
 
-def residual_starts(likelihood: Likelihood, best: Points) -> list[Points]:
-    """The structure's other starts within reach of each best log likelihood. From an edge, all are worth a climb."""
+def residual_starts(likelihood: Likelihood, best: Points, reach: float) -> list[Points]:
+    """The structure's other starts within `reach` of each best log likelihood. From an edge, all are worth a climb."""
     if not likelihood.random.residual:
         return []
     randoms, others, at_edge = map(likelihood.random_of, best.fits.tolist()), [], []
@@ -20,7 +19,7 @@ def residual_starts(likelihood: Likelihood, best: Points) -> list[Points]:
     if not len(places := np.repeat(np.arange(len(best)), list(map(len, others)))):
         return []
     starts = likelihood.evaluate(best.fits[places], np.array([x for of_fit in others for x in of_fit]))
-    least = np.where(at_edge, -np.inf, best.value - WITHIN_REACH * likelihood.scale[best.fits])
+    least = np.where(at_edge, -np.inf, best.value - reach * likelihood.scale[best.fits])
     return [starts[starts.height > least[places]]]
 
 

@@ -11,9 +11,9 @@ from nestmix.design.collinearity import Triangle, independent_columns
 from nestmix.engines.model_rows import Model, offset_of
 from nestmix.engines.residuals.occasions import level_codes
 from nestmix.engines.residuals.series_rows import residual_part
+from nestmix.engines.residuals.survey import Merged
 from nestmix.errors import DataError
 from nestmix.estimation.batch import Problem
-from nestmix.estimation.residuals.survey import Merged
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import total
 from nestmix.shards.sharding import Shard

@@ -11,12 +11,12 @@ from nestmix.design.level_order import declared_orders
 from nestmix.design.levels_and_states import Orders, levels_of_column
 from nestmix.engines.model_rows import Models
 from nestmix.engines.residuals.blocks import largest_block
+from nestmix.engines.residuals.moments import started
 from nestmix.engines.residuals.occasions import level_codes
+from nestmix.engines.residuals.survey import Survey, survey_shard
 from nestmix.errors import DataError
 from nestmix.estimation.batch import Batch
-from nestmix.estimation.residuals.moments import started
 from nestmix.estimation.residuals.redundancy import may_be_redundant, redundant_estimates
-from nestmix.estimation.residuals.survey import Survey, survey_shard
 from nestmix.evaluator import Labels
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Parts, lazy

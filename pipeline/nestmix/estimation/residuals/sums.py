@@ -16,8 +16,8 @@ from nestmix.engines.residuals.scores_and_effects import group_scores, shard_eff
 from nestmix.engines.residuals.series_rows import series_chunks
 from nestmix.engines.residuals.shard_sums import Requests, straight_curvature, sum_shard
 from nestmix.estimation.batch import Batch
-from nestmix.estimation.likelihood import Effects, GroupScores
-from nestmix.estimation.linear_sums import NestedSums, Sums
+from nestmix.estimation.likelihoods.likelihood import Effects, GroupScores
+from nestmix.estimation.likelihoods.linear_sums import NestedSums, Sums
 from nestmix.execution.executor import Executor
 from nestmix.execution.parts import Parts, lazy
 from nestmix.model.random_part import Factors

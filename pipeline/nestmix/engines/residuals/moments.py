@@ -1,0 +1,147 @@
+"""Starting values of a residual structure, from the moments of a sample of the least-squares residuals."""
+
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from nestmix.arrays import Floats, sum_by
+from nestmix.engines.residuals.survey import Sample, pairs_within
+from nestmix.model.residuals.autoregressions import Autoregressive, Exponential
+from nestmix.model.residuals.banded import Banded
+from nestmix.model.residuals.part import ResidualPart
+from nestmix.model.residuals.process import Process, shrinkage
+from nestmix.model.residuals.stationary import Exchangeable, Stationary
+from nestmix.model.residuals.unstructured import Unstructured
+
+# A variance below this, where all the residuals have 1, is no guide to its size.
+_NO_VARIANCE = 1e-12
+_FEW_PAIRS = 10
+
+
+def started(part: ResidualPart, sample: Sample, with_effects: bool) -> ResidualPart:
+    """σ is tied to the first variance that is near the greatest, and so is unlikely to vanish."""
+    processes, psis, scales = [], [], []
+    for value, draft in enumerate(part.processes):
+        process, psi = _started(draft, sample[sample.by == value] if part.by else sample, with_effects)
+        processes.append(process)
+        psis.append(psi)
+        scales.append(np.full(len(psi), -np.inf))
+        scales[-1][process.scales] = psi[process.scales]
+    log_scales = np.concatenate(scales)
+    part = replace(part, processes=tuple(processes), pinned=int(np.argmax(log_scales >= log_scales.max() - 1)))
+    return replace(part, start=tuple(part.relative(psis)[0].tolist()))
+
+
+def _started(process: Process, sample: Sample, with_effects: bool) -> tuple[Process, Floats]:
+    """The process as it is to be searched, and its ψ."""
+    if isinstance(process, Stationary):
+        if sample.residuals @ sample.residuals <= _NO_VARIANCE * len(sample.times):
+            return process, process.generic()
+        variance, correlations = _stationary_moments(process, sample, with_effects)
+        return process, np.concatenate([[np.log(variance) / 2], process.start(correlations)])
+    assert isinstance(process, Banded)
+    size = len(process.labels)
+    if process.order < size - 1:
+        covariance = _covariance_by_pairs(process, sample, 0.5 if with_effects else 1.0)
+        return process, process.from_factor(np.linalg.cholesky(covariance))
+    complete = np.bincount(np.cumsum(sample.opening))[1:] == size
+    if complete.all() or complete.sum() >= 2 * size:
+        factor = _factor_by_regressions(sample, size)
+    else:
+        # With few complete series the likelihood can rise without end towards a singular matrix, so start far from one.
+        factor = np.asarray(np.linalg.cholesky(_covariance_by_pairs(process, sample, 0.9)), np.float64)
+    process = Unstructured(process.labels, process.order, tuple(factor[process.cells].tolist()))
+    return process, process.from_factor(factor)
+
+
+def _stationary_moments(process: Stationary, sample: Sample, with_effects: bool) -> tuple[float, Floats]:
+    """The variance, and an autocorrelation for each parameter of the shape.
+
+    They come from the variogram, the half squared differences of pairs, in which a random intercept cancels.
+    """
+    residuals, count = sample.residuals, process.count - 1
+    variance = float(np.mean(residuals**2))
+    if not count:
+        return variance, np.zeros(0)
+    if isinstance(process, Exchangeable):
+        return variance, np.array([_mean_product_within(sample) / variance])
+    lags, halves = [np.zeros(0)], [np.zeros(0)]
+    for first, second in islice(pairs_within(sample.times, sample.opening, np.inf), 1, count + 4):
+        lags.append(sample.times[second] - sample.times[first])
+        halves.append((residuals[second] - residuals[first]) ** 2 / 2)
+    if len(lags) == 1:
+        return variance, np.zeros(count)
+    if with_effects:
+        # The farthest pairs are all but independent, so their variogram is the residuals' own variance.
+        sills = [float(half.mean()) for half in halves[2:] if len(half) >= _FEW_PAIRS]
+        variance = sills[-1] if sills and sills[-1] > _NO_VARIANCE else variance
+    keys = np.minimum(np.concatenate(lags), count + 1).astype(np.int64)
+    pairs = np.bincount(keys, minlength=count + 2)
+    correlations = (sum_by(keys, 1 - np.concatenate(halves) / variance, count + 2) / np.maximum(pairs, 1))[1:-1]
+    if isinstance(process, Exponential | Autoregressive):
+        correlations[0] = _of_neighbours(1 - halves[1] / variance, lags[1], process.signed)
+    return variance, correlations
+
+
+def _mean_product_within(sample: Sample) -> float:
+    series = np.cumsum(sample.opening)
+    sizes, sums = np.bincount(series), np.bincount(series, sample.residuals)
+    return float((sums @ sums - sample.residuals @ sample.residuals) / max(sizes @ (sizes - 1), 1))
+
+
+def _of_neighbours(correlations: Floats, gaps: Floats, signed: bool) -> float:
+    """The mean of the pairs' correlations. A negative rho shows only at odd gaps, so the others take their sign."""
+    if signed and correlations[gaps % 2 == 1].sum() < 0:
+        correlations = np.where(gaps % 2 == 1, correlations, -correlations)
+    return float(correlations.mean())
+
+
+def _covariance_by_pairs(process: Banded, sample: Sample, share: float) -> Floats:
+    """With that `share` of the correlations. Cut off at a band they need not be valid, and are then shrunk further."""
+    size, times, residuals = len(process.labels), sample.times, sample.residuals
+    pairs, products = np.zeros((2, size**2))
+    for first, second in pairs_within(times, sample.opening, process.reach):
+        keys = process.keys(times[first], times[second]).astype(np.int64)
+        pairs += np.bincount(keys, minlength=size**2)
+        products += sum_by(keys, residuals[first] * residuals[second], size**2)
+    lower = (products / np.maximum(pairs, 1)).reshape(size, size)
+    deviations = np.sqrt(np.where(np.diag(lower) > _NO_VARIANCE, np.diag(lower), 1.0))
+    correlations = share * np.tril(lower, -1) / np.outer(deviations, deviations)
+    correlations += correlations.T
+    if process.order:
+        correlations *= shrinkage(1 + np.linalg.eigvalsh(correlations)[0], 0.1)
+    return np.asarray((np.eye(size) + correlations) * np.outer(deviations, deviations))
+
+
+def _factor_by_regressions(sample: Sample, size: int) -> Floats:
+    """The Cholesky factor of an unstructured covariance, from the regression of each time on the earlier ones.
+
+    That is the maximum likelihood estimate if series are complete or drop out for good. Covariances by pairs are far
+    from it when correlations are high, since each pair has other series.
+    """
+    series = np.cumsum(sample.opening) - 1
+    table = np.full((size, sample.opening.sum()), np.nan)
+    table[sample.times.astype(np.int64), series] = sample.residuals
+    present = ~np.isnan(table)
+    unbroken = np.logical_and.accumulate(present)
+    factor, innovations = np.zeros((size, size)), np.zeros(table.shape)
+    for time in range(size):
+        # After a missed time the innovations are not exact, so such series are used only if the others are few.
+        used = unbroken[time] if unbroken[time].sum() >= 5 * time + 10 else present[time]
+        loadings, variance = _regression(table[time, used], innovations[:time, used])
+        factor[time, :time], factor[time, time] = loadings, np.sqrt(variance)
+        left = table[time] - loadings @ innovations[:time]
+        innovations[time] = np.where(present[time], left / factor[time, time], 0.0)
+    return factor
+
+
+def _regression(response: Floats, predictors: Floats) -> tuple[Floats, float]:
+    """The coefficients and the residual variance. Only as many predictors are used as the series can bear."""
+    coefficients, squares = np.zeros(len(predictors)), float(response @ response)
+    if squares <= _NO_VARIANCE * len(response):
+        return coefficients, 1.0
+    kept = predictors[: max(len(response) - 3, 0)]
+    coefficients[: len(kept)] = np.linalg.solve(kept @ kept.T + 1e-9 * np.eye(len(kept)), kept @ response)
+    left = response - coefficients @ predictors
+    return coefficients, max(float(left @ left), 1e-10 * squares) / len(response)

@@ -1,0 +1,1 @@
+"""What the data cannot support is refused before any fitting, with the reason."""

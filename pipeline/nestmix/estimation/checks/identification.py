@@ -1,0 +1,97 @@
+"""Models that the data cannot support are refused before any fitting, with the reason."""
+
+from itertools import combinations
+
+from nestmix.engines.model_rows import Model
+from nestmix.errors import DataError
+from nestmix.estimation.crossed.solvers import fixed_bytes, needs_dense_block, solver_bytes
+from nestmix.execution.executor import Executor
+from nestmix.execution.resources import usable_memory
+from nestmix.model.structure import Structure, same_grouping
+from nestmix.shards.census import Census
+from nestmix.spec.schema import ALL, Spec
+
+MAX_LOCAL_EFFECTS = 1_000
+
+
+def check_structure(spec: Spec, structure: Structure, executor: Executor, terms: list[int], fixed: int) -> None:
+    """`terms` counts each block's columns, and `fixed` those of the fixed part."""
+    if structure.as_declared().crossed or structure.levels[0].name == ALL:
+        if spec.weight_kind == "sampling" or spec.robust:
+            raise DataError(
+                "Crossed effects leave no independent clusters, so sampling weights and robust errors have no meaning "
+                f"here ({structure.describe()}). The parametric bootstrap is available."
+            )
+        if spec.reweighted:
+            raise DataError(
+                "Crossed effects leave no independent clusters to resample. Use 'replicates: {method: parametric}'."
+            )
+    # A fit inside a task has all of the task's memory, since the libraries are loaded already.
+    room = max(usable_memory(executor.memory), executor.task_memory)
+    if (needed := fixed_bytes(spec, structure, terms, fixed, executor)) > room:
+        raise DataError(
+            f"The fixed part has {fixed:,} columns. Their cross products and covariances need {needed / 1e9:,.2f} GB, "
+            f"and {room / 1e9:,.2f} GB may be used beside the libraries. Raise --memory, merge levels of the largest "
+            "factor, or make it a random effect."
+        )
+    effects = {item: item.width * terms[item.block] for item in structure.crossed}
+    if effects and (needed := solver_bytes(spec, structure, terms, fixed, executor)) > executor.memory:
+        largest, reason = max(effects, key=effects.__getitem__), needs_dense_block(spec, structure)
+        cure = "merge or drop levels of that factor." if structure.iterative else "use 'optimizer: {crossed: auto}'."
+        raise DataError(
+            f"The crossed factor '{structure.units[largest.block].name}' has {largest.width:,} levels. "
+            f"The {'iterative solver for' if structure.iterative else 'dense block of'} "
+            f"{sum(effects.values()):,} effects needs {needed / 1e9:,.1f} GB, "
+            f"and {executor.memory / 1e9:,.1f} GB may be used. "
+            + (
+                f"{reason} needs that block. Raise --memory, or do without it."
+                if reason
+                else f"Raise --memory, or {cure}"
+            )
+        )
+    for level in structure.levels:
+        for item in level.placements:
+            if item.width * terms[item.block] > MAX_LOCAL_EFFECTS and level.name != ALL:
+                raise DataError(
+                    f"A group of '{level.name}' has {item.width:,} levels of '{structure.units[item.block].name}'; "
+                    f"the limit for a factor within a group is {MAX_LOCAL_EFFECTS:,} effects."
+                )
+
+
+def check_identified(model: Model, census: Census, rows: int) -> None:
+    spec, parameters, structure = model.spec, model.parameters, model.structure
+    names = parameters.names
+    if repeated := [name for name in names if names.count(name) > 1]:
+        cure = "Give each random term to one block of its group only" if "|" in repeated[0] else "Rename that column"
+        raise DataError(f"The model has '{repeated[0]}' twice. {cure}.")
+    if not names:
+        raise DataError("The model has no parameter to estimate. Add a term or an intercept.")
+    copies = spec.weight_kind == "frequency"
+    observations = census.weights[-1] if copies else rows
+    if observations <= parameters.basis.count:
+        raise DataError(f"There are only {rows:,} row(s) for {parameters.basis.count:,} coefficient(s).")
+    counts = {name: sizes.count for name, sizes in census.sizes.items()}
+    if copies:
+        counts |= {level.name: weight for level, weight in zip(structure.levels, census.weights, strict=False)}
+    intercepts = [
+        unit.name
+        for unit, columns, covariance in zip(
+            structure.units, model.design.random, parameters.random.covariances, strict=True
+        )
+        if not columns[0].product and covariance.entries[0].free and len(covariance.entries[0].cells) == 1 and unit.keys
+    ]
+    for unit in structure.units:
+        if unit.keys and counts.get(unit.name) == 1:
+            raise DataError(
+                f"'{unit.name}' has only one group in the estimation sample, which gives no variance to estimate."
+            )
+    for name in intercepts:
+        if counts.get(name) == observations and spec.linear and spec.weight_kind != "precision":
+            raise DataError(
+                f"Every group of '{name}' has one row, so its variance cannot be told from the residual variance. "
+                "Remove its random intercept."
+            )
+    nested = [level.name for level in structure.levels if level.name in intercepts]
+    for outer, inner in combinations(nested, 2):
+        if counts[outer] == counts[inner]:
+            raise same_grouping(outer, inner)

@@ -1,0 +1,133 @@
+"""Checks on the response."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nestmix.arrays import Floats, Mask, sum_by
+from nestmix.design.columns import Design, Frame
+from nestmix.engines.model_rows import offset_of, response_of, trials_of
+from nestmix.errors import DataError
+from nestmix.estimation.checks.perfect_prediction import Ranges, Suspects, guarded
+from nestmix.likeness import alone
+from nestmix.model.families import Family
+from nestmix.model.families.family import Moments, not_counts
+from nestmix.model.structure import Structure
+from nestmix.shards.census import Spreads
+from nestmix.shards.sharding import Shard
+from nestmix.shards.weights import read_weights
+from nestmix.spec.schema import Spec
+
+
+@dataclass(frozen=True)
+class Offenders:
+    count: int
+    example: float
+
+    @classmethod
+    def among(cls, values: Floats, mask: Mask) -> "Offenders":
+        return cls(int(mask.sum()), float(values[mask].min(initial=np.inf)))
+
+    def __add__(self, other: "Offenders") -> "Offenders":
+        return Offenders(self.count + other.count, min(self.example, other.example))
+
+
+@dataclass(frozen=True)
+class ResponseScan:
+    """Arrays have the samples first. `offenders` and `ranges` are of one sample, since any that they concern is alone.
+
+    `outcomes` counts, for a binary response's innermost grouping: its groups, those with both outcomes, and the rows.
+    """
+
+    values: Spreads
+    offsets: Spreads
+    trials: Spreads
+    categories: Floats
+    offenders: dict[str, Offenders]
+    ranges: Ranges | None
+    outcomes: dict[str, Floats]
+
+    def moments(self) -> list[Moments]:
+        count = self.values.count
+        figures = self.values.mean.tolist(), (self.values.squares / count).tolist(), self.categories / count[:, None]
+        return list(map(Moments, *figures))
+
+
+@np.errstate(all="ignore")
+def scan_response(
+    chunk: Shard, frame: Frame, spec: Spec, family: Family, structure: Structure, suspects: Suspects
+) -> ResponseScan:
+    design = frame.design
+    y, trials = response_of(frame, spec), trials_of(frame, spec)
+    weights = read_weights(chunk.table, chunk.tree, structure, spec.weights).total(chunk.tree)
+    what = (
+        f"The proportion '{design.response}' times the trials"
+        if spec.proportions
+        else f"The response '{design.response}'"
+    )
+    rules = {f"{what} must be {family.support}": (y, family.outside(y, trials))}
+    if isinstance(spec.trials, str):
+        rules = {
+            f"The trials '{spec.trials}' must be a positive whole number": (trials, not_counts(trials - 1))
+        } | rules
+    if spec.exposure:
+        exposure = frame.numbers(spec.exposure)
+        rules[f"The exposure '{spec.exposure}' must be positive"] = exposure, exposure <= 0
+    starts, failures, successes, ranges = chunk.starts, y < trials, y > 0, None
+    if chunk.stacked is None:
+        ranges = suspects.ranges(frame, failures, successes)
+    else:
+        offending = np.logical_or.reduceat(np.any([rows for _, rows in rules.values()], axis=0), starts[:-1])
+        alone(offending | suspects.separating(frame, failures, successes, starts))
+    outcomes, inner = {}, structure.levels[-1]
+    if guarded(spec) and any(not (item.keys or design.random[item.block][0].product) for item in inner.placements):
+        first, groups = chunk.tree.starts[-1][:-1], chunk.group_starts(-1)
+        both = np.logical_or.reduceat(failures, first) & np.logical_or.reduceat(successes, first)
+        outcomes[inner.name] = np.column_stack(
+            [np.diff(groups), np.add.reduceat(both * 1.0, groups[:-1]), np.diff(starts)]
+        )
+    samples, count = len(starts) - 1, len(family.auxiliary) + 1
+    categories = np.zeros((samples, 0))
+    if spec.family == "ordinal":
+        cells = np.repeat(count * np.arange(samples), np.diff(starts)) + y.astype(np.intp)
+        categories = sum_by(cells, weights, samples * count).reshape(samples, count)
+    of_trials = (trials, starts) if isinstance(spec.trials, str) else (trials[:samples], np.arange(samples + 1))
+    return ResponseScan(
+        Spreads.of(y / trials, starts, weights),
+        Spreads.of(offset_of(frame, spec), starts),
+        Spreads.of(*of_trials),
+        categories,
+        {rule: Offenders.among(*checked) for rule, checked in rules.items()},
+        ranges,
+        outcomes,
+    )
+
+
+def check_response(scan: ResponseScan, design: Design, spec: Spec, family: Family) -> None:
+    for rule, offenders in scan.offenders.items():
+        if offenders.count:
+            raise DataError(
+                f"{rule} for the {spec.family_title} family, but {offenders.count:,} row(s) are not, "
+                f"such as {offenders.example:.10g}. {_cure(rule, offenders.example, design, spec, family)}".strip()
+            )
+    if family.auxiliary and isinstance(spec.trials, str) and alone(scan.trials.greatest == 1):
+        raise DataError(f"'{spec.trials}' is 1 in every row, which shows no extra variance. Use 'family: bernoulli'.")
+    value, binomial = scan.values.least, spec.response_kind == "successes"
+    # Equal proportions are a fit with no variance; only all failures or all successes have no maximum.
+    hopeless = np.isin(value, family.ends) | ((scan.offsets.least == scan.offsets.greatest) & (not binomial))
+    if alone((value == scan.values.greatest) & hopeless):
+        raise DataError(f"The response '{design.response}' is constant, so there is nothing to fit.")
+    for name, counts in scan.outcomes.items():
+        groups, mixed, rows = counts.T
+        # Groups of one row say nothing either way.
+        if alone((mixed == 0) & (rows >= 2 * groups)):
+            raise DataError(
+                f"The response '{design.response}' is constant within every group of '{name}', so the estimate of "
+                "their variance would run off to infinity. Analyse one row for each group, or set 'asis: true'."
+            )
+
+
+def _cure(rule: str, example: float, design: Design, spec: Spec, family: Family) -> str:
+    if rule.startswith("The proportion") and example % 1:
+        return f"If it was stored with few digits, derive the count: round({design.response} * {spec.trials})."
+    return family.cure(design.variables[design.response].expression, example) if rule.startswith("The response") else ""

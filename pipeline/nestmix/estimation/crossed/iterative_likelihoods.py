@@ -1,0 +1,119 @@
+"""Crossed models under the iterative solver. It gives gradients, so the variances' information is differenced."""
+
+from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+
+from nestmix.arrays import Floats, Ints
+from nestmix.engines.crossed import laplace, linear_links
+from nestmix.engines.crossed.dense_block import CrossedFactor
+from nestmix.engines.crossed.links import Schur, blocks_of
+from nestmix.engines.crossed.probed_block import ProbedBlock, ScaledBlock
+from nestmix.engines.crossed.probes import Probes, choose_probes
+from nestmix.engines.fit_rows import Varying
+from nestmix.engines.linear.shard_sums import Chunks
+from nestmix.engines.quadrature.integrand import Request
+from nestmix.estimation.batch import Batch
+from nestmix.estimation.crossed.dense_sums import DenseSums
+from nestmix.estimation.crossed.iterative_sums import IterativeSums
+from nestmix.estimation.crossed.laplace import CrossedLaplace
+from nestmix.estimation.crossed.probe_error import ProbedLikelihood
+from nestmix.estimation.likelihoods.linear import LinearLikelihood
+from nestmix.estimation.search.surface import Points
+from nestmix.execution.executor import Executor
+from nestmix.execution.parts import Parts
+
+# Of a parameter's size: far above the solver's tolerance, and leaving an error of about as much in the information.
+_STEP = 1e-4
+# The differences of a generalized model take far smaller steps.
+_LAPLACE_TOLERANCE = 1e-9
+
+
+class IterativeLinear(ProbedLikelihood, LinearLikelihood):
+    sums: IterativeSums
+
+    def __init__(self, executor: Executor, batch: Batch, varying: Varying | None = None) -> None:
+        super().__init__(executor, batch, varying, DenseSums.of_reduced)
+        self.use_probes(batch.probes)
+
+    def use_probes(self, count: int) -> None:
+        reduced, pattern = self.sums.reduced, partial(linear_links.pattern, blocks_of(self.random).size)
+        probes = choose_probes(self.executor, reduced, pattern, self.model, count)
+        self.sums = IterativeSums(self.executor, reduced, self.model, probes)
+
+    @property
+    def probes(self) -> Probes:
+        return self.sums.probes
+
+    def block_at(self, point: Points) -> ProbedBlock:
+        return self.sums.solved(point.fits, self.factors(point.x)).block
+
+    def profiled(
+        self, fits: Ints, x: Floats, held_sigma: Floats | None = None, held_gamma: Floats | None = None
+    ) -> Points:
+        point = super().profiled(fits, x, held_sigma, held_gamma)
+        point.detail["noise"] = np.array([self.block_at(point).noise / 2 if point.valid[0] else 0.0])
+        return point
+
+    def second_order(self, points: Points) -> tuple[Floats, Floats]:
+        def gram_at(x: Floats) -> Floats:
+            return self.sums.solved(points.fits, self.factors(x)).sums.gram
+
+        gram, declines, d_gram = gram_at(points.x), [], []
+        steps = _STEP * self.sizes(points.x)[0]
+        for step, x in zip(steps, points.x + np.diag(steps), strict=True):
+            declines.append((points.gradient - self.profiled(points.fits, x[None]).gradient) / step)
+            d_gram.append((gram_at(x[None]) - gram) / step)
+        matrix = np.reshape(declines, (1, len(steps), len(steps)))
+        return (matrix + matrix.mT) / 2, np.reshape(d_gram, (1, len(steps), *gram.shape[1:]))
+
+    def deviations(self, point: Points) -> Floats:
+        return -self.sums.deviations(point.fits, self.factors(point.x), self.dimension) / 2
+
+
+class _Linked:
+    def __init__(self, scaled: ScaledBlock, probes: Probes) -> None:
+        self.profile: laplace.Profile = scaled.schur.beside
+        self.step = scaled.step
+        self.block = cache(partial(ProbedBlock, scaled, probes, _LAPLACE_TOLERANCE, np.zeros((len(probes.probed), 0))))
+
+
+class IterativeLaplace(ProbedLikelihood, CrossedLaplace[ProbedBlock]):
+    def __init__(self, executor: Executor, batch: Batch, varying: Varying | None = None) -> None:
+        super().__init__(executor, batch, varying)
+        self._blocks = blocks_of(self.random)
+        self.use_probes(batch.probes)
+
+    def use_probes(self, count: int) -> None:
+        self._probes = choose_probes(self.executor, self.chunks_of(0), laplace.pattern, self.model, count)
+        self.last = None
+
+    @property
+    def probes(self) -> Probes:
+        return self._probes
+
+    def block_at(self, point: Points) -> ProbedBlock:
+        return self.settled_at(int(point.fits[0]), point.x[0]).curved.block()
+
+    def curved(self, fit: int, factor: CrossedFactor, request: Request, effects: Floats) -> _Linked:
+        parts = self.executor.persist(
+            laplace.link_shard, self.chunks_of(fit), self.model, request, effects, self._blocks
+        )
+        return _Linked(ScaledBlock(factor, Schur(self.executor, parts, self._blocks)), self.probes)
+
+    def working_sums(self, reduced: Parts[Chunks]) -> IterativeSums:
+        """X′V⁻¹X needs no probes."""
+        return IterativeSums(self.executor, reduced, self.model, replace(self.probes, count=0))
+
+    def analytic(self, fit: int, x: Floats, rough: bool) -> Floats | None:
+        return self.of_coefficients(fit, x, rough)
+
+    @np.errstate(all="ignore")
+    def deviations(self, point: Points) -> Floats:
+        fit, x = int(point.fits[0]), point.x[0]
+        summit = self.settled_at(fit, x)
+        gradient = partial(self.gradient, fit, self.request(x), summit)
+        traces = summit.curved.block().deviations()
+        gradients = np.array([gradient(trace.covariance, trace.log_det_slopes) for trace in traces])
+        return np.asarray(gradients[1:] - gradients[0])

@@ -1,0 +1,68 @@
+"""The sums of a linear model whose crossed effects are too many for a dense block."""
+
+import numpy as np
+
+from nestmix.arrays import Floats, Ints
+from nestmix.engines.crossed import linear_links
+from nestmix.engines.crossed.dense_block import CrossedFactor
+from nestmix.engines.crossed.links import Schur, blocks_of
+from nestmix.engines.crossed.probed_block import ProbedBlock, ScaledBlock
+from nestmix.engines.crossed.probes import Probes
+from nestmix.engines.group_products import mirrored
+from nestmix.engines.linear.derivatives import Derivatives
+from nestmix.engines.linear.reduction import Totals
+from nestmix.engines.linear.shard_sums import Chunks
+from nestmix.engines.model_rows import Model
+from nestmix.estimation.crossed.dense_sums import BlockSums, Solved
+from nestmix.estimation.likelihoods.linear_sums import Sums
+from nestmix.execution.executor import Executor
+from nestmix.execution.parts import Parts
+from nestmix.kernels.low_rank import LowRankSum
+from nestmix.model.random_part import Factors
+
+# For the probes, and for the coded columns, which have little part in the residuals. What it leaves is far below the
+# probes' own noise, and below a difference of two gradients.
+_TOLERANCE = 1e-6
+
+
+class IterativeSums(BlockSums[ProbedBlock]):
+    def __init__(self, executor: Executor, reduced: Parts[Chunks], model: Model, probes: Probes) -> None:
+        super().__init__(executor, reduced, model.parameters.random, model.working.size + 1)
+        self.probes, self._blocks, self._dense = probes, blocks_of(self.random), len(model.working.center) + 1
+
+    def solve(self, fit: int, factors: Factors) -> Solved[ProbedBlock]:
+        request, factor = (fit, self.space.levels(factors[0])), CrossedFactor(self.random, factors[0])
+        parts = self.executor.persist(linear_links.link_shard, self.reduced, request, self._blocks)
+        schur = Schur(self.executor, parts, self._blocks)
+        del parts
+        nested = schur.beside
+        own, beside = np.split(nested.lower, [nested.lower.shape[1]])
+        right = factor.times(beside, transpose=True)
+        block = ProbedBlock(ScaledBlock(factor, schur), self.probes, _TOLERANCE, right, self._dense)
+        effects = factor.times(block.solved)
+        scores = beside - block.schur_times(effects)
+        # With the solves' residuals put back, their error enters M squared.
+        gram = mirrored(own) - beside.T @ effects - effects.T @ scores + block.solved.T @ block.solved
+        totals = Totals(np.array([nested.totals.count]), np.array([nested.totals.log_precision]))
+        sums = Sums((gram + gram.T)[None] / 2, np.array([nested.log_det + block.log_det]), totals, None)
+        return Solved(fit, factors, block, effects, block.solved, scores, sums)
+
+    def moments(self, solved: Solved[ProbedBlock], root: Floats) -> LowRankSum:
+        return solved.block.covariance.plus_square(solved.lifted(root))
+
+    def second_order(self, fits: Ints, factors: Factors, shared: Floats) -> Derivatives:
+        raise TypeError("The iterative solver has first derivatives only.")
+
+    def deviations(self, fits: Ints, factors: Factors, parameters: int) -> Floats:
+        """(several, parameters): changes of ∂ log|V| whose variances add up to that of its noise."""
+        solved = self.solved(fits, factors)
+        request = (solved.fit, self.space.levels(factors[0]))
+        fixed = np.zeros((self.columns + self._blocks.size, 0))
+        traces = list(solved.block.deviations())
+        covariances = [own.covariance.plus_square(fixed) for own in traces]
+        nested = self.executor.reduce(
+            linear_links.traces_of_shard, self.reduced, request, covariances, self.space.nested
+        )
+        found = nested @ self.space.jacobian(factors[0], parameters)[: self.space.nested]
+        found += [own.log_det_slopes for own in traces]
+        return np.asarray(found[1:] - found[0])

@@ -1,0 +1,112 @@
+"""How crossed effects are solved for: in a dense block, which is exact, or iteratively."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+from nestmix.errors import DataError
+from nestmix.execution.executor import Executor
+from nestmix.model.structure import Placement, Structure
+from nestmix.shards.census import Census
+from nestmix.spec.random_effects import random_blocks
+from nestmix.spec.schema import Spec
+
+# An evaluation's seconds on one core: for each Q³ of the dense block, for each product that a group adds to it, and for
+# each row under the iterative solver. They are fixed, so that every machine chooses alike.
+_CUBED, _PRODUCT, _ROW = 2.5e-11, 1e-9, 3e-7
+_FEW_SECONDS = 6
+# The evaluations of a fit, or their like in work.
+_LINEAR, _LAPLACE = 15, 100
+# Measured at the peak, in matrices over the fixed columns: the basis, the information, the covariances and their table;
+# and the table of the covariance's derivative by one variance parameter.
+_MATRICES_OF_ANY_FIT, _MATRICES_OF_A_SLOPE = 36, 40
+
+
+def crossed_effects(structure: Structure, terms: Sequence[int]) -> list[int]:
+    """Of each crossed block. `terms` counts the effects that one level has in each block."""
+    return [item.copies * terms[item.block] for item in structure.crossed]
+
+
+def dense_block_bytes(size: int, directions: int, executor: Executor) -> int:
+    """The block's own product, the shards' parts of it, its factor, its inverse and their scaled copies; and for the
+    information, a matrix for each direction of the nested covariances in each of those parts, and three more."""
+    parts = min(executor.threads, 4)
+    return 8 * size**2 * (6 + parts + directions * (parts + 3))
+
+
+def iterative_bytes(size: int, columns: int) -> int:
+    """`columns` counts the probes and the fixed columns, each of which is held in a dozen forms."""
+    return 8 * 12 * size * columns
+
+
+def fixed_bytes(spec: Spec, structure: Structure, terms: Sequence[int], fixed: int, executor: Executor) -> int:
+    """What grows with the square of the `fixed` columns, as a number of such matrices.
+
+    A linear model has one for each direction of the covariances, in each running task and in three more places.
+    """
+    directions = _directions(spec, terms, structure.placements) + bool(spec.residuals)
+    matrices = _MATRICES_OF_ANY_FIT + spec.linear * directions * (min(executor.threads, 4) + 3)
+    if spec.df in ("satterthwaite", "kenward-roger"):
+        matrices += _MATRICES_OF_A_SLOPE * (directions + 1)
+    return 8 * fixed**2 * matrices
+
+
+def solver_bytes(spec: Spec, structure: Structure, terms: Sequence[int], fixed: int, executor: Executor) -> int:
+    """For the algebra of the fixed columns and of the crossed effects."""
+    size = sum(item.width * terms[item.block] for item in structure.crossed)
+    of_fixed = fixed_bytes(spec, structure, terms, fixed, executor)
+    if structure.iterative:
+        return of_fixed + iterative_bytes(size, fixed + spec.optimizer.first_probes)
+    nested = [item for level in structure.levels for item in level.placements]
+    return of_fixed + dense_block_bytes(size, _directions(spec, terms, nested), executor)
+
+
+def _directions(spec: Spec, terms: Sequence[int], placements: Iterable[Placement]) -> int:
+    """The number of distinct entries in these blocks' covariances, at most."""
+    blocks = random_blocks(spec)
+    return sum(
+        (count := terms[item.block]) * (count + 1) // 2
+        if blocks[item.block].covariance not in ("independent", "identity", "exchangeable")
+        else terms[item.block] + (blocks[item.block].covariance == "exchangeable")
+        for item in placements
+    )
+
+
+def with_solver(
+    spec: Spec, structure: Structure, census: Census, terms: Sequence[int], executor: Executor
+) -> Structure:
+    """`auto` keeps the dense block where it takes a few seconds or is the faster, and where only it will do."""
+    asked, iterative = spec.optimizer.crossed, replace(structure, iterative=True)
+    if not structure.as_declared().crossed or asked == "dense":
+        return structure
+    if needed := needs_dense_block(spec, structure):
+        if asked == "iterative":
+            raise DataError(f"{needed} needs the exact solver. Remove 'optimizer: {{crossed: iterative}}'.")
+        return structure
+    if asked == "iterative" or solver_bytes(spec, structure, terms, 0, executor) > executor.memory:
+        return iterative
+    size, width = sum(crossed_effects(structure, terms)), sum(terms[item.block] for item in structure.crossed)
+    dense, rows = _CUBED * size**3, 0.0
+    for level in (level for level in structure.levels if level.keys):
+        sizes, own = census.sizes[level.name], sum(item.width * terms[item.block] for item in level.placements)
+        products = min(width**2 * (sizes.squares + sizes.sum * sizes.mean), sizes.count * size**2 / 12)
+        dense, rows = dense + _PRODUCT * own * products, rows + own * width * sizes.sum
+    quick = dense * (_LINEAR if spec.linear else _LAPLACE) <= _FEW_SECONDS or dense <= _ROW * rows
+    return structure if quick else iterative
+
+
+def needs_dense_block(spec: Spec, structure: Structure) -> str | None:
+    """What, if anything, the iterative solver cannot give."""
+    if any(item.joint for item in structure.crossed):
+        return "A crossed factor with an exchangeable covariance between its levels"
+    # These rest on exact second derivatives, and on exact differences of the log likelihood.
+    exact = {"df": "kenward-roger", "interval": "profile"}
+    return next((f"'{key}: {value}'" for key, value in spec if exact.get(key, ...) == value), None)
+
+
+def solver_notes(spec: Spec, structure: Structure) -> list[str]:
+    """On options that have nothing to act on in these data."""
+    if not structure.as_declared().crossed and (spec.optimizer.crossed != "auto" or spec.optimizer.probes):
+        return ["No factor is crossed across the shards, so 'optimizer.crossed' and 'optimizer.probes' have no effect."]
+    if spec.optimizer.probes and not structure.iterative:
+        return ["The crossed effects are solved exactly, so 'optimizer.probes' has no effect."]
+    return []

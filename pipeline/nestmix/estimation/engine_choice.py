@@ -1,0 +1,54 @@
+"""Chooses a batch's likelihood by the model's shape. Crossed effects and residual structures branch off here.
+
+The general crossed engines need SciPy, which takes longer to import than a small fit to run, so they are imported late.
+"""
+
+from nestmix.engines.crossed.small_laplace import SmallLaplace
+from nestmix.engines.crossed.small_linear import SmallLinear
+from nestmix.engines.fit_rows import Varying
+from nestmix.estimation.batch import Batch
+from nestmix.estimation.crossed.small_likelihoods import SmallCrossed, SmallSums, suits
+from nestmix.estimation.likelihoods.generalized import NestedGeneralized
+from nestmix.estimation.likelihoods.likelihood import Likelihood
+from nestmix.estimation.likelihoods.linear import LinearLikelihood
+from nestmix.estimation.likelihoods.linear_sums import NestedSums, SumsMaker
+from nestmix.estimation.likelihoods.split_sums import SplitSums
+from nestmix.estimation.residuals.sums import ResidualSums
+from nestmix.execution.executor import Executor
+
+
+def likelihood_of(executor: Executor, batch: Batch, varying: Varying | None = None) -> Likelihood:
+    """The likelihood of each of the batch's samples, or of each version of its one sample that `varying` makes."""
+    structure, linear = batch.model.structure, batch.model.spec.linear
+    if structure.iterative:
+        from nestmix.estimation.crossed.iterative_likelihoods import IterativeLaplace, IterativeLinear
+
+        return (IterativeLinear if linear else IterativeLaplace)(executor, batch, varying)
+    if linear:
+        return LinearLikelihood(executor, batch, varying, _linear_sums(batch))
+    if suits(SmallLaplace, batch):
+        return SmallCrossed(executor, batch, varying)
+    if structure.split:
+        from nestmix.estimation.crossed.split_laplace import SplitLaplace
+
+        return SplitLaplace(executor, batch, varying)
+    if structure.crossed:
+        from nestmix.estimation.crossed.laplace import DenseLaplace
+
+        return DenseLaplace(executor, batch, varying)
+    return NestedGeneralized(executor, batch, varying)
+
+
+def _linear_sums(batch: Batch) -> SumsMaker:
+    structure = batch.model.structure
+    if batch.model.parameters.random.residual:
+        return ResidualSums
+    if suits(SmallLinear, batch):
+        return SmallSums
+    if structure.split:
+        return SplitSums.of_reduced
+    if structure.crossed:
+        from nestmix.estimation.crossed.dense_sums import DenseSums
+
+        return DenseSums.of_reduced
+    return NestedSums.of_reduced

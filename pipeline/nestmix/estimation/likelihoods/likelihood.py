@@ -1,0 +1,129 @@
+"""What a batch of fits asks of its likelihoods, whichever engine computes them."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from nestmix.arrays import Floats, Ints
+from nestmix.engines.fit_rows import Varying
+from nestmix.engines.model_rows import Rows
+from nestmix.estimation.batch import Batch
+from nestmix.estimation.search.surface import Points, Surface
+from nestmix.execution.executor import Executor
+from nestmix.execution.parts import Parts
+from nestmix.kernels.low_rank import Symmetric
+from nestmix.model.covariance_structures import Unstructured
+from nestmix.model.parameters import Parameters
+from nestmix.model.random_part import RandomPart
+from nestmix.shards.sharding import Shard
+
+_LEAPS = (2, 8, 32, 128)
+
+LevelEffects = list[tuple[Floats, Floats]]
+"""For each level, the effects (q, groups) and their covariances (q, q, groups), in internal units."""
+
+
+@dataclass(frozen=True)
+class Effects:
+    """`nested` lists each shard's effects in runs of its groups, which follow each other.
+
+    `crossed` has each sample's crossed effects (Q) and their covariance, if there are any.
+    """
+
+    nested: Parts[list[LevelEffects]]
+    crossed: tuple[tuple[Floats, Symmetric], ...] = ()
+
+
+@dataclass(frozen=True)
+class GroupScores:
+    """Before the groups' own weights. A group's scores of the coefficients are Σ x·`by_row`; `others` follow."""
+
+    rows: Rows
+    by_row: Floats
+    others: Floats
+
+
+class Likelihood(Surface):
+    """The log likelihood of each fit: of each sample of the batch, or of each version of its one sample.
+
+    The optimizer's x is the part of the parameter vector that is not profiled out: `searched` says where it lies.
+    `samples` has each fit's sample, and `rounds` counts its passes over the data.
+    """
+
+    searched: slice
+
+    def __init__(self, executor: Executor, batch: Batch, varying: Varying | None) -> None:
+        self.executor, self.batch, self.model = executor, batch, batch.model
+        self.parameters = batch.model.parameters
+        self.random = self.parameters.random
+        self.samples = np.zeros(varying.count, np.int64) if varying else np.arange(len(batch))
+        self.fits = np.arange(len(self.samples))
+        self.scale = batch.mean_weight[self.samples]
+        self.rounds = np.zeros(len(self.samples), np.int64)
+
+    def evaluate(self, fits: Ints, x: Floats, probe: bool = False) -> Points:
+        self.rounds[fits] += 1
+        return self.points(fits, x, probe)
+
+    @abstractmethod
+    def points(self, fits: Ints, x: Floats, probe: bool) -> Points:
+        """`evaluate`, without counting a round."""
+
+    def parameters_of(self, fits: Ints) -> Parameters:
+        """In these fits' units. `parameters` has the first sample's, and serves where only the shape matters."""
+        whole = self.batch.models.parameters
+        return whole if len(self.batch) == 1 or np.array_equal(fits, self.fits) else whole.take(fits)
+
+    def random_of(self, fit: int) -> RandomPart:
+        """With that fit's own residual structure."""
+        whole = self.batch.models.parameters.random
+        return whole.take(fit) if whole.residuals else self.random
+
+    def vectors(self, points: Points) -> Floats:
+        """The whole parameter vectors."""
+        return points.x
+
+    def estimates(self, points: Points) -> Floats:
+        # Adding zero turns −0 into 0.
+        return self.parameters_of(points.fits).report(self.vectors(points)) + 0.0
+
+    def whole_information(self, points: Points, searched: Floats) -> Floats:
+        """The observed information of the whole vectors, from that of x."""
+        return searched
+
+    def scores(self, points: Points) -> Callable[[Shard], Iterable[GroupScores]]:
+        """A task that gives the top-level groups' scores, chunk by chunk. There is a point for each sample."""
+        raise TypeError("Crossed effects leave no independent groups.")
+
+    @abstractmethod
+    def effects(self, points: Points) -> Effects:
+        """The BLUPs, or the posterior modes. There is a point for each sample."""
+
+    def leaps(self, earlier: Floats, x: Floats) -> list[Floats]:
+        """Further along the straight line in Σ, as far as it stays a covariance.
+
+        Where a leading pivot of Λ is nearly zero, that line is a curved ridge in θ, which Newton steps creep along.
+        """
+        first, leaps = self.parameters.spans[1].start - self.searched.start, [x.copy() for _ in _LEAPS]
+        for covariance, span in zip(self.random.covariances, self.random.spans, strict=False):
+            if isinstance(covariance, Unstructured):
+                block = slice(first + span.start, first + span.stop)
+                before, now = (root @ root.T for root in map(covariance.factor, (earlier[block], x[block])))
+                for leap, length in zip(leaps, _LEAPS, strict=True):
+                    leap[block] = covariance.parameters(now + length * (now - before))
+        return [leap for leap in leaps if (leap != x).any()]
+
+    def sizes(self, x: Floats) -> Floats:
+        """Coefficients and logarithms are measured against 1; a scale against itself, down to a floor."""
+        vectors = np.zeros((*x.shape[:-1], self.parameters.count))
+        vectors[..., self.searched] = x
+        sizes = np.ones(vectors.shape)
+        gamma, theta, auxiliary = self.parameters.split(vectors)
+        of_gamma, of_theta, of_auxiliary = self.parameters.split(sizes)
+        of_gamma[:] = np.maximum(np.abs(gamma) / 10, 1)
+        for covariance, span in zip(self.random.covariances, self.random.spans, strict=True):
+            of_theta[..., span] = np.maximum(covariance.magnitudes(theta[..., span]), 1e-2)
+        of_auxiliary[:] = self.parameters.family.sizes(auxiliary.T).T
+        return sizes[..., self.searched]

@@ -1,0 +1,1 @@
+"""From shards to a `Batch`: frozen designs and internal units. Start at `prepare.py`."""

@@ -1,0 +1,235 @@
+"""Internal units: collinear columns go, and the rest are whitened, so that a column's units change nothing."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from nestmix.arrays import Floats, Ints
+from nestmix.design.coded_columns import CodedColumns
+from nestmix.design.collinearity import Triangle, independent_columns, least_independent, whitening
+from nestmix.design.column_scan import ONES, CellFactor, DenseScan, Orthonormal, cell_products
+from nestmix.design.columns import Design, Frame, Inflation
+from nestmix.design.sample_designs import changed
+from nestmix.design.working_columns import Mixing, WorkingColumns
+from nestmix.engines.group_products import mirrored
+from nestmix.engines.model_rows import Model, Models, offset_of
+from nestmix.errors import DataError
+from nestmix.estimation.preparation.internal_units import aliases, fixed_basis, random_covariances
+from nestmix.execution.executor import Executor
+from nestmix.execution.parts import total
+from nestmix.likeness import alone
+from nestmix.model.families import Family
+from nestmix.model.families.inflated import Inflated
+from nestmix.model.parameters import Basis, Parameters
+from nestmix.model.random_part import RandomPart
+from nestmix.model.small_matrices import finite
+from nestmix.shards.sharding import Shard, Sharded
+from nestmix.spec.inflation import PREFIX
+from nestmix.spec.random_effects import random_blocks
+from nestmix.spec.schema import Spec
+
+# Factors stay codes if their cross products lose no more than six digits, and the rows confirm six of the columns'.
+_MOST_MAGNIFIED, _MOST_DISCREPANCY = 1e6, 1e-6
+
+
+@dataclass(frozen=True)
+class Triangles:
+    """Of the dense fixed columns followed by y − offset, of all random columns, and of the zero inflation's."""
+
+    fixed: DenseScan
+    random: Triangle
+    inflation: Triangle | None
+
+
+@dataclass(frozen=True)
+class FixedPart:
+    """`working` and `mixing` are the first sample's."""
+
+    designs: list[Design]
+    basis: Basis
+    notes: list[str]
+    working: WorkingColumns
+    mixing: Mixing
+
+
+def scan_rows(layout: CodedColumns) -> int:
+    return max(600_000 // (len(layout.dense) + len(layout.terms) + 1), 2 * len(layout.dense))
+
+
+@np.errstate(all="ignore")
+def scan_columns(frame: Frame, spec: Spec, layout: CodedColumns, stacked: Ints | None) -> Triangles:
+    design = frame.design
+    random = Triangle.of(frame.matrix([column for block in design.random for column in block]), stacked)
+    inflation = Triangle.of(frame.matrix(design.inflation.columns), stacked) if spec.zero_inflation else None
+    return Triangles(DenseScan.of(frame, layout, frame.response() - offset_of(frame, spec), stacked), random, inflation)
+
+
+def condition(
+    executor: Executor,
+    sharded: Sharded,
+    triangles: Triangles,
+    spec: Spec,
+    designs: list[Design],
+    family: Family,
+    crossed_keys: tuple[pa.Table, ...],
+) -> tuple[Models, list[str]]:
+    """Each sample's model in its internal units, and notes on the columns that were dropped."""
+    scan, random = triangles.fixed, triangles.random.by_sample
+    if alone(~finite(scan.triangle.by_sample) | ~finite(random)) or not scan.finite:
+        raise DataError("A term is missing or infinite in some rows after centring or scaling, or too large to square.")
+    fixed, layout = None, CodedColumns.of(designs[0], designs[0].fixed)
+    if layout.terms and len(sharded) == 1:
+        fixed = _as_codes(executor, sharded, scan, spec, designs[0], layout)
+        scan = scan if fixed else executor.reduce(_dense_scan, sharded.shards, spec, designs[0])
+    if fixed is None:
+        designs, basis, notes = fixed_basis(scan.triangle.by_sample, spec, designs)
+        fixed = FixedPart(designs, basis, notes, dense_columns(designs[0], basis.take(0)), Mixing())
+    designs, covariances, notes = random_covariances(random, spec, fixed.designs, sharded.structure, fixed.basis.unit)
+    groups = tuple(block.group for block in random_blocks(spec))
+    parameters = Parameters(fixed.basis, RandomPart(sharded.structure, covariances), groups, family, spec.linear)
+    first = Model(spec, designs[0], parameters.take(0), crossed_keys, fixed.working, fixed.mixing)
+    return Models(first, parameters, designs, crossed_keys), fixed.notes + notes
+
+
+def dense_columns(design: Design, basis: Basis) -> WorkingColumns:
+    """The internal columns themselves, formed row by row."""
+    return WorkingColumns(
+        design.fixed, basis.directions, basis.center, CodedColumns.none_of(design.fixed), basis.origin
+    )
+
+
+def with_inflation(
+    triangle: Triangle | None, designs: list[Design], counts: Family
+) -> tuple[list[Design], Family, list[str]]:
+    """The designs without the inflation's collinear columns, and the family that has the others' coefficients.
+
+    Samples share a stack only if their inflation is a constant, so the first speaks for all.
+    """
+    if triangle is None:
+        return designs, counts, []
+    design, x = designs[0], triangle.by_sample[0]
+    if not np.isfinite(x).all():
+        raise DataError("A term of 'zero_inflation' is missing or infinite in some rows, or too large to square.")
+    if not (kept := independent_columns(x)):
+        raise DataError("The terms of 'zero_inflation' are zero in every row.")
+    columns = tuple(design.inflation.columns[at] for at in kept)
+    omitted = tuple(column for at, column in enumerate(design.inflation.columns) if at not in kept)
+    names, transform = [PREFIX + column.name for column in columns], whitening(x[:, kept])
+    if clash := set(names) & {column.name for column in design.fixed}:
+        raise DataError(f"'{min(clash)}' names both an interaction and a term of the inflation. Rename the column zi.")
+    notes = [f"Dropped from the zero inflation as collinear: {', '.join(item.name for item in omitted)}."]
+    return (
+        changed(designs, inflation=Inflation(columns, omitted, aliases(x, kept))),
+        Inflated(counts, names, transform, x[0, kept] @ transform),
+        notes * bool(omitted),
+    )
+
+
+def _frames(shard: Shard, spec: Spec, design: Design, layout: CodedColumns) -> Iterator[tuple[Frame, Floats]]:
+    """Chunks of a shard, each with y − offset."""
+    for chunk in shard.chunks(scan_rows(layout)):
+        frame = design.over(chunk.table)
+        yield frame, frame.response() - offset_of(frame, spec)
+
+
+@np.errstate(all="ignore")
+def _dense_scan(shard: Shard, spec: Spec, design: Design) -> DenseScan:
+    layout = CodedColumns.none_of(design.fixed)
+    return total(DenseScan.of(frame, layout, y) for frame, y in _frames(shard, spec, design, layout))
+
+
+@np.errstate(all="ignore")
+def _cell_products(shard: Shard, spec: Spec, design: Design, layout: CodedColumns, basis: Orthonormal) -> Floats:
+    return cell_products(_frames(shard, spec, design, layout), layout, basis)
+
+
+def _squared_lengths(shard: Shard, design: Design, working: WorkingColumns, combinations: Floats) -> Floats:
+    """Of some combinations of the working columns, from the rows."""
+    squares = np.zeros(len(combinations))
+    for chunk in shard.chunks(scan_rows(working.coded)):
+        rows, _ = working.rows(design.over(chunk.table))
+        squares += [np.square(rows.times(combination)).sum() for combination in combinations]
+    return squares
+
+
+def _as_codes(
+    executor: Executor, sharded: Sharded, scan: DenseScan, spec: Spec, design: Design, layout: CodedColumns
+) -> FixedPart | None:
+    """The fixed part with its factors as codes, or None if too few digits would be left.
+
+    Cross products cannot tell a dependence that is exact from one that holds to six digits. So every dependence that
+    is relied on is tried on the rows, all at once in a random combination.
+    """
+    layout, orthonormal = scan.orthogonalized(layout), Orthonormal.of(scan)
+    products = executor.reduce(_cell_products, sharded.shards, spec, design, layout, orthonormal) / scan.rows
+    if not np.isfinite(products).all():
+        raise DataError("A term is too large to square in some rows.")
+    cells, contrasts = CellFactor.of(mirrored(products), orthonormal), layout.contrasts(design, design.fixed)
+    del products
+    columns = cells.stand_ins(layout, contrasts, orthonormal)
+    try:
+        (kept,), bases, notes = fixed_basis(columns[None], spec, [design])
+    except DataError:
+        # An exact fit, or a coefficient that is not identified, may be rounding. Dense columns decide.
+        return None
+    basis = bases.take(0)
+    estimated = [at for at, column in enumerate(design.fixed) if column not in kept.omitted]
+    # An ordinal model's column of ones comes first, and has no coefficient.
+    with_coefficient = estimated[len(estimated) - len(kept.fixed) :]
+    origin = np.zeros(len(design.fixed))
+    origin[with_coefficient] = basis.origin
+    working, loadings = _working_columns(design, layout, contrasts, orthonormal, origin)
+    matrix = loadings[:, with_coefficient] @ basis.directions
+    matrix[0] -= basis.center
+    weights = _random_weights(basis.count)
+    before = matrix @ weights
+    cells.drop_redundant(matrix)
+    mixing = Mixing(matrix, np.concatenate([np.ones(len(working.center)), cells.lengths]))
+    if mixing.magnification() > _MOST_MAGNIFIED:
+        return None
+    fixed = FixedPart([kept], bases, notes, working, mixing)
+    if not (layout.families or kept.omitted) and cells.dependences == len(layout.terms):
+        # The only dependences are that each term's indicators add up to one, which needs no trial.
+        return fixed
+    # Each of these is shorter than 1 over the rows if all is well.
+    discrepancy = (matrix @ weights - before) / _MOST_DISCREPANCY
+    left_of_omitted = loadings @ _omitted_combination(columns[:, :-1], estimated, kept.aliases)
+    squares = executor.reduce(
+        _squared_lengths, sharded.shards, design, working, np.array([discrepancy, left_of_omitted])
+    )
+    return fixed if (squares < scan.rows).all() else None
+
+
+def _working_columns(
+    design: Design, layout: CodedColumns, contrasts: Floats, orthonormal: Orthonormal, origin: Floats
+) -> tuple[WorkingColumns, Floats]:
+    """W, and the design's columns as combinations of it.
+
+    The dense working columns are the orthonormal basis without y, so the first of them is all ones.
+    """
+    dense = (ONES, *(design.fixed[at] for at in layout.dense))
+    used = [at for at in orthonormal.kept if at < len(dense)]
+    whitening, loadings = np.zeros((len(dense), len(used))), np.zeros((len(used), len(design.fixed)))
+    whitening[used] = orthonormal.whitening[: len(used), : len(used)]
+    loadings[:, list(layout.dense)] = orthonormal.coordinates[: len(used), 1:-1]
+    origin = np.concatenate([[0.0], origin[list(layout.dense)], contrasts @ origin])
+    return WorkingColumns(dense, whitening, np.zeros(len(used)), layout, origin), np.vstack([loadings, contrasts])
+
+
+def _omitted_combination(x: Floats, estimated: list[int], aliases: Sequence[Sequence[float]]) -> Floats:
+    """A random combination of what the estimated columns leave of the others, in units of the least that counts."""
+    omitted = np.delete(np.arange(x.shape[1]), estimated)
+    least = least_independent(x[:, omitted])
+    weights = np.divide(_random_weights(len(omitted)), least, out=np.zeros(len(omitted)), where=least > 0)
+    combination = np.zeros(x.shape[1])
+    combination[omitted] = weights
+    combination[estimated] = -weights @ np.reshape(aliases, (len(omitted), len(estimated)))
+    return combination
+
+
+def _random_weights(count: int) -> Floats:
+    """None is small, so that no term of a combination is overlooked."""
+    generator = np.random.default_rng(0)
+    return np.asarray(generator.uniform(1, 2, count) * generator.choice([-1, 1], count))

@@ -1,0 +1,214 @@
+"""From shards to a batch: the frozen designs, internal units, and every check that needs the data."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from nestmix.design.centering import GroupMeans, center
+from nestmix.design.coded_columns import CodedColumns
+from nestmix.design.columns import Design, frame_over
+from nestmix.design.levels_and_states import Orders
+from nestmix.design.sample_designs import freeze_designs
+from nestmix.estimation.batch import Batch
+from nestmix.estimation.checks import response as response_checks
+from nestmix.estimation.checks.confounding import check_distinguishable
+from nestmix.estimation.checks.identification import check_identified, check_structure
+from nestmix.estimation.checks.perfect_prediction import Perfect, Suspects, count_predicted, without_predicted
+from nestmix.estimation.crossed.solvers import solver_notes, with_solver
+from nestmix.estimation.preparation import stack_limits
+from nestmix.estimation.preparation.conditioning import Triangles, condition, scan_columns, scan_rows, with_inflation
+from nestmix.estimation.residuals.preparation import with_residuals
+from nestmix.execution.executor import Executor
+from nestmix.execution.parts import lazy, total, zipped
+from nestmix.likeness import alike, alone, decided
+from nestmix.model.families import Family, family_of
+from nestmix.model.structure import Structure
+from nestmix.progress import stage
+from nestmix.shards.census import Censuses, complete_census, shard_census
+from nestmix.shards.sharding import Shard, Sharded, settle
+from nestmix.shards.shuffle import concatenate
+from nestmix.shards.split_groups import with_split_totals
+from nestmix.shards.tree import Keys, encode, first_rows
+from nestmix.spec.schema import ALL, Spec
+
+# A factor that crosses within groups has a dense column for each of its levels there.
+_WIDEST_LOCAL = 128
+
+Coding = tuple[Design, list[str]]
+"""A sample's design as it was frozen, and notes on how things were coded."""
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """`raw` has the samples before centring. `codings` and `notes` have an entry for each.
+
+    `predicted` has, for each perfect predictor, the value whose rows stay. Only a batch of one has any.
+    """
+
+    batch: Batch
+    raw: Sharded
+    codings: Sequence[Coding]
+    predicted: list[dict[str, Any]]
+    response: response_checks.ResponseScan
+    group_means: list[GroupMeans]
+    notes: list[list[str]]
+
+
+def prepare(
+    executor: Executor, sharded: Sharded, spec: Spec, orders: Orders, known: Sequence[Coding] | None = None
+) -> Prepared:
+    """Later plausible values have the codings that are `known` from the first, which read them all."""
+    stage(f"Scanning {sharded.rows.sum():,} rows in {len(sharded.shards):,} shard(s)")
+    stack_limits.by_spec(sharded, spec)
+    shared_notes: list[str] = []
+    predicted: list[dict[str, Any]] = []
+    dropped = sharded.dropped
+    while True:
+        sharded = with_split_totals(executor, sharded, spec)
+        known_means = [design.grand_means for design, _ in known] if known else None
+        centred, grand_means, group_means = center(executor, sharded, spec, known_means)
+        if len(sharded) > 1:
+            centred = replace(centred, shards=executor.keep(centred.shards))
+        codings = known or freeze_designs(executor, centred, spec, orders, grand_means)
+        designs = [design for design, _ in codings]
+        stack_limits.by_design(sharded, spec, designs[0], executor.task_memory)
+        family = family_of(spec, len(designs[0].variables[designs[0].response].levels or ()))
+        suspects, count = Suspects.of(designs[0], spec), shard_census(centred, spec.weights, summaries=not known)
+        (scan, triangles), counted = executor.reduce(
+            _scan_and_count, centred.shards, count, spec, designs, family, sharded.structure, suspects
+        )
+        response_checks.check_response(scan, designs[0], spec, family)
+        if not (perfect := scan.ranges and suspects.perfect(scan.ranges, designs[0])):
+            break
+        sharded, described, remarks = _without_perfect(executor, sharded, centred, designs[0], perfect)
+        predicted += described
+        shared_notes += remarks
+
+    centred, censuses = _measured(executor, centred, spec, counted)
+    structure = _with_solver(executor, spec, centred.structure, censuses, designs[0])
+    designs, family, inflation_notes = with_inflation(triangles.inflation, designs, family)
+    crossed_keys = _crossed_keys(executor, centred)
+    models, collinear_notes = condition(
+        executor, replace(centred, structure=structure), triangles, spec, designs, family, crossed_keys
+    )
+    batch = Batch(models, centred.shards, censuses, centred.rows, spec.optimizer.first_probes)
+    _check_identified(batch)
+    check_distinguishable(executor, models, centred.shards)
+    batch = replace(batch, models=with_residuals(executor, batch, sharded.sample.derivation.labels, orders))
+
+    shared_notes += solver_notes(spec, structure)
+    notes = [
+        [*lost.notes(), *shared_notes, *coding_notes, *inflation_notes, *collinear_notes]
+        for lost, (_, coding_notes) in zip(dropped, codings, strict=True)
+    ]
+    return Prepared(batch, sharded, codings, predicted, scan, group_means, notes)
+
+
+def _without_perfect(
+    executor: Executor, sharded: Sharded, centred: Sharded, design: Design, perfect: list[Perfect]
+) -> tuple[Sharded, list[dict[str, Any]], list[str]]:
+    """The sample without the rows that these columns predict; and each column, for the manifest and as a note."""
+    counts = executor.reduce(count_predicted, centred.shards, design, perfect)
+    remaining = lazy(without_predicted, zipped(sharded.shards, centred.shards), design, perfect, sharded.structure)
+    kept = settle(executor, remaining, sharded.structure, sharded.sample)
+    (dropped,), lost = sharded.dropped, int(sharded.rows[0] - kept.rows[0])
+    described, predictors, notes = design.to_json(), [], []
+    for (column, value), count in zip(perfect, counts.tolist(), strict=True):
+        if count:
+            predictors.append({"column": asdict(column), "value": value, "design": described})
+            notes.append(
+                f"'{column.name}' ≠ {value:g} predicts the response perfectly: it was dropped with those {count:,} "
+                "row(s). 'asis: true' keeps them."
+            )
+    return replace(kept, dropped=[replace(dropped, predicted=dropped.predicted + lost)]), predictors, notes
+
+
+def _measured(executor: Executor, sharded: Sharded, spec: Spec, counted: Censuses) -> tuple[Sharded, Censuses]:
+    """The shards with their structure's widths filled in; a very wide local factor moves to the dense block."""
+    censuses, structure = complete_census(executor, sharded, spec.weights, counted), sharded.structure
+    stack_limits.by_widths(spec, structure, censuses)
+    wide = {
+        item.block
+        for level in structure.levels
+        for item in level.placements
+        if item.keys
+        and not item.joint
+        and level.name != ALL
+        and alone(censuses.widths[item.block].greatest > _WIDEST_LOCAL)
+    }
+    by_quadrature = not (spec.integration is None or spec.integration.laplace(True))
+    if wide and not (spec.weights or spec.robust or spec.reweighted or by_quadrature):
+        sharded = replace(sharded, structure=structure.with_crossed(wide))
+        return _measured(executor, sharded, spec, executor.reduce(shard_census(sharded, spec.weights), sharded.shards))
+    widths = {block: int(spreads.greatest.max()) for block, spreads in censuses.widths.items()}
+    return replace(sharded, structure=structure.widened(widths)), censuses
+
+
+def _with_solver(executor: Executor, spec: Spec, structure: Structure, censuses: Censuses, design: Design) -> Structure:
+    terms = [len(columns) for columns in design.random]
+
+    def is_iterative(sample: int) -> bool:
+        census = censuses[sample]
+        exact = structure.widened({block: int(spread.greatest) for block, spread in census.widths.items()})
+        return with_solver(spec, exact, census, terms, executor).iterative
+
+    if structure.crossed:
+        iterative = np.array([is_iterative(sample) for sample in range(len(censuses.digests))])
+        structure = replace(structure, iterative=alone(iterative))
+    check_structure(spec, structure, executor, terms, len(design.fixed))
+    return structure
+
+
+def _check_identified(batch: Batch) -> None:
+    """Samples that agree in their counts get one verdict."""
+    censuses, frequencies = batch.censuses, batch.model.spec.weight_kind == "frequency"
+    counts = [
+        batch.rows,
+        *(sizes.count for sizes in censuses.sizes.values()),
+        *(censuses.weights if frequencies else ()),
+    ]
+    decided(alike(*counts), lambda sample: check_identified(batch.model, censuses[sample], int(batch.rows[sample])))
+
+
+def _scan_and_count(
+    shard: Shard, count: Callable[[Shard], Censuses], *arguments: Any
+) -> tuple[tuple[response_checks.ResponseScan, Triangles], Censuses]:
+    return _scan(shard, *arguments), count(shard)
+
+
+def _scan(
+    shard: Shard, spec: Spec, designs: list[Design], family: Family, structure: Structure, suspects: Suspects
+) -> tuple[response_checks.ResponseScan, Triangles]:
+    fixed = designs[0].fixed
+    layout = CodedColumns.of(designs[0], fixed) if shard.stacked is None else CodedColumns.none_of(fixed)
+    frames = ((chunk, frame_over(designs, chunk.table, chunk.starts)) for chunk in shard.chunks(scan_rows(layout)))
+    return total(
+        (
+            response_checks.scan_response(chunk, frame, spec, family, structure, suspects),
+            scan_columns(frame, spec, layout, chunk.stacked),
+        )
+        for chunk, frame in frames
+    )
+
+
+def _crossed_keys(executor: Executor, sharded: Sharded) -> tuple[pa.Table, ...]:
+    """Each crossed block's groups."""
+    tables = []
+    for item in sharded.structure.crossed:
+        keys = (*sharded.sample_keys, *item.keys)
+        by_shard = executor.map(_distinct, lazy(_table, sharded.shards), keys)
+        tables.append(_distinct(concatenate(by_shard), keys))
+    return tuple(tables)
+
+
+def _table(shard: Shard) -> pa.Table:
+    return shard.table
+
+
+def _distinct(table: pa.Table, keys: Keys) -> pa.Table:
+    """The keys' combinations, sorted so that they do not depend on the shards."""
+    distinct = table.select(keys).take(first_rows(*encode(table, keys)))
+    return distinct.sort_by([(key, "ascending") for key in keys]) if keys else pa.table({ALL: [0]})

@@ -1,0 +1,230 @@
+"""Newton's method for all the fits of a batch at once. Each search takes the steps that it would take alone."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from nestmix.arrays import Floats, Ints, Mask
+from nestmix.estimation.search import newton, steps
+from nestmix.estimation.search.hessians import Hessians, Move, policy_for
+from nestmix.estimation.search.newton import Axes
+from nestmix.estimation.search.surface import Points, Surface
+from nestmix.model.small_matrices import finite
+
+Iteration = tuple[str, float, float | None]
+"""The technique, the log likelihood, and the decrement g′H⁻¹g: the squared standard errors to the optimum."""
+
+INVALID_START = "the likelihood cannot be evaluated at the start"
+NO_HESSIAN = "the likelihood cannot be evaluated around the estimates"
+_NO_STEP = "no step along the gradient raises the likelihood"
+# Rounding in the value can hide the last gain, but then the estimates are within 0.001 standard errors.
+_LOST_IN_ROUNDING = 1e-6
+_STEPS_BETWEEN_LEAPS = 10
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A `scouting` search only asks how high it can get, so it ends without the last step and cannot fail.
+
+    `em` gives the next EM iterates of some points. `observe` is shown the points of each iteration.
+    """
+
+    technique: str = "newton"
+    iterations: int = 100
+    tolerance: float = 1e-8
+    scouting: bool = False
+    em: Callable[[Points], Floats] | None = None
+    observe: Callable[[Points], None] | None = None
+
+
+@dataclass(frozen=True)
+class Optima:
+    """Where each search ended. `zeroed` marks parameters on the boundary; `failures` says why one did not converge.
+
+    `passed` has the log likelihood of a lower maximum that was left behind, or NaN. Once the optima are judged,
+    `flat` has the directions in which a likelihood levels off, as columns, where it has any.
+    """
+
+    points: Points
+    information: Floats
+    zeroed: Mask
+    failures: list[str | None]
+    history: list[list[Iteration]]
+    passed: Floats
+    flat: list[Floats | None]
+
+    @classmethod
+    def at(cls, points: Points, failure: str | None = None) -> "Optima":
+        count, size = points.x.shape
+        information, zeroed = np.full((count, size, size), np.nan), np.zeros((count, size), bool)
+        history: list[list[Iteration]] = [[] for _ in range(count)]
+        return cls(points, information, zeroed, [failure] * count, history, np.full(count, np.nan), [None] * count)
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @property
+    def failed(self) -> Mask:
+        return np.array([failure is not None for failure in self.failures], bool)
+
+    def fail(self, searches: Ints, reason: str) -> None:
+        for search in searches.tolist():
+            self.failures[search] = reason
+
+    def __getitem__(self, searches: Ints) -> "Optima":
+        failures = [self.failures[search] for search in searches.tolist()]
+        history = [self.history[search] for search in searches.tolist()]
+        flat = [self.flat[search] for search in searches.tolist()]
+        arrays = self.information[searches], self.zeroed[searches]
+        return Optima(self.points[searches], *arrays, failures, history, self.passed[searches], flat)
+
+    def continue_with(self, searches: Ints, further: "Optima") -> None:
+        """These searches went on, and ended at `further`."""
+        self.points[searches] = further.points
+        self.information[searches] = further.information
+        self.zeroed[searches] = further.zeroed
+        for search, failure, history in zip(searches.tolist(), further.failures, further.history, strict=True):
+            self.failures[search], self.flat[search] = failure, None
+            self.history[search] = self.history[search] + history
+
+
+def climb(
+    surface: Surface,
+    start: Points,
+    settings: Settings,
+    guess: Floats | None = None,
+    policy: type[Hessians] | None = None,
+) -> Optima:
+    """The maximum that each start leads to. `guess` approximates the information at the starts."""
+    hessians = (policy or policy_for(surface, settings.technique))(surface, start, guess)
+    searches = _Searches(surface, start, settings, hessians)
+    searches.optima.fail(np.flatnonzero(~start.valid), INVALID_START)
+    active = np.flatnonzero(start.valid)
+    while len(active):
+        active = searches.iterate(active)
+    return searches.finished()
+
+
+class _Searches:
+    def __init__(self, surface: Surface, start: Points, settings: Settings, hessians: Hessians) -> None:
+        self.surface, self.settings, self.hessians = surface, settings, hessians
+        self.optima = Optima.at(start.copy())
+        self.iterations = np.zeros(len(start), np.int64)
+        self.last_steps = np.zeros(start.x.shape)
+        self.waypoints = start.x.copy()
+
+    def iterate(self, active: Ints) -> Ints:
+        """One step of each active search. Returns those that go on."""
+        hessians, settings = self.hessians, self.settings
+        if not len(active := self._with_matrices(active)):
+            return active
+        here = self.optima.points[active]
+        scale = self.surface.scale[here.fits, None]
+        axes = Axes.of(hessians.matrix[active] / scale[..., None], self.surface.sizes(here.x))
+        self.last_steps[active] = axes.step(here.gradient / scale)
+        decrement = np.vecdot(self.last_steps[active], here.gradient / scale)
+
+        flat = decrement <= settings.tolerance * hessians.strictness
+        spent = self.iterations[active] >= settings.iterations
+        exact = hessians.exact[active]
+        reached, moved = self._step(active, here, axes, ~flat & ~spent, flat & exact & axes.saddle & ~spent)
+
+        # Neither a flat gradient nor a failed step means much until the matrix is known to be right.
+        unconfirmed = flat & ~(hessians.conclusive(active) | (settings.scouting & ~axes.saddle))
+        retrying = unconfirmed | (~flat & ~spent & ~moved & ~exact & (settings.em is None))
+        hessians.distrust(active[retrying])
+        self._log(active[~retrying], here[~retrying], decrement[~retrying])
+        self.optima.fail(active[~flat & spent], f"the limit of {settings.iterations} iterations was reached")
+        self.optima.fail(active[~flat & ~spent & ~moved & ~retrying & (decrement > _LOST_IN_ROUNDING)], _NO_STEP)
+        if moved.any():
+            movers = active[moved]
+            self.optima.points[movers] = after = reached[moved]
+            hessians.follow(Move(movers, here[moved], after, axes[moved], decrement[moved], self.iterations[movers]))
+            self._leap_if_slow(movers)
+        return np.asarray(active[moved | retrying])
+
+    def _with_matrices(self, active: Ints) -> Ints:
+        """The active searches that have a matrix, once those that are due have been renewed."""
+        hessians = self.hessians
+        if len(due := active[hessians.due[active]]):
+            hessians.renew(due, self.optima.points[due])
+        known = finite(hessians.matrix[active])
+        self.optima.fail(active[~known], NO_HESSIAN)
+        return active[known]
+
+    def _step(self, active: Ints, here: Points, axes: Axes, sloping: Mask, at_saddle: Mask) -> tuple[Points, Mask]:
+        """The points that the searches reach, and which of them moved."""
+        surface, newton_steps = self.surface, self.last_steps[active]
+        reached, moved = here.copy(), np.zeros(len(active), bool)
+        if len(places := np.flatnonzero(at_saddle)):
+            reached[places], moved[places] = steps.leave_saddles(surface, here[places], axes.directions[places, :, 0])
+        places = np.flatnonzero(sloping)
+        if len(places) and self.settings.em:
+            exact, iterates = self.hessians.exact[active[places]], self.settings.em(here[places])
+            reached[places], moved[places] = steps.em_steps(
+                surface, here[places], iterates, newton_steps[places], exact
+            )
+        elif len(places):
+            reached[places], moved[places] = steps.line_searches(surface, here[places], newton_steps[places])
+        return reached, moved
+
+    def _log(self, searches: Ints, points: Points, decrements: Floats) -> None:
+        technique, history = self.settings.technique, self.optima.history
+        for search, value, decrement in zip(searches.tolist(), points.value.tolist(), decrements.tolist(), strict=True):
+            history[search].append((technique, value, decrement))
+        marking = self.iterations[searches] % _STEPS_BETWEEN_LEAPS == 0
+        self.waypoints[searches[marking]] = points.x[marking]
+        self.iterations[searches] += 1
+        if self.settings.observe and len(searches) and not self.settings.scouting:
+            self.settings.observe(points)
+
+    def _leap_if_slow(self, searches: Ints) -> None:
+        counts = self.iterations[searches]
+        slow = (counts > _STEPS_BETWEEN_LEAPS) & (counts % _STEPS_BETWEEN_LEAPS == 0) & (self.settings.em is None)
+        for search in searches[slow].reshape(-1, 1):
+            here = self.optima.points[search]
+            if leaps := self.surface.leaps(self.waypoints[search[0]], here.x[0]):
+                self.optima.points[search], leapt = steps.highest_of(self.surface, here, np.array([leaps]), here.value)
+                self.hessians.distrust(search[leapt])
+
+    def finished(self) -> Optima:
+        optima = self.optima
+        optima.information[:] = self.hessians.matrix
+        if self.settings.scouting:
+            optima.failures[:] = [None] * len(optima)
+        elif len(converged := np.flatnonzero(~optima.failed)):
+            self._take_last_steps(converged)
+        return optima
+
+    def _take_last_steps(self, searches: Ints) -> None:
+        """With the scales that cannot be told from zero rounded to it, unless that lowers the likelihood."""
+        surface, optima, tolerance = self.surface, self.optima, self.settings.tolerance
+        here, information = optima.points[searches], optima.information[searches]
+        scale = surface.scale[here.fits]
+        x = here.x + newton.bounded(self.last_steps[searches], surface.sizes(here.x))
+        zeroed = newton.vanished(x, information, surface.anchors, tolerance, scale)
+
+        gain = np.vecdot(x - here.x, here.gradient) / 2
+        foreseen = (gain >= 0) & (gain <= 1e-8 * scale) & ~zeroed.any(axis=1)
+        foreseen &= not (surface.detailed or self.hessians.refreshes)
+        here.x[foreseen], here.gradient[foreseen] = x[foreseen], 0.0
+        here.value[foreseen] += gain[foreseen]
+
+        least = here.value - 100 * (steps.value_noise(surface, here) + tolerance * scale)
+        trying = np.flatnonzero(~foreseen)
+        while len(trying):
+            reached = surface.evaluate(here.fits[trying], np.where(zeroed[trying], 0.0, x[trying]))
+            accepted = reached.height >= least[trying]
+            here[trying[accepted]] = reached[accepted]
+            trying = trying[~accepted & zeroed[trying].any(axis=1)]
+            zeroed[trying] = False
+
+        if self.hessians.refreshes:
+            refreshed = surface.information(here, information, final=True)
+            known = finite(refreshed)
+            optima.information[searches[known]] = refreshed[known]
+        optima.points[searches], optima.zeroed[searches] = here, zeroed
+        for search, value in zip(searches.tolist(), here.value.tolist(), strict=True):
+            technique, _, decrement = optima.history[search][-1]
+            optima.history[search][-1] = technique, value, decrement

@@ -1,0 +1,199 @@
+"""Starting values: by method, from given estimates, and by a grid search."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from nestmix.arrays import Floats, Mask
+from nestmix.engines.quadrature import regression as without_effects
+from nestmix.errors import SpecError, suggest
+from nestmix.estimation.checks.response import ResponseScan
+from nestmix.estimation.diagnosis.infinite_estimates import brought_back, weak_directions
+from nestmix.estimation.likelihoods.generalized import GeneralizedLikelihood
+from nestmix.estimation.likelihoods.likelihood import Likelihood
+from nestmix.estimation.likelihoods.linear import LinearLikelihood, Solution
+from nestmix.estimation.likelihoods.regression import fit_regressions
+from nestmix.estimation.search.optimizer import Optima, Settings, climb
+from nestmix.estimation.search.surface import Points
+from nestmix.model.families.links import apply_link
+from nestmix.model.parameters import Parameters
+from nestmix.model.random_part import consecutive
+from nestmix.model.residuals.part import is_variance
+
+_DEFAULT_GRID = (0.1, 1.0, 10.0)
+_LARGEST_GRID = 5_000
+_PILOT_GROUPS = 5_000
+_PILOT_SERIES, _PILOT_ROWS = 60, 100_000
+_RESCALINGS = 10
+# With less information per unit of η, the data do not hold a coefficient in place.
+_LEAST_INFORMATION = 1e-3
+
+
+@np.errstate(all="ignore")
+def linear_start(likelihood: LinearLikelihood) -> Points:
+    """A few rounds that rescale each variance by the ratio of its observed to its expected squared score.
+
+    Unlike a Newton step, this can cross many orders of magnitude at once.
+    """
+    random, scales, fits = likelihood.batch.models.parameters.random, likelihood.scales, likelihood.fits
+    points = likelihood.evaluate(fits, np.pad(random.starts(0.5, len(fits)), ((0, 0), (0, random.absolute))))
+    fits = fits[points.valid & scales.any()]
+    for _ in range(_RESCALINGS):
+        if not len(fits):
+            break
+        excess = 2 * points.gradient[fits] / Solution.at(points).expected[fits]
+        ratios = np.where(scales, np.sqrt(np.clip(np.nan_to_num(1 + excess, nan=1.0), 0.05, 1e6)), 1.0)
+        reached = likelihood.evaluate(fits, points.x[fits] * ratios)
+        gain = reached.height - points.value[fits]
+        points[fits[gain > 0]] = reached[gain > 0]
+        fits = fits[(gain >= likelihood.scale[fits]) & (np.abs(np.log(ratios)).max(axis=1) >= 0.2)]
+    return points
+
+
+def piloted_start(likelihood: LinearLikelihood) -> tuple[Points, Floats] | None:
+    """For large data, the optimum of one shard with its information scaled up. That halves the rounds over all."""
+    batch, options = likelihood.batch, likelihood.model.spec.optimizer
+    top, shards = batch.censuses.sizes.get(likelihood.model.structure.levels[0].name), len(batch.shards)
+    plain = options.estimate and options.technique == "newton" and not options.em_iterations
+    # Under a residual structure a round costs the rows, so fewer groups pay if they are long.
+    long = likelihood.random.residual and batch.rows[0] >= _PILOT_ROWS * shards
+    large = shards >= 8 and top and top.count[0] >= (_PILOT_SERIES if long else _PILOT_GROUPS) * shards
+    if not (plain and large and not likelihood.model.structure.crossed):
+        return None
+    sample = likelihood.first_shard()
+    pilot = climb(sample, linear_start(sample), Settings(iterations=15, tolerance=1e-2))
+    # A scale that the sample cannot tell from zero is a poor start, since zero is stationary.
+    sharpness = pilot.points.x[0] ** 2 * np.diag(pilot.information[0]) / likelihood.scale[0]
+    if pilot.failed[0] or not (sharpness[sample.scales] > 100).all():
+        return None
+    if not (start := likelihood.evaluate(likelihood.fits, pilot.points.x)).valid[0]:
+        return None
+    return start, pilot.information * Solution.at(start).freedom[0] / Solution.at(pilot.points).freedom[0]
+
+
+def generalized_start(likelihood: GeneralizedLikelihood, response: ResponseScan) -> tuple[Floats, Points]:
+    """The vectors that `start_method` names, and the fits without random effects (NaN unless they converged)."""
+    parameters, spec = likelihood.parameters, likelihood.model.spec
+    family, method = parameters.family, spec.optimizer.start_method
+    constant = _constant_model(likelihood, response)
+    optima = fit_regressions(likelihood, constant)
+    regression = optima.points
+    regression.value[optima.failed] = np.nan
+
+    vectors = regression.x.copy()
+    if method == "constantonly":
+        vectors = fit_regressions(likelihood, constant, constant_only=True).points.x
+    gamma, theta, auxiliary = parameters.split(vectors)
+    theta[:] = parameters.random.diagonal(1.0)
+    if method == "zero":
+        # Zero is stationary for a variance, and out of range for cutpoints, so it means log variance 0.
+        gamma[:] = 0.0
+        auxiliary[:] = np.arange(auxiliary.shape[1]) if spec.family == "ordinal" else np.array(family.anchors(0)) >= 0
+        return vectors, regression
+    # The dispersion has stood in for the random effects, and it or the coefficients have run off.
+    ran_off = _has_run_off(likelihood, optima)
+    vectors[ran_off] = constant[ran_off]
+    if method in (None, "iv"):
+        theta[:] = _variances_from_residuals(likelihood, vectors)
+    for fit in likelihood.fits if family.inflation else ():
+        weak = weak_directions(parameters, optima.information[fit], likelihood.scale[fit])
+        vectors[fit] = brought_back(parameters, vectors[fit], weak)
+    if family.vanishing:
+        vectors[:, -1] = np.maximum(np.abs(vectors[:, -1]), 0.05)
+    return vectors, regression
+
+
+def _has_run_off(likelihood: GeneralizedLikelihood, regressions: Optima) -> Mask:
+    """Under a concave family, coefficients that run off do so with random effects too, so they are left there."""
+    parameters = likelihood.parameters
+    family, count = parameters.family, parameters.basis.count
+    if not family.auxiliary:
+        return np.zeros(len(regressions), bool)
+    reported = map(family.report, parameters.split(regressions.points.x)[2])
+    ran_off = np.array([bool(family.runaway(values, finished=False)) for values in reported])
+    if not family.concave and parameters.random.count:
+        information = np.nan_to_num(regressions.information[:, :count, :count] / likelihood.scale[:, None, None])
+        ran_off |= np.linalg.eigvalsh(information).min(axis=1, initial=np.inf) < _LEAST_INFORMATION
+    return ran_off
+
+
+def _constant_model(likelihood: GeneralizedLikelihood, response: ResponseScan) -> Floats:
+    """The vectors at which every row has the response's mean, or each category its share."""
+    family, basis = likelihood.parameters.family, likelihood.batch.models.parameters.basis
+    moments, offsets = response.moments(), response.offsets.mean[:, None]
+    auxiliary = np.array([family.start(of_sample) for of_sample in moments])
+    theta = np.tile(likelihood.random.diagonal(1.0), (len(moments), 1))
+    if likelihood.model.spec.family == "ordinal":
+        return np.hstack([np.zeros_like(basis.means), theta, auxiliary + offsets])
+    means = np.array([each.mean if each.mean > 0 else np.sqrt(each.variance) for each in moments])
+    return np.hstack([basis.means * (apply_link(family.link, means)[:, None] - offsets), theta, auxiliary])
+
+
+def _moment_variances(excess: Floats, weight: Floats) -> Floats:
+    return np.asarray(np.clip(np.nan_to_num(excess / np.maximum(weight, 1e-300), nan=1.0), 1e-2, 2.0))
+
+
+def _variances_from_residuals(likelihood: GeneralizedLikelihood, vectors: Floats) -> Floats:
+    random, count = likelihood.random, len(vectors)
+    arguments = likelihood.chunks(), likelihood.model, likelihood.requests(likelihood.fits, vectors)
+    variances = _moment_variances(*likelihood.executor.reduce(without_effects.residual_moments, *arguments))
+    theta = np.tile(random.diagonal(0.5), (count, 1))
+    for item, span in zip(random.path, consecutive(list(map(random.size_of, random.path))), strict=True):
+        covariance = random.covariances[item.block]
+        by_term = variances[:, span].reshape(count, -1, covariance.size).mean(axis=1)
+        theta[:, random.spans[item.block]] = covariance.of_variances(by_term)
+    # A dense block's factors can have too few levels for moments to tell much.
+    if random.structure.iterative:
+        crossed = random.structure.crossed
+        terms = without_effects.moment_terms(*likelihood.executor.reduce(without_effects.crossed_scores, *arguments))
+        for item, span in zip(crossed, consecutive(list(map(random.size_of, crossed))), strict=True):
+            by_term = _moment_variances(*terms[:, span].reshape(2, item.width, -1).sum(axis=1))
+            theta[:, random.spans[item.block]] = random.covariances[item.block].of_variances(by_term[None])
+    return theta
+
+
+def with_values(parameters: Parameters, vector: Floats, values: Mapping[str, float], strict: bool) -> Floats:
+    """The vector with the named estimates put in. Unless `strict`, names that the model lacks are passed over."""
+    reported, family = parameters.report(vector), parameters.family
+    for name, value in values.items():
+        if name not in parameters.names:
+            if strict:
+                raise SpecError(f"The start names '{name}', which is not a parameter.{suggest(name, parameters.names)}")
+            continue
+        position = parameters.names.index(name)
+        kind = parameters.reported[position].kind
+        positive = (kind == "residual" and is_variance(name)) or (
+            kind == "dispersion" and (family.reciprocal or not family.vanishing)
+        )
+        if (value < 0 and kind in ("variance", "dispersion")) or (value <= 0 and positive):
+            raise SpecError(f"The start for '{name}' is {value:g}, but it must be positive.")
+        reported[position] = value
+    vector = parameters.internal(reported)
+    if (
+        parameters.random.residual
+        and not np.isfinite(vector[parameters.spans[1]][parameters.random.residual_span]).all()
+    ):
+        raise SpecError(
+            "With these starting values the residuals have no valid covariance: a matrix is not positive definite, "
+            "or a process is not stationary and invertible. Give the whole set, or leave them out."
+        )
+    return vector
+
+
+def search_grid(
+    likelihood: Likelihood, fit: int, vector: Floats, grid: bool | Sequence[float] | Mapping[str, Sequence[float]]
+) -> Points:
+    """The best of the start and of every combination of the variances to try, for one fit."""
+    parameters = likelihood.batch.models[fit].parameters
+    if not isinstance(grid, Mapping):
+        tried = _DEFAULT_GRID if isinstance(grid, bool) else grid
+        grid = {item.name: tried for item in parameters.reported if item.kind == "variance" and item.free}
+    if (size := np.prod([float(len(values)) for values in grid.values()])) > _LARGEST_GRID:
+        raise SpecError(
+            f"'start_grid' has {size:,.0f} combinations; the limit is {_LARGEST_GRID:,}. Name fewer variances."
+        )
+    nodes = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
+    vectors = np.array([vector, *(with_values(parameters, vector, node, strict=True) for node in nodes)])
+    x, fits = vectors[:, likelihood.searched], np.array([fit])
+    return likelihood.evaluate(fits, x[[likelihood.probed(fits, x[None])[0].argmax()]])
