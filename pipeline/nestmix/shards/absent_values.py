@@ -20,7 +20,11 @@ Pair = tuple[str, str | float]
 
 @dataclass(frozen=True)
 class _Seen:
-    """`texts` has some values of each text column, to offer in place of an absent one."""
+    """What a pass over the rows saw.
+
+    `present` has the (column, value) pairs that occur, `texts` some values of each text column to suggest in place of
+    an absent one, and `kept` whether any row meets the condition.
+    """
 
     present: frozenset[Pair]
     texts: frozenset[tuple[str, str]]
@@ -32,18 +36,27 @@ class _Seen:
 
 
 def absent_value_notes(executor: Executor, source: Source, spec: Spec) -> list[str]:
-    """If the condition then keeps no row at all, this is the error."""
+    """A note for each value that `where` or `subpopulation` compares a column with, and that no row has.
+
+    If the condition then keeps no row at all, the notes are raised as an error.
+    """
     conditions = {"where": spec.where, "subpopulation": spec.subpopulation}
     return [note for key, text in conditions.items() if text for note in _notes(executor, source, spec, key, text)]
 
 
 def _notes(executor: Executor, source: Source, spec: Spec, key: str, text: str) -> list[str]:
-    if not (source.rows and (pairs := _compared(where := expressions.parse(text)))):
+    if not source.rows:
+        return []
+    where = expressions.parse(text)
+    pairs = _compared(where)
+    if not pairs:
         return []
     derivation = Derivation.of(spec, source.labels)
     tables = read_tables(executor, source, derivation, [where])
     seen = executor.reduce(_look, tables[:1], where, pairs, derivation.labels)
-    if len(tables) > 1 and (lacking := [pair for pair in pairs if pair not in seen.present]):
+    # The first table usually has all the values, and then the others need not be read.
+    lacking = [pair for pair in pairs if pair not in seen.present]
+    if lacking and len(tables) > 1:
         seen += executor.reduce(_look, tables[1:], where, lacking, derivation.labels)
     notes = []
     for name, value in (pair for pair in pairs if pair not in seen.present):
@@ -57,6 +70,7 @@ def _notes(executor: Executor, source: Source, spec: Spec, key: str, text: str) 
 
 
 def _compared(where: ast.expr) -> list[Pair]:
+    """The (column, constant) pairs that a condition compares by ==, != or a list."""
     pairs: list[Pair] = []
     for node in expressions.walk(where):
         match node:
@@ -64,11 +78,13 @@ def _compared(where: ast.expr) -> list[Pair]:
                 pairs += [(name, value) for value in map(_value, values) if value is not None]
             case ast.Compare(left=left, ops=[ast.Eq() | ast.NotEq()], comparators=[right]):
                 for column, value in ((left, _value(right)), (right, _value(left))):
-                    pairs += [(column.id, value)] if isinstance(column, ast.Name) and value is not None else []
+                    if isinstance(column, ast.Name) and value is not None:
+                        pairs.append((column.id, value))
     return list(dict.fromkeys(pairs))[:_MOST_COMPARED]
 
 
 def _value(node: ast.expr) -> str | float | None:
+    """The number or non-empty text that a node spells out, or None."""
     match node:
         case ast.Constant(value=str() | int() | float() as value) if value != "":
             return value
@@ -78,6 +94,7 @@ def _value(node: ast.expr) -> str | float | None:
 
 
 def _look(table: pa.Table, where: ast.expr, pairs: list[Pair], labels: Labels) -> _Seen:
+    """Look for the (column, value) pairs in one table."""
     evaluator = Evaluator(table, labels)
 
     def anywhere(condition: ast.expr) -> bool:

@@ -24,7 +24,7 @@ from nestmix.spec.schema import Weights
 
 @dataclass(frozen=True)
 class Spread:
-    """Adds up across shards to the count, sum, sum of squared deviations, least and greatest of some values."""
+    """The count, sum, sum of squared deviations, minimum and maximum of some values. Shards' spreads add up."""
 
     count: float
     sum: float
@@ -37,17 +37,17 @@ class Spread:
         if not len(values):
             return cls(0.0, 0.0, 0.0, np.inf, -np.inf)
         count = float(len(values) if weights is None else weights.sum())
-        whole = float(values.sum() if weights is None else values @ weights)
-        deviations = values - whole / count
+        value_sum = float(values.sum() if weights is None else values @ weights)
+        deviations = values - value_sum / count
         squares = float(deviations @ (deviations if weights is None else deviations * weights))
-        return cls(count, whole, squares, float(values.min()), float(values.max()))
+        return cls(count, value_sum, squares, float(values.min()), float(values.max()))
 
     @property
     def mean(self) -> float:
         return self.sum / self.count
 
     def shared_by(self, copies: int) -> "Spread":
-        """Of rows that were each counted this many times, once for each plausible value."""
+        """The spread with each row counted once, when it was counted `copies` times: once for each plausible value."""
         return Spread(self.count / copies, self.sum / copies, self.squares / copies, self.least, self.greatest)
 
     def __add__(self, other: "Spread") -> "Spread":
@@ -62,7 +62,7 @@ class Spread:
 
 @dataclass(frozen=True)
 class Spreads:
-    """The figures of a `Spread` for each sample. Only those of one sample are ever in several shards, and added."""
+    """A `Spread` for each sample, as arrays (samples,). Adding is for one sample only, since a stack is one shard."""
 
     count: Floats
     sum: Floats
@@ -72,23 +72,25 @@ class Spreads:
 
     @classmethod
     def of(cls, values: Array, starts: Ints, weights: Floats | None = None) -> "Spreads":
-        """Of the finite values from each start to the next."""
+        """The spread of the finite values of each sample, whose rows run from one of `starts` to the next."""
         if len(starts) == 2:
             return cls.of_one(_of_finite(values, weights))
-        first, lengths, values = starts[:-1], np.diff(starts), np.asarray(values, np.float64)
+        first, lengths = starts[:-1], np.diff(starts)
+        values = np.asarray(values, np.float64)
         least, greatest = np.minimum.reduceat(values, first), np.maximum.reduceat(values, first)
         if not np.isfinite(least + greatest).all():
             finite = np.isfinite(values)
             least, greatest = (end.reduceat(np.where(finite, values, np.nan), first) for end in (np.fmin, np.fmax))
-            values, weights = np.where(finite, values, 0.0), finite * (1.0 if weights is None else weights)
+            values = np.where(finite, values, 0.0)
+            weights = finite * (1.0 if weights is None else weights)
 
         def summed(terms: Floats) -> Floats:
             return np.asarray(np.add.reduceat(terms if weights is None else terms * weights, first))
 
         count = lengths.astype(np.float64) if weights is None else np.add.reduceat(weights, first)
-        whole = summed(values)
+        sums = summed(values)
         with np.errstate(all="ignore"):
-            return cls(count, whole, summed((values - np.repeat(whole / count, lengths)) ** 2), least, greatest)
+            return cls(count, sums, summed((values - np.repeat(sums / count, lengths)) ** 2), least, greatest)
 
     @classmethod
     def of_one(cls, spread: Spread) -> "Spreads":
@@ -109,21 +111,22 @@ class Spreads:
 
     @classmethod
     def averaged(cls, several: list["Spreads"]) -> "Spreads":
-        """Over columns of the same rows, such as plausible values, with each row counted once in all."""
-        count, whole, squares, least, greatest = np.array([list(vars(each).values()) for each in several]).swapaxes(
-            0, 1
-        )
+        """Pool the spreads of several columns of the same rows, such as plausible values, counting each row once."""
+        figures = np.array([list(vars(column).values()) for column in several])
+        count, sums, squares, least, greatest = figures.swapaxes(0, 1)
         with np.errstate(all="ignore"):
-            between = np.nan_to_num(count * (whole / count - whole.sum(axis=0) / count.sum(axis=0)) ** 2)
-        ends = np.fmin.reduce(least), np.fmax.reduce(greatest)
-        return cls(count.mean(axis=0), whole.mean(axis=0), (squares + between).mean(axis=0), *ends)
+            grand_mean = sums.sum(axis=0) / count.sum(axis=0)
+            between = np.nan_to_num(count * (sums / count - grand_mean) ** 2)
+        extremes = np.fmin.reduce(least), np.fmax.reduce(greatest)
+        return cls(count.mean(axis=0), sums.mean(axis=0), (squares + between).mean(axis=0), *extremes)
 
 
 @dataclass(frozen=True)
 class Census:
-    """Of one sample. `sizes` is in rows, by grouping. `widths` has, by block, how many factor values a group holds.
+    """The group sizes and weight totals of one sample.
 
-    `weights` sums the scaled unconditional weights of each level, and then the rows'.
+    `sizes` is in rows, by grouping. `widths` has, by block, how many factor values a group holds. `weights` sums the
+    scaled unconditional weights of each level, and then the rows'.
     """
 
     sizes: dict[str, Spread]
@@ -133,7 +136,10 @@ class Census:
 
 @dataclass(frozen=True)
 class Censuses:
-    """The same with the samples on the last axis, and each numeric column's spread. A digest is a sum over the rows."""
+    """The `Census` of every sample, with the samples on the last axis.
+
+    `columns` has the spread of each numeric column, and `digests` the sum of each sample's row hashes.
+    """
 
     sizes: dict[str, Spreads]
     weights: Floats
@@ -161,14 +167,14 @@ class Censuses:
 
 
 def shard_census(sharded: Sharded, weights: Weights | None, summaries: bool = True) -> Callable[[Shard], Censuses]:
-    """What each shard adds, so that another pass over the rows can take it along."""
+    """The function that counts one shard, so that another pass over the rows can take it along."""
     values = value_columns(sharded.sample.derivation, sharded.sample.derivation.varying)
-    beside = frozenset(column for columns in values.values() for column in columns)
-    return Call(_count, (sharded.structure, weights, beside, summaries))
+    plausible_columns = frozenset(column for columns in values.values() for column in columns)
+    return Call(_count, (sharded.structure, weights, plausible_columns, summaries))
 
 
 def complete_census(executor: Executor, sharded: Sharded, spec: Weights | None, census: Censuses) -> Censuses:
-    """From the sum of `shard_census`."""
+    """Finish the sum of the shards' censuses: pool plausible values, and count the groups that span shards."""
     structure = sharded.structure
     values = value_columns(sharded.sample.derivation, sharded.sample.derivation.varying)
     for name, columns in values.items():
@@ -179,7 +185,8 @@ def complete_census(executor: Executor, sharded: Sharded, spec: Weights | None, 
         parts = lazy(_partial_sizes, sharded.shards, keys)
         if len(parts) > 1:
             parts = deal(executor, parts, keys, bucket_count(executor, int(sharded.rows[0]) // 20, 2))
-        sizes = census.sizes[structure.units[placement.block].name] = executor.reduce(_sizes, parts, keys, len(sharded))
+        sizes = executor.reduce(_sizes, parts, keys, len(sharded))
+        census.sizes[structure.units[placement.block].name] = sizes
         census.widths[placement.block] = Spreads.of(sizes.count, np.arange(len(sharded) + 1))
     if structure.split:
         # The shards have counted a split group's weight once for each of its parts.
@@ -191,8 +198,9 @@ def complete_census(executor: Executor, sharded: Sharded, spec: Weights | None, 
 
 
 def _count(
-    shard: Shard, structure: Structure, spec: Weights | None, beside: frozenset[str], summaries: bool
+    shard: Shard, structure: Structure, spec: Weights | None, plausible_columns: frozenset[str], summaries: bool
 ) -> Censuses:
+    """The census of one shard. The `plausible_columns` stay out of the digest; `summaries` adds columns' spreads."""
     table, tree = shard.table, shard.tree
     starts = [*map(shard.group_starts, range(tree.depth)), shard.starts]
     sums = [
@@ -210,22 +218,21 @@ def _count(
             sizes[structure.units[placement.block].name] = Spreads.of(np.bincount(codes), firsts)
             widths[placement.block] = Spreads.of(np.bincount(group[first_rows(codes, count)]), starts[index])
     table = table.drop_columns(list(shard.sample_keys))
-    identifying = table.select([name for name in table.schema.names if name not in beside])
+    identifying = table.select([name for name in table.schema.names if name not in plausible_columns])
     if shard.stacked is None:
         spreads = total(summarize(strip, spec) for strip in strips(table)) if summaries else {}
         columns = {name: Spreads.of_one(spread) for name, spread in spreads.items()}
         digests = np.array([digest_rows(identifying) % 2**64], np.uint64)
     else:
         copies = frequencies(table, spec)
-        columns = {
-            name: Spreads.of(to_floats(table[name]), shard.starts, copies) for name in _numeric(table) if summaries
-        }
+        summarized = _numeric(table) if summaries else []
+        columns = {name: Spreads.of(to_floats(table[name]), shard.starts, copies) for name in summarized}
         digests = np.add.reduceat(row_digests(identifying), shard.starts[:-1])
     return Censuses(sizes, np.array(sums, np.float64), widths, columns, digests)
 
 
 def summarize(table: pa.Table, weights: Weights | None = None) -> dict[str, Spread]:
-    """Of each numeric column's finite values. Only frequency weights count."""
+    """The spread of each numeric column's finite values. Only frequency weights count."""
     counts = frequencies(table, weights)
     return {name: _of_finite(to_floats(table[name]), counts) for name in _numeric(table)}
 
@@ -236,19 +243,22 @@ def _numeric(table: pa.Table) -> list[str]:
 
 @np.errstate(all="ignore")
 def _of_finite(values: Array, weights: Floats | None) -> Spread:
-    if np.isfinite((spread := Spread.of(values, weights)).sum):
+    spread = Spread.of(values, weights)
+    if np.isfinite(spread.sum):
         return spread
     finite = np.isfinite(values)
     return Spread.of(values[finite], None if weights is None else weights[finite])
 
 
 def _partial_sizes(shard: Shard, keys: Keys) -> pa.Table:
+    """A row for each crossed group in the shard: its keys, and in the column `ROW` its number of rows there."""
     codes, count = encode(shard.table, keys)
     columns = {key: shard.table[key].take(first_rows(codes, count)) for key in keys}
     return pa.table(columns | {ROW: np.bincount(codes)})
 
 
 def _sizes(table: pa.Table, keys: Keys, samples: int) -> Spreads:
+    """The spread of the groups' sizes in each sample, from the shards' `_partial_sizes`."""
     sizes = np.bincount(encode(table, keys)[0], to_floats(table[ROW]))
     if samples == 1:
         return Spreads.of(sizes, np.array([0, len(sizes)]))

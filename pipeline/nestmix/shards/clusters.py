@@ -15,8 +15,9 @@ def hash_of_groups(shard: Shard, top: Level, column: str | None, role: str) -> H
     if column is None:
         return np.zeros(len(first), np.uint64)
     hashes = hash_rows(shard.table, [column])
-    if len(split := np.flatnonzero(hashes != np.repeat(hashes[first], shard.tree.sizes(0)))):
-        keys = shard.table.select(top.keys).slice(split[0], 1).to_pylist()[0]
+    differing = np.flatnonzero(hashes != np.repeat(hashes[first], shard.tree.sizes(0)))
+    if len(differing):
+        keys = shard.table.select(top.keys).slice(differing[0], 1).to_pylist()[0]
         raise DataError(
             f"The {role} '{column}' splits a group of '{top.name}' ({keys}). The rows of a top-level group are not "
             f"independent, so each group must lie within one {role}."

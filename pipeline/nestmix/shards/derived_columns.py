@@ -61,6 +61,7 @@ class Derivation:
         return names
 
     def apply(self, table: pa.Table, lags: Sequence[ast.expr] = ()) -> pa.Table:
+        """The table with the derived columns and these lags added, under the first plausible value."""
         for name, columns in self.plausible.items():
             table = with_column(table, name, table[columns[0]])
         shift = None
@@ -85,6 +86,7 @@ class Derivation:
 
 
 def lags_in(trees: Iterable[ast.expr]) -> list[ast.expr]:
+    """The calls of lags, leads and differences within the expressions."""
     nodes = [node for tree in trees for node in expressions.walk(tree)]
     return [node for node in nodes if expressions.function_of(node) in expressions.TIME_SERIES]
 
@@ -95,7 +97,8 @@ def read_tables(
     """Tables over which the expressions can be evaluated: one for each piece, unless lags need whole panels."""
     names = [name for tree in trees for name in expressions.columns_of(tree)]
     needed, raw = derivation.needed_for(names)
-    ready = [label for lag in lags_in(trees) if (label := expressions.label_of(lag)) in source.schema.names]
+    # Saved shards hold their lags as columns.
+    ready = [label for label in map(expressions.label_of, lags_in(trees)) if label in source.schema.names]
     lags = [lag for lag in lags_in(trees) if expressions.label_of(lag) not in ready]
     all_lags = lags + lags_in(expressions.parse(text) for _, text in needed.derive)
     panel = derivation.panel if all_lags else None
@@ -113,9 +116,10 @@ def read_tables(
 
 
 def read_columns(source: Source, names: Sequence[str], numbered: bool = False) -> Parts[pa.Table]:
-    """One table for each piece."""
+    """A table of these raw columns for each piece of the source. `numbered` adds the column `ROW`."""
     starts = np.cumsum([0, *(piece.rows for piece in source.pieces)]).tolist()
-    if counted := ROW_NUMBER in names and ROW_NUMBER not in source.schema.names:
+    counted = ROW_NUMBER in names and ROW_NUMBER not in source.schema.names
+    if counted:
         if any(SHARD_NAME.fullmatch(os.path.basename(file.path)) for file in source.files[:1]):
             raise SpecError(f"Saved shards have lost the order of the rows, which {ROW_NUMBER} counts. Use the data.")
         names = [name for name in names if name != ROW_NUMBER] or source.schema.names[:1]
@@ -127,6 +131,8 @@ def read_columns(source: Source, names: Sequence[str], numbered: bool = False) -
 
 @dataclass(frozen=True)
 class _PartlyRead:
+    """A piece of which some columns are in memory already."""
+
     piece: Piece
     kept: pa.Table
 
@@ -141,12 +147,13 @@ class _PartlyRead:
         return pa.table({name: (self.kept if name in known else others)[name] for name in schema.names})
 
 
-def _with_kept(both: tuple[tuple[Piece, int], pa.Table]) -> tuple[Piece, int]:
-    (piece, start), kept = both
+def _with_kept(placed_and_kept: tuple[tuple[Piece, int], pa.Table]) -> tuple[Piece, int]:
+    (piece, start), kept = placed_and_kept
     return _PartlyRead(piece, kept), start
 
 
 def _read(placed: tuple[Piece, int], schema: pa.Schema, numbered: bool, counted: bool) -> pa.Table:
+    """Read a piece, given with its first row's position. `numbered` adds `ROW`, and `counted` adds `ROW_NUMBER`."""
     piece, start = placed
     table = piece.read(schema)
     if counted:

@@ -25,6 +25,7 @@ def digest_rows(table: pa.Table) -> int:
 
 
 def row_digests(table: pa.Table) -> Hashes:
+    """A hash of each row's values, apart from its position in the source."""
     hashes = np.zeros(table.num_rows, np.uint64)
     for name in sorted(name for name in table.schema.names if name != ROW):
         fold_into_hashes(bits_of(table[name], name), hashes)
@@ -42,7 +43,7 @@ def hash_contents(table: pa.Table) -> Hashes:
 
 
 def digest_contents(table: pa.Table) -> int:
-    """Mixed once more than `digest_rows`, so that one is never taken for the other."""
+    """The sum of the rows' `hash_contents`, mixed once more so that it is never taken for `digest_rows`."""
     return sum(int(mix(hash_contents(strip)).sum()) for strip in strips(table))
 
 
@@ -52,7 +53,7 @@ def strips(table: pa.Table) -> list[pa.Table]:
 
 
 def digest_files(executor: Executor, files: Sequence[StoredFile]) -> int:
-    """Of the files' bytes and partition values, wherever the files lie."""
+    """A digest of the files' bytes and partition values, wherever the files lie."""
     spans = [(file, start) for file in files for start in range(0, file.size, _BYTES_IN_A_TASK)]
     return executor.reduce(_digest_span, spread(spans))
 

@@ -8,7 +8,7 @@ from nestmix.spec.schema import Weights
 
 
 def frequencies(table: pa.Table, weights: Weights | None) -> Floats | None:
-    """None under any other kind of weight."""
+    """The number of copies that each row stands for, or None if the weights are not frequency weights."""
     if weights is None or weights.kind != "frequency":
         return None
     columns = np.array([to_floats(table[name]) for name in weights.columns.values()])

@@ -28,7 +28,7 @@ class GroupParts:
         return cls(hash_rows(first_rows, keys).tolist(), tree.sizes(level))
 
     def summed(self, values: Floats) -> GroupSums:
-        """`values` has the parts on its last axis."""
+        """Add up the parts' values by group. `values` has the parts on its last axis."""
         sums: GroupSums = {}
         for group, of_part in zip(self.groups, np.moveaxis(values, -1, 0), strict=True):
             sums[group] = sums.get(group, 0.0) + of_part

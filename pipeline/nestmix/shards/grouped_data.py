@@ -49,8 +49,11 @@ class Run:
     end: int
 
     def pieces(self, tables: Parts[pa.Table], sample: Sample, keys: Keys) -> Part[tuple[Selected, ...]]:
-        own = lazy(_without, lazy(sample.split, tables[self.start : self.stop]), keys, self.enters)
-        return together(own + lazy(_only, tables[self.stop : self.end], sample, keys, self.leaves))
+        """The selected rows of this run's groups, as the tables that make one shard."""
+        selected = lazy(sample.split, tables[self.start : self.stop])
+        within = lazy(_without, selected, keys, self.enters)
+        overhang = lazy(_only, tables[self.stop : self.end], sample, keys, self.leaves)
+        return together(within + overhang)
 
 
 def survey_keys(executor: Executor, tables: Parts[pa.Table], keys: Keys) -> Survey:
@@ -63,9 +66,10 @@ def grouped_runs(
     """Runs of about equal rows, with at most one group across the end of each; or none, if there are no such."""
     if len(tables) < fewest:
         return []
-    sizes, samples = zip(*(survey.pieces[at] for at in range(len(tables))), strict=True)
-    rows, count = np.array(sizes), min(most, len(tables))
-    # The sample rules out shuffled data for nothing. It takes a look at every group to be sure of the rest.
+    sizes, samples = zip(*(survey.pieces[position] for position in range(len(tables))), strict=True)
+    rows = np.array(sizes)
+    count = min(most, len(tables))
+    # The sampled groups rule out shuffled data at no cost. Data that pass need a look at every group.
     if not _runs(_crossings(list(samples)), rows, fewest, count):
         return []
     buckets = bucket_count(executor, sum(sizes) // 4, 1)
@@ -75,31 +79,34 @@ def grouped_runs(
 
 def _survey(numbered: tuple[pa.Table, int], keys: Keys) -> Survey:
     table, position = numbered
-    rows, least = np.zeros(SLOTS, np.int64), np.full(_SAMPLED, _NONE, np.uint64)
+    rows = np.zeros(SLOTS, np.int64)
+    least = np.full(_SAMPLED, _NONE, np.uint64)
     tally_slots(hash_rows(table, keys), rows, least)
     return Survey(rows, {position: (table.num_rows, least[least != _NONE])})
 
 
 def _groups(table: pa.Table, keys: Keys, buckets: int) -> list[Hashes]:
-    """The distinct hashes, dealt out."""
+    """The distinct hashes of the table's groups, cut by value into `buckets` ranges."""
     hashes = hash_rows(table, keys)
     hashes = np.unique(np.append(hashes[:1], hashes[1:][hashes[1:] != hashes[:-1]]))
-    return np.split(
-        hashes, np.searchsorted(hashes, np.arange(1, buckets, dtype=np.uint64) * np.uint64(_NONE // buckets))
-    )
+    bounds = np.arange(1, buckets, dtype=np.uint64) * np.uint64(_NONE // buckets)
+    return np.split(hashes, np.searchsorted(hashes, bounds))
 
 
 def _crossings(groups: list[Hashes]) -> Hashes:
-    """(3, pieces + 1) for the gap before each piece: how many groups lie on both sides, and sums over those groups.
+    """Describe the groups that lie on both sides of each gap between pieces, from each piece's group hashes.
 
-    The sums are of their hashes and of the pieces before which they end. Where one group crosses, they are its own.
+    The result is (3, pieces + 1): the number of such groups, the sum of their hashes, and the sum of the pieces before
+    which they end. Where just one group crosses a gap, the sums are its hash and its end.
     """
-    hashes, piece = np.concatenate(groups), np.repeat(np.arange(len(groups)), list(map(len, groups)))
+    hashes = np.concatenate(groups)
+    piece = np.repeat(np.arange(len(groups)), list(map(len, groups)))
     codes, count = number_distinct(hashes)
     first, last = np.full(count, len(groups)), np.zeros(count, np.int64)
     np.minimum.at(first, codes, piece)
     np.maximum.at(last, codes, piece)
-    crossing, changes = first < last, np.zeros((3, len(groups) + 1), np.uint64)
+    crossing = first < last
+    changes = np.zeros((3, len(groups) + 1), np.uint64)
     for change, values in zip(changes, (np.ones(count), hashes[first_rows(codes, count)], last + 1), strict=True):
         np.add.at(change, first[crossing] + 1, values[crossing].astype(np.uint64))
         np.subtract.at(change, last[crossing] + 1, values[crossing].astype(np.uint64))
@@ -107,7 +114,9 @@ def _crossings(groups: list[Hashes]) -> Hashes:
 
 
 def _runs(crossings: Hashes, rows: Ints, fewest: int, count: int) -> list[Run]:
-    (groups, hashes, ends), before = crossings.tolist(), offsets_of(rows)
+    """Cut the pieces into up to `count` runs at gaps that at most one group crosses; none if too few or uneven."""
+    groups, hashes, ends = crossings.tolist()
+    before = offsets_of(rows)
     gaps = np.flatnonzero(crossings[0] <= 1)
     nearest = np.interp(np.linspace(0, before[-1], count + 1)[1:-1], before[gaps], np.arange(len(gaps)))
     cuts = sorted({0, *gaps[np.rint(nearest).astype(np.int64)].tolist(), len(rows)})
@@ -122,9 +131,10 @@ def _runs(crossings: Hashes, rows: Ints, fewest: int, count: int) -> list[Run]:
 
 def _without(selected: Selected, keys: Keys, group: int | None) -> Selected:
     table, dropped = selected
-    if group is None or (others := hash_rows(table, keys) != np.uint64(group)).all():
+    if group is None:
         return selected
-    return table.filter(pa.array(others)), dropped
+    outside = hash_rows(table, keys) != np.uint64(group)
+    return selected if outside.all() else (table.filter(pa.array(outside)), dropped)
 
 
 def _only(table: pa.Table, sample: Sample, keys: Keys, group: int) -> Selected:

@@ -38,7 +38,8 @@ def bits_of(column: pa.Array | pa.ChunkedArray, name: str) -> Hashes:
     if pa.types.is_dictionary(column.type):
         known = np.append(bits_of(column.dictionary, name), np.uint64(0))
         return known.take(to_numpy(column.indices.fill_null(-1) if column.null_count else column.indices))
-    kind = (column := widened(column)).type
+    column = widened(column)
+    kind = column.type
     if pa.types.is_string(kind) or pa.types.is_binary(kind):
         return hash_text(column.fill_null("") if column.null_count else column)
     if pa.types.is_temporal(kind):

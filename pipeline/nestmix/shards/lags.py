@@ -34,12 +34,14 @@ def shifter(table: pa.Table, panel: Panel) -> Callable[[pa.Array, int], pa.Array
     for key in panel.id:
         placed = placed & ~to_numpy(table[key].is_null(nan_is_null=True))
     rows = np.flatnonzero(placed)
-    times, panels = to_numpy(periods.fill_null(0))[rows], encode(table, panel.id)[0][rows]
+    times = to_numpy(periods.fill_null(0))[rows]
+    panels = encode(table, panel.id)[0][rows]
     known = np.unique(times)
     cells = panels * len(known) + np.searchsorted(known, times)
     order = np.argsort(cells)
     ordered = cells[order]
-    if len(repeated := np.flatnonzero(np.diff(ordered) == 0)):
+    repeated = np.flatnonzero(np.diff(ordered) == 0)
+    if len(repeated):
         example = table.select([*panel.id, panel.time]).slice(rows[order[repeated[0]]], 1).to_pylist()[0]
         raise DataError(f"Lags need one row for each panel and time, but {example} occurs more than once.")
 
@@ -51,9 +53,10 @@ def shifter(table: pa.Table, panel: Panel) -> Callable[[pa.Array, int], pa.Array
         if len(rows):
             wanted = times - back * panel.step
             period = find(known, wanted)
-            position = find(ordered, cell := panels * len(known) + period)
-            found = (known[period] == wanted) & (ordered[position] == cell)
-            source[rows[found]] = rows[order[position[found]]]
+            cell = panels * len(known) + period
+            position = find(ordered, cell)
+            exists = (known[period] == wanted) & (ordered[position] == cell)
+            source[rows[exists]] = rows[order[position[exists]]]
         return values.take(pa.array(source, mask=source < 0))
 
     return shift

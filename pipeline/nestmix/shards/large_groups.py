@@ -14,13 +14,17 @@ from nestmix.spec.schema import Spec
 
 # Below this many rows, a group takes less time than a second look at the keys.
 _WORTH_SPLITTING = 400_000
-# For speed alone, and where memory demands it.
+# The most groups that are split for speed alone, and the most where memory demands it.
 _FEW, _MOST = 200, 2_000
 
 
 def should_split(executor: Executor, spec: Spec, structure: Structure, rows_by_slot: Ints, columns: int) -> bool:
-    """Whether the outermost groups that are whole are to span the shards. One that cannot, nor fit, is refused."""
-    largest, groups = int(rows_by_slot.max()), int(np.count_nonzero(rows_by_slot))
+    """Whether to split the outermost level that is still whole across the shards.
+
+    A group that can neither be split nor fit in one process is refused.
+    """
+    largest = int(rows_by_slot.max())
+    groups = int(np.count_nonzero(rows_by_slot))
     obstacle = _obstacle(spec, structure, groups)
     if obstacle is None:
         # The cores share a generalized model's group as it is, and replicates are faster on whole groups.
@@ -35,7 +39,8 @@ def should_split(executor: Executor, spec: Spec, structure: Structure, rows_by_s
 
 def check_whole(executor: Executor, keys: Keys | None, rows: int, columns: int, reason: str, remedy: str) -> None:
     """Refuse a group of so many rows, which must be whole for this `reason`, if one process cannot hold it."""
-    if (needed := bytes_to_sort(rows, columns)) > executor.memory:
+    needed = bytes_to_sort(rows, columns)
+    if needed > executor.memory:
         raise ExecutionError(
             f"One group ({', '.join(keys or ['rows that are alike'])}) has about {rows:,} rows. "
             f"{reason}, a group must be whole in one process, and this one needs about {needed / 1e9:.1f} GB of the "
@@ -45,8 +50,9 @@ def check_whole(executor: Executor, keys: Keys | None, rows: int, columns: int, 
 
 def _obstacle(spec: Spec, structure: Structure, groups: int) -> tuple[str, str] | None:
     """Why the level cannot be split, if so, and what to do instead."""
-    top, as_fixed = structure.levels[structure.split], "fit that level as a fixed factor"
-    crossing = not structure.as_declared().nested or any(item.keys for item in top.placements)
+    top = structure.levels[structure.split]
+    as_fixed = "fit that level as a fixed factor"
+    crossing = not structure.as_declared().nested or any(placement.keys for placement in top.placements)
     by_quadrature = not (spec.linear or (spec.integration and spec.integration.laplace(crossed=False)))
     obstacles = [
         (spec.residuals is not None, "With 'residuals'", as_fixed),

@@ -32,6 +32,7 @@ def _representatives(hashes: Sequence[Hashes], inner: int) -> tuple[Ints, Ints]:
 
 
 def _summarize(table: pa.Table, groupings: Sequence[Grouping], buckets: int) -> list[tuple[list[pa.Table], Ints]]:
+    """For each bucket, a table by grouping with the hashes of its groups, and the (inner, outer) disagreements."""
     hashes = [hash_rows(table, grouping.keys) for grouping in groupings]
     dealt, splits = [], []
     for inner in range(len(groupings)):
@@ -43,7 +44,8 @@ def _summarize(table: pa.Table, groupings: Sequence[Grouping], buckets: int) -> 
 
 
 def _check(received: list[tuple[list[pa.Table], Ints]]) -> tuple[Ints, Ints]:
-    splits = np.sum([own for _, own in received], axis=0)
+    """The number of groups of each grouping in one bucket, and the (inner, outer) counts of rows that break nesting."""
+    splits = np.sum([disagreeing for _, disagreeing in received], axis=0)
     counts = np.zeros(len(splits), np.int64)
     for inner in range(len(splits)):
         merged = pa.concat_tables([summaries[inner] for summaries, _ in received])

@@ -9,21 +9,23 @@ from nestmix.shards.derived_columns import Derivation
 
 
 def value_count(derivation: Derivation) -> int:
-    return len(next(iter(derivation.plausible.values()), "."))
+    """The number of plausible values, or 1 without any."""
+    return next(map(len, derivation.plausible.values()), 1)
 
 
 def value_column(name: str, value: int) -> str:
-    """`value` counts from 0."""
+    """The name of the column that holds one plausible value of `name`. `value` counts from 0."""
     return f"{name}[plausible value {value + 1}]"
 
 
 def value_columns(derivation: Derivation, names: Iterable[str]) -> dict[str, list[str]]:
-    """For those of the names that differ between the values."""
+    """The column of each plausible value, for those of the names that differ between the values."""
     varying, values = derivation.varying, range(value_count(derivation))
     return {name: [value_column(name, value) for value in values] for name in names if name in varying}
 
 
 def with_every_value(table: pa.Table, derivation: Derivation) -> pa.Table:
+    """The table with a `value_column` added for each plausible value of each name that varies."""
     varying = sorted(derivation.varying)
     columns = dict(zip(table.column_names, table.columns, strict=True))
     for value in range(value_count(derivation)):

@@ -20,7 +20,8 @@ def detect_proportions(executor: Executor, source: Source, spec: Spec) -> tuple[
     """The spec with `proportions` set, and a note, if the response lies from 0 to 1 and is not all whole."""
     if spec.trials is None or spec.proportions is not None or not source.rows:
         return spec, []
-    response, sample = parse_formula(spec.formula).response, Sample.of(spec, Derivation.of(spec, source.labels))
+    response = parse_formula(spec.formula).response
+    sample = Sample.of(spec, Derivation.of(spec, source.labels))
     if sample.counts is None:
         return spec, []
     tables = lazy(sample.select, read_tables(executor, source, sample.derivation, sample.trees))
@@ -32,5 +33,6 @@ def detect_proportions(executor: Executor, source: Source, spec: Spec) -> tuple[
 
 
 def _tally(table: pa.Table, response: ast.expr, labels: Labels) -> Ints:
+    """The number of responses strictly between 0 and 1, and the number outside [0, 1]."""
     y = nearly_whole(Evaluator(table, labels).numbers(response))
     return np.array([np.count_nonzero((y > 0) & (y < 1)), np.count_nonzero((y < 0) | (y > 1))])

@@ -59,8 +59,9 @@ class Replacement:
         return GroupParts.of(shard.table, shard.tree, self.structure, level)
 
     def _before_and_after(self, rows: _Rows) -> tuple[LevelWeights, Floats, Floats]:
-        """All the full sample's weights; the replaced one; and its replicates."""
-        (shard, after), level = rows, self.level
+        """The full sample's weights; the replaced level's, (groups,); and its replicates, (replicates, groups)."""
+        shard, after = rows
+        level = self.level
         full = read_weights(shard.table, shard.tree, self.structure, self.spec)
         # The refits judge convergence on the full sample's scale of weights, so columns far off it are divided.
         before = column_weights(full, level, shard.tree, self.spec) * self.unit
@@ -75,8 +76,11 @@ class Replacement:
         return full, before, after
 
     def _totals(self, rows: _Rows) -> tuple[GroupSums, ...]:
-        shard, (_, before, after) = rows[0], self._before_and_after(rows)
-        tree, totals = shard.tree, list[GroupSums]()
+        """For each split level, its groups' total weight in the full sample and then in each replicate."""
+        shard = rows[0]
+        tree = shard.tree
+        _, before, after = self._before_and_after(rows)
+        totals: list[GroupSums] = []
         if self.level < self.structure.split:
             shares = shares_of_rows(shard.table, tree, self.structure, self.level)
             before, after = before * shares, after * shares
@@ -90,8 +94,9 @@ class Replacement:
 
     def _changed(self, rows: _Rows) -> tuple[LevelWeights, dict[int, Floats]]:
         """The weights with the rows' changed, before any scaling; and the factors for those of the groups."""
-        shard, (full, before, after) = rows[0], self._before_and_after(rows)
+        shard = rows[0]
         tree, level = shard.tree, self.level
+        full, before, after = self._before_and_after(rows)
         whole = [self._parts(shard, outer).whole(sums) for outer, sums in enumerate(self.totals)]
         if level < len(whole):
             self._check_parts_agree(shard, after, whole[level][1:])
@@ -104,8 +109,10 @@ class Replacement:
         return full, factors
 
     def _check_parts_agree(self, shard: Shard, of_parts: Floats, means: Floats) -> None:
-        if len(differing := np.argwhere(np.abs(of_parts - means) > SAME_WEIGHT * means)):
-            (replicate, part), level = differing[0], self.structure.levels[self.level]
+        differing = np.argwhere(np.abs(of_parts - means) > SAME_WEIGHT * means)
+        if len(differing):
+            replicate, part = differing[0]
+            level = self.structure.levels[self.level]
             keys = shard.table.select(level.keys).slice(shard.tree.starts[self.level][part], 1).to_pylist()[0]
             raise DataError(
                 f"The weight '{self.names[replicate]}' varies within a group of '{level.name}', where {keys}. "
@@ -113,12 +120,16 @@ class Replacement:
             )
 
     def _scaling(self, rows: _Rows) -> GroupSums:
-        shard, (weights, _) = rows[0], self._changed(rows)
+        """The `scaling_sums` of each split innermost group, under each replicate."""
+        shard = rows[0]
+        weights, _ = self._changed(rows)
         sums = scaling_sums(weights.at(shard.tree.depth, shard.tree), shard.tree)
         return self._parts(shard, shard.tree.depth - 1).summed(sums)
 
     def _weights(self, rows: _Rows) -> dict[int, Array]:
-        shard, (weights, factors) = rows[0], self._changed(rows)
+        """The scaled conditional weights (replicates, groups) of the levels at which the replicates differ."""
+        shard = rows[0]
+        weights, factors = self._changed(rows)
         whole = self._parts(shard, shard.tree.depth - 1).whole(self.scaling) if self.scaling else None
         weights = scaled(weights, shard.tree, self.spec.scale if self.spec else "none", whole)
         for level, factor in factors.items():

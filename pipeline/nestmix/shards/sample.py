@@ -12,6 +12,7 @@ from nestmix.arrays import Ints, Mask, nearly_whole, to_numpy
 from nestmix.errors import DataError, SpecError
 from nestmix.evaluator import Evaluator, column_named
 from nestmix.shards.derived_columns import Derivation
+from nestmix.shards.plausible_values import value_count
 from nestmix.spec import expressions
 from nestmix.spec.formula import parse_formula
 from nestmix.spec.inflation import inflation_terms
@@ -22,7 +23,10 @@ from nestmix.spec.schema import Spec
 
 @dataclass(frozen=True)
 class Dropped:
-    """A row with several missing values counts once in `missing` and under each of its columns."""
+    """Counts of the rows left out of a fit, by reason.
+
+    A row with several missing values counts once in `missing`, and in `by_column` under each of its columns.
+    """
 
     filtered: int = 0
     missing: int = 0
@@ -50,7 +54,10 @@ class Dropped:
 
 @dataclass(frozen=True)
 class Sample:
-    """`required` must have a value in every row that is kept. `counts` are a binomial response and its trials."""
+    """The rules that pick the rows of the estimation sample.
+
+    `required` must have a value in every row that is kept. `counts` are a binomial response and its trials.
+    """
 
     derivation: Derivation
     where: ast.expr | None
@@ -62,36 +69,24 @@ class Sample:
 
     @classmethod
     def of(cls, spec: Spec, derivation: Derivation) -> "Sample":
-        conditions = [expressions.parse(text) for text in (spec.where, spec.subpopulation) if text]
-        where = ast.BoolOp(ast.And(), conditions) if conditions[1:] else next(iter(conditions), None)
+        """The rules that a spec implies, with only as much of the derivation as the model needs."""
+        where = _row_condition(spec)
         structural = structural_columns(spec)
-        fixed = [*structural, *(expressions.columns_of(where) if where else ())]
-        varying = derivation.varying
-        if clash := varying.intersection(fixed):
-            raise SpecError(f"'{min(clash)}' has plausible values, so it cannot filter, group or weight the rows.")
-        defined_at = {name: position for position, (name, _) in enumerate(derivation.derive)}
-        for position, (name, text) in enumerate(derivation.derive):
-            inputs = expressions.columns_of(expressions.parse(text)) if name in varying else ()
-            if redefined := [column for column in inputs if defined_at.get(column, -1) >= position]:
-                raise SpecError(
-                    f"'{name}' is derived from plausible values, so its input '{min(redefined)}' must not be redefined."
-                )
+        _check_same_rows_for_every_value(derivation, structural, where)
+        _check_inputs_not_redefined(derivation)
         trees = [*model_trees(spec), *map(ast.Name, structural)]
         used = [name for tree in trees for name in expressions.columns_of(tree)]
-        needed = derivation.needed_for(used)[0]
-        if unused := [name for name in spec.plausible_values if name not in needed.plausible]:
-            raise SpecError(f"'plausible_values' defines '{unused[0]}', which the model does not use.")
+        needed, _ = derivation.needed_for(used)
         centred = [*spec.center.grand, *(name for names in spec.center.group.values() for name in names)]
-        if unused := [name for name in centred if name not in used]:
-            raise SpecError(f"'center' names '{unused[0]}', which the formula does not use.")
-        parts = [part for tree in trees for part in _stateless_parts(tree, set(centred))]
-        required = tuple({expressions.label_of(part): part for part in parts}.values())
-        weights, counts = tuple(spec.weights.columns.values()) if spec.weights else (), None
-        if spec.trials is not None and list(_stateless_parts(trees[0], set(centred))) == trees[:1]:
-            counts = trees[0], ast.Name(spec.trials) if isinstance(spec.trials, str) else ast.Constant(spec.trials)
-        compact = {*used, *(column for columns in needed.plausible.values() for column in columns)}
-        compact -= {*structural, *centred, *((*spec.panel.id, spec.panel.time) if spec.panel else ())}
-        return cls(needed, where, required, weights, counts, frozenset(compact))
+        _check_all_used(spec, needed, centred, used)
+        return cls(
+            derivation=needed,
+            where=where,
+            required=_required_parts(trees, set(centred)),
+            weights=tuple(spec.weights.columns.values()) if spec.weights else (),
+            counts=_binomial_counts(spec, trees[0], set(centred)),
+            compact=_compact_columns(spec, needed, used, [*structural, *centred]),
+        )
 
     @property
     def trees(self) -> list[ast.expr]:
@@ -99,46 +94,55 @@ class Sample:
 
     @property
     def factors(self) -> set[str]:
-        """Of the compact columns, those that are terms as they stand. Any that is text is a factor."""
-        return {name for tree in self.required if (name := column_named(tree)) and name in self.compact}
+        """The compact columns that are terms as they stand. Any that is text is a factor."""
+        names = map(column_named, self.required)
+        return {name for name in names if name and name in self.compact}
 
     def select(self, table: pa.Table) -> pa.Table:
         return self.split(table)[0]
 
     def split(self, table: pa.Table) -> tuple[pa.Table, Dropped]:
+        """The rows that are kept, and the counts of those that are not."""
         keep, dropped = self.mask(table)
         return (table if keep.all() else table.filter(pa.array(keep))), dropped
 
     def split_apart(self, table: pa.Table, fits: Ints) -> tuple[pa.Table, dict[int, Dropped]]:
-        """For rows of many fits, with each row's: those that are kept, and the counts of the fits that lose some."""
+        """`split` for the rows of many fits: the rows kept, and by fit the counts of those that lose some.
+
+        `fits` has each row's fit, in ascending order.
+        """
         stages, lacking = self._stages(table)
-        if (keep := stages[-1]).all():
+        keep = stages[-1]
+        if keep.all():
             return table, {}
         masks = [np.ones(len(fits), bool), *stages, *lacking.values()]
-        counts = [np.bincount(fits[own], minlength=fits[-1] + 1) for own in masks]
+        counts = [np.bincount(fits[mask], minlength=fits[-1] + 1) for mask in masks]
         losing = np.unique(fits[~keep])
         by_fit = zip(losing.tolist(), np.transpose(counts)[losing].tolist(), strict=True)
-        return table.filter(pa.array(keep)), {fit: _dropped(own, lacking) for fit, own in by_fit}
+        return table.filter(pa.array(keep)), {fit: _dropped(fit_counts, lacking) for fit, fit_counts in by_fit}
 
     def mask(self, table: pa.Table) -> tuple[Mask, Dropped]:
         stages, lacking = self._stages(table)
-        counts = [table.num_rows, *(int(np.count_nonzero(own)) for own in (*stages, *lacking.values()))]
+        counts = [table.num_rows, *(int(np.count_nonzero(rows)) for rows in (*stages, *lacking.values()))]
         return stages[-1], _dropped(counts, lacking)
 
     def _stages(self, table: pa.Table) -> tuple[list[Mask], dict[str, Mask]]:
-        """The rows that are left after each reason to drop some; and by column, those asked for that lack a value."""
+        """Masks of the rows left after `where`, missing values, zero weights and zero trials, in that order.
+
+        The second result marks, by column, the rows that `where` lets through and that lack a value.
+        """
         asked = np.ones(table.num_rows, bool)
         lacking: dict[str, Mask] = {}
         if self.where:
             condition = Evaluator(table, self.derivation.labels).truth(self.where)
             asked = to_numpy(condition.fill_null(True))
             lacking["where"] = to_numpy(condition.is_null())
-        values = len(next(iter(self.derivation.plausible.values()), "."))
-        for value in range(values):
+        for value in range(value_count(self.derivation)):
             evaluator = Evaluator(self.derivation.choose(table, value) if value else table, self.derivation.labels)
             for tree in self.required:
                 label = tree.id if isinstance(tree, ast.Name) else expressions.label_of(tree)
-                if (missing := _missing(evaluator.held(tree), label, asked)) is not None:
+                missing = _missing(evaluator.held(tree), label, asked)
+                if missing is not None:
                     lacking[label] = lacking[label] | missing if label in lacking else missing
         complete = asked
         for missing in lacking.values():
@@ -146,20 +150,79 @@ class Sample:
         keep = complete
         for name in self.weights:
             weights = Evaluator(table).numbers(ast.Name(name))
-            if (negative := complete & (weights < 0)).any():
+            negative = complete & (weights < 0)
+            if negative.any():
                 raise DataError(f"The weight '{name}' is negative in some rows, such as {weights[negative][0]:g}.")
             keep = keep & (weights != 0)
         weighted = keep
         if self.counts:
             successes, trials = (
-                nearly_whole(Evaluator(table, self.derivation.labels).numbers(own)) for own in self.counts
+                nearly_whole(Evaluator(table, self.derivation.labels).numbers(expression)) for expression in self.counts
             )
             keep = keep & ((trials != 0) | (successes != 0))
         return [asked, complete, weighted, keep], {name: mask & asked for name, mask in lacking.items()}
 
 
+def _row_condition(spec: Spec) -> ast.expr | None:
+    """`where` and `subpopulation` as one condition, or None without either."""
+    conditions = [expressions.parse(text) for text in (spec.where, spec.subpopulation) if text]
+    if len(conditions) > 1:
+        return ast.BoolOp(ast.And(), conditions)
+    return conditions[0] if conditions else None
+
+
+def _check_same_rows_for_every_value(derivation: Derivation, structural: list[str], where: ast.expr | None) -> None:
+    """Refuse plausible values in a column that filters, groups or weights the rows."""
+    filtering = expressions.columns_of(where) if where else ()
+    if clash := derivation.varying.intersection([*structural, *filtering]):
+        raise SpecError(f"'{min(clash)}' has plausible values, so it cannot filter, group or weight the rows.")
+
+
+def _check_inputs_not_redefined(derivation: Derivation) -> None:
+    """Refuse to redefine an input of a column that is derived anew for each plausible value."""
+    varying = derivation.varying
+    defined_at = {name: position for position, (name, _) in enumerate(derivation.derive)}
+    for position, (name, text) in enumerate(derivation.derive):
+        if name not in varying:
+            continue
+        inputs = expressions.columns_of(expressions.parse(text))
+        if redefined := [column for column in inputs if defined_at.get(column, -1) >= position]:
+            raise SpecError(
+                f"'{name}' is derived from plausible values, so its input '{min(redefined)}' must not be redefined."
+            )
+
+
+def _check_all_used(spec: Spec, needed: Derivation, centred: list[str], used: list[str]) -> None:
+    """Refuse plausible values and centring of columns that the model does not use."""
+    if unused := [name for name in spec.plausible_values if name not in needed.plausible]:
+        raise SpecError(f"'plausible_values' defines '{unused[0]}', which the model does not use.")
+    if unused := [name for name in centred if name not in used]:
+        raise SpecError(f"'center' names '{unused[0]}', which the formula does not use.")
+
+
+def _required_parts(trees: list[ast.expr], centred: set[str]) -> tuple[ast.expr, ...]:
+    """The distinct expressions that must have a value in every row of the sample."""
+    parts = [part for tree in trees for part in _stateless_parts(tree, centred)]
+    return tuple({expressions.label_of(part): part for part in parts}.values())
+
+
+def _binomial_counts(spec: Spec, response: ast.expr, centred: set[str]) -> tuple[ast.expr, ast.expr] | None:
+    """The successes and the trials; None without trials, or if the response needs something learned from the data."""
+    if spec.trials is None or list(_stateless_parts(response, centred)) != [response]:
+        return None
+    trials = ast.Name(spec.trials) if isinstance(spec.trials, str) else ast.Constant(spec.trials)
+    return response, trials
+
+
+def _compact_columns(spec: Spec, needed: Derivation, used: list[str], read_directly: list[str]) -> frozenset[str]:
+    """The columns that only expressions read, which may stay in their narrow stored types."""
+    plausible = [column for columns in needed.plausible.values() for column in columns]
+    panel = (*spec.panel.id, spec.panel.time) if spec.panel else ()
+    return frozenset({*used, *plausible} - {*read_directly, *panel})
+
+
 def _dropped(counts: list[int], names: Iterable[str]) -> Dropped:
-    """From the counts of all the rows, of the four stages, and of each named column's missing values."""
+    """Tally the dropped rows from the counts of all rows, of the four stages, and of each column's missing values."""
     filtered, incomplete, zero_weight, no_trials = (before - after for before, after in pairwise(counts[:5]))
     by_column = {name: count for name, count in zip(names, counts[5:], strict=True) if count}
     return Dropped(filtered, incomplete, zero_weight, 0, by_column, no_trials)
@@ -169,7 +232,8 @@ def model_trees(spec: Spec, response: bool = True) -> list[ast.expr]:
     """The expressions of the response, the terms, the offset, the exposure and the trials."""
     formula = parse_formula(spec.formula)
     sides = [formula.fixed, inflation_terms(spec), *(block.terms for block in random_blocks(spec))]
-    variables = [formula.response] * response + [variable for side in sides for variable in side.variables]
+    variables = [formula.response] if response else []
+    variables += [variable for side in sides for variable in side.variables]
     columns = [name for name in (spec.offset, spec.exposure, spec.trials) if isinstance(name, str)]
     return [*(variable.tree for variable in variables), *map(ast.Name, columns)]
 
@@ -199,12 +263,14 @@ def _stateless_parts(tree: ast.expr, centred: set[str]) -> Iterator[ast.expr]:
 
 
 def _missing(values: pa.Array, label: str, asked: Mask) -> Mask | None:
+    """The mask of missing values, or None if there are none. An infinite value in an `asked` row is refused."""
     if not pa.types.is_floating(values.type):
         return to_numpy(values.is_null()) if values.null_count else None
     numbers = to_numpy(values)
     if np.isfinite(numbers).all():
         return None
-    if (infinite := np.isinf(numbers) & asked).any():
+    infinite = np.isinf(numbers) & asked
+    if infinite.any():
         raise DataError(
             f"'{label}' has infinite values, such as {numbers[infinite][0]}. Correct them, "
             "or leave them out with 'where'."

@@ -20,11 +20,16 @@ def check_uncrossed(structure: Structure, spec: Spec) -> None:
 def with_series_level(
     structure: Structure, spec: Spec, nesting: Callable[[list[Grouping]], set[tuple[str, str]]]
 ) -> Structure:
-    """`nesting` reads from the data which pairs are (inner, outer)."""
+    """The structure with `residuals.group` as its innermost level.
+
+    `nesting` reads from the data which pairs of groupings are (inner, outer).
+    """
     check_uncrossed(structure, spec)
-    if (named := series_group(spec)) is None:
+    named = series_group(spec)
+    if named is None:
         return structure
-    group, innermost = Grouping(*named), structure.levels[-1]
+    group = Grouping(*named)
+    innermost = structure.levels[-1]
     if innermost.keys is None:
         return replace(structure, levels=(Level(*named),))
     if group.name == innermost.name or set(group.keys) == set(innermost.keys):

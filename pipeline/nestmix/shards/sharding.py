@@ -69,7 +69,7 @@ class Shard:
         return np.searchsorted(self.tree.starts[level], self.starts)
 
     def chunks(self, rows: int) -> Iterator["Shard"]:
-        """A stack is made small enough to be one chunk."""
+        """Runs of whole top-level groups of about `rows` rows. A stack is small, and is one chunk."""
         if self.stacked is not None:
             yield self
             return
@@ -79,6 +79,7 @@ class Shard:
             yield Shard(self.table.slice(start, stop - start), tree, Dropped(), attached=attached)
 
     def sample(self, index: int) -> "Shard":
+        """One sample of a stack, as a plain shard."""
         if self.stacked is None:
             return self
         start, stop = self.stacked[index : index + 2].tolist()
@@ -143,7 +144,7 @@ class Sharded:
 
     @property
     def sample_keys(self) -> Keys:
-        return (SAMPLE,) * (len(self) > 1)
+        return (SAMPLE,) if len(self) > 1 else ()
 
 
 def shard_data(
@@ -153,7 +154,10 @@ def shard_data(
     count: int | None = None,
     subset: Callable[[pa.Table], pa.Table] = identity,
 ) -> Sharded:
-    """`count` overrides the number of shards; `subset` picks the rows of a by-group."""
+    """Select the estimation sample, find how its groups nest, and deal it out to shards.
+
+    `count` overrides the number of shards; `subset` picks the rows of a by-group.
+    """
     sample = Sample.of(spec, Derivation.of(spec, source.labels))
     if not source.rows:
         raise DataError("The data have no rows.")
@@ -167,15 +171,17 @@ def shard_data(
     )
     keys = structure.levels[0].keys
     presharded = source.sharded_by and set(source.sharded_by) <= set(keys or ()) - set(spec.derive)
-    wanted, gather = partial(_count, executor, structure, count, columns), Call(_gather, (structure,))
+    shard_count = partial(_shard_count, executor, structure, count, columns)
+    gather = Call(_gather, (structure,))
     if presharded and (count or 0) <= len(tables) and spec.panel is None:
-        files, count = lazy(sample.split, tables), min(wanted(source.rows), len(tables))
-        runs = tuple(together(files[at::count]) for at in range(count))
+        files = lazy(sample.split, tables)
+        count = min(shard_count(source.rows), len(tables))
+        runs = tuple(together(files[first::count]) for first in range(count))
         return _settled(executor.persist(gather, runs), structure, sample)
     if keys is None:
         # Rows that are alike go together, so that draws for a bootstrap cannot depend on their order.
         keys = content_columns(spec)
-    if not keys or wanted(source.rows) == 1:
+    if not keys or shard_count(source.rows) == 1:
         return _settled(executor.persist(gather, (together(lazy(sample.split, tables)),)), structure, sample)
     stage("Sizing the groups")
     while not structure.in_parts:
@@ -189,24 +195,31 @@ def shard_data(
     rows = int(survey.rows_by_slot.sum())
     # With lags, the tables differ between the two passes; and a by-group's rows could all lie in one run.
     in_place = spec.panel is None and subset is identity and not structure.in_parts
-    if in_place and (grouped := grouped_runs(executor, survey, key_tables, keys, wanted(rows, 1), wanted(rows, 2))):
+    fewest, most = shard_count(rows, 1), shard_count(rows, 2)
+    grouped = grouped_runs(executor, survey, key_tables, keys, fewest, most) if in_place else []
+    if grouped:
         log.info("The rows are grouped already, and need no shuffle")
         in_runs = tuple(run.pieces(tables, sample, keys) for run in grouped)
         return _settled(executor.persist(gather, in_runs), structure, sample)
     stage(f"Sharding {source.rows:,} rows")
-    if structure.in_parts:
-        count = wanted(rows)
-        cut = Call(shuffle.split_evenly, (count,))
-        if spec.replicates and not spec.reweighted:
-            # The parametric bootstrap numbers off the rows that are alike, so those must meet.
-            alike = tuple(dict.fromkeys((*keys, *content_columns(spec))))
-            count = min(count, shuffle.SLOTS)
-            cut = Call(shuffle.split_by_keys, (alike, np.arange(shuffle.SLOTS) % count))
-    else:
-        buckets = shuffle.balance(survey.rows_by_slot, wanted(rows))
-        count, cut = int(buckets.max()) + 1, Call(shuffle.split_by_keys, (keys, buckets))
+    count, cut = _cutter(spec, structure, keys, survey.rows_by_slot, shard_count(rows))
     batches = shuffle.in_batches(executor, lazy(sample.split, tables), source.rows, columns, count)
     return _settled(executor.shuffle(_split, batches, count, cut, merge=gather), structure, sample)
+
+
+def _cutter(
+    spec: Spec, structure: Structure, keys: Keys, rows_by_slot: Ints, wanted: int
+) -> tuple[int, Callable[[pa.Table], list[pa.Table]]]:
+    """The number of shards, at most `wanted`, and the function that cuts a table into a piece for each."""
+    if not structure.in_parts:
+        buckets = shuffle.balance(rows_by_slot, wanted)
+        return int(buckets.max()) + 1, Call(shuffle.split_by_keys, (keys, buckets))
+    if spec.replicates and not spec.reweighted:
+        # The parametric bootstrap numbers off the rows that are alike, so those must meet.
+        alike = tuple(dict.fromkeys((*keys, *content_columns(spec))))
+        count = min(wanted, shuffle.SLOTS)
+        return count, Call(shuffle.split_by_keys, (alike, np.arange(shuffle.SLOTS) % count))
+    return wanted, Call(shuffle.split_evenly, (wanted,))
 
 
 def settle(executor: Executor, shards: Parts[Shard], structure: Structure, sample: Sample) -> Sharded:
@@ -225,7 +238,9 @@ def _settled(packed: Parts["_Packed"], structure: Structure, sample: Sample) -> 
 
 
 def no_rows_left(dropped: Dropped) -> DataError:
-    reasons = [f"'where' left out {dropped.filtered:,} row(s)."] * bool(dropped.filtered) + dropped.notes()
+    reasons = dropped.notes()
+    if dropped.filtered:
+        reasons.insert(0, f"'where' left out {dropped.filtered:,} row(s).")
     return DataError(" ".join(["No rows are left to fit.", *reasons]))
 
 
@@ -235,9 +250,11 @@ def content_columns(spec: Spec) -> Keys:
 
 
 def find_structure(executor: Executor, tables: Parts[pa.Table], spec: Spec, buckets: int) -> Structure:
+    """Arrange the random part into levels, reading the data only if the formula leaves some nesting open."""
     blocks = random_blocks(spec)
     groupings = groupings_of(blocks)
-    nesting, counts = declared_nesting(groupings), dict[str, int]()
+    nesting = declared_nesting(groupings)
+    counts: dict[str, int] = {}
     if len(nesting) < len(groupings) * (len(groupings) + 1) // 2:
         stage("Reading how the groups nest")
         nesting, counts = find_nesting(executor, tables, groupings, buckets)
@@ -250,7 +267,10 @@ def structure_of(
     counts: dict[str, int],
     nesting_of: Callable[[list[Grouping]], set[tuple[str, str]]],
 ) -> Structure:
-    """From the pairs (inner, outer) of the random part's groupings, and their counts. `nesting_of` reads others."""
+    """Arrange the random part into levels, from its groupings' (inner, outer) pairs and numbers of groups.
+
+    `nesting_of` reads the pairs of further groupings from the data.
+    """
     structure = with_series_level(arrange(random_blocks(spec), nesting, counts), spec, nesting_of)
     integration = spec.integration
     if structure.crossed and integration and not integration.laplace(crossed=True):
@@ -263,7 +283,7 @@ def sort_shard(table: pa.Table, structure: Structure, dropped: Dropped) -> Shard
     return Shard(table, tree.in_short_parts(structure.split, _ROWS_IN_A_PART) if structure.split else tree, dropped)
 
 
-def _count(
+def _shard_count(
     executor: Executor, structure: Structure, asked: int | None, columns: int, rows: int, per_thread: int = 8
 ) -> int:
     # Each shard of a crossed model returns a whole dense block, so there should be few.
@@ -288,12 +308,14 @@ def _keys_alone(
 
 
 def _split(pieces: Sequence[Selected], cut: Callable[[pa.Table], list[pa.Table]]) -> list[Selected]:
+    """Cut some selected rows into a piece for each shard. The first piece carries the count of dropped rows."""
     table, dropped = _joined(pieces)
     first, *others = cut(table)
-    return [(first, dropped), *((other, None) for other in others)]
+    return [(first, dropped), *((piece, None) for piece in others)]
 
 
 def _gather(pieces: Sequence[Selected], structure: Structure) -> _Packed:
+    """Join the pieces of one shard, sort them into their tree, and pack them."""
     table, dropped = _joined(pieces)
     return _Packed.of(sort_shard(table, structure, dropped), structure)
 

@@ -19,6 +19,7 @@ _ROWS_IN_A_PIECE, _ROWS_IN_A_BUCKET = 2**14, 2_500_000
 
 
 def slots_of(hashes: Hashes) -> Ints:
+    """The slot of each hash: its low bits. Slots, not single groups, are assigned to buckets."""
     return (hashes & np.uint64(SLOTS - 1)).view(np.int64)
 
 
@@ -32,12 +33,14 @@ def balance(rows_by_slot: Ints, count: int) -> Ints:
     buckets = np.zeros(SLOTS, np.int64)
     loads = [(0, bucket) for bucket in range(min(count, max(int(np.count_nonzero(rows_by_slot)), 1)))]
     for slot, rows in zip(order.tolist(), rows_by_slot[order].tolist(), strict=True):
-        load, buckets[slot] = emptiest = loads[0]
-        heapq.heapreplace(loads, (load + rows, emptiest[1]))
+        load, emptiest = loads[0]
+        buckets[slot] = emptiest
+        heapq.heapreplace(loads, (load + rows, emptiest))
     return buckets
 
 
 def split_rows(table: pa.Table, buckets: Ints, count: int) -> list[pa.Table]:
+    """A table for each of `count` buckets, given each row's bucket."""
     if count == 1:
         return [table]
     return sorted_runs(table, buckets, count, apart=True)

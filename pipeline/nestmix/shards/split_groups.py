@@ -18,7 +18,7 @@ from nestmix.spec.schema import Spec, Weights
 
 
 def with_split_totals(executor: Executor, sharded: Sharded, spec: Spec) -> Sharded:
-    """The same, with the totals of the split groups in its structure."""
+    """The shards with the split groups' sizes and scaling sums added to their structure."""
     structure = sharded.structure
     if not structure.split:
         return sharded
@@ -44,6 +44,7 @@ def _first_rows(shard: Shard, level: int) -> pa.Table:
 
 
 def _totals(shard: Shard, structure: Structure, spec: Weights | None) -> tuple[tuple[GroupSums, ...], GroupSums]:
+    """One shard's share of the row counts of each split level's groups, and of the innermost groups' scaling sums."""
     table, tree = shard.table, shard.tree
     levels = [GroupParts.of(table, tree, structure, level) for level in range(structure.split)]
     sizes = tuple(parts.summed(parts.sizes.astype(np.float64)) for parts in levels)

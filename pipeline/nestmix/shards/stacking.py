@@ -19,9 +19,13 @@ from nestmix.spec.schema import Spec
 
 
 def stack_samples(table: pa.Table, sizes: Ints, spec: Spec, sample: Sample) -> Sharded:
-    """The table has the derived rows of one fit after another, `sizes` in number. One fit gives a plain shard."""
+    """Select the samples of several fits and sort them into one stack. One fit gives a plain shard.
+
+    The table has the derived rows of one fit after another, and `sizes` the number of rows of each.
+    """
     table, lost = sample.split_apart(table, np.repeat(np.arange(len(sizes)), sizes))
-    nothing, rows = Dropped(), sizes.copy()
+    nothing = Dropped()
+    rows = sizes.copy()
     dropped = [lost.get(index, nothing) for index in range(len(sizes))]
     for index, counts in lost.items():
         rows[index] -= counts.total + counts.filtered
@@ -38,6 +42,8 @@ def stack_samples(table: pa.Table, sizes: Ints, spec: Spec, sample: Sample) -> S
 
 
 def _shared_structure(table: pa.Table, samples: int, spec: Spec) -> Structure:
+    """The structure of levels that all the stacked samples have. Samples that differ in it are fitted apart."""
+
     def count(*keys: str) -> Ints:
         """Each sample's number of groups."""
         rows = first_rows(*encode(table, (SAMPLE, *keys)))
@@ -53,7 +59,8 @@ def _shared_structure(table: pa.Table, samples: int, spec: Spec) -> Structure:
     declared = declared_nesting(groupings)
     if len(declared) >= len(groupings) * (len(groupings) + 1) // 2:
         return structure_of(spec, declared, {}, nesting_of)
-    nesting, counts = nesting_of(groupings), {grouping.name: count(*grouping.keys) for grouping in groupings}
+    nesting = nesting_of(groupings)
+    counts = {grouping.name: count(*grouping.keys) for grouping in groupings}
     return decided(
         alike(*counts.values()),
         lambda index: structure_of(
@@ -68,18 +75,20 @@ def with_later_values(sharded: Sharded, samples: Ints, values: Ints) -> Sharded:
     Several make a stack, which needs the first value's one shard to be held here.
     """
     derivation = sharded.sample.derivation
-    rows, dropped = sharded.rows[samples], [sharded.dropped[index] for index in samples.tolist()]
+    rows = sharded.rows[samples]
+    dropped = [sharded.dropped[index] for index in samples.tolist()]
     if len(samples) == 1:
         shards = lazy(_with_value, sharded.shards, derivation, int(samples[0]), int(values[0]))
         return replace(sharded, shards=shards, rows=rows, dropped=dropped)
     shard = local_value(sharded.shards[0])
     # The other values are left behind, or the work would grow with the square of their number.
     used = {name for tree in sharded.sample.trees for name in expressions.columns_of(tree)}
-    others = {column for columns in derivation.plausible.values() for column in columns} - used
+    unused_values = {column for columns in derivation.plausible.values() for column in columns} - used
     tables = []
     for value in np.unique(values).tolist():
-        table, chosen = derivation.choose(shard.table, value), samples[values == value]
-        table = table.select([name for name in table.schema.names if name not in others and name != SAMPLE])
+        chosen = samples[values == value]
+        table = derivation.choose(shard.table, value)
+        table = table.select([name for name in table.schema.names if name not in unused_values and name != SAMPLE])
         tables.append(
             table if len(chosen) == len(sharded) else table.take(ranges(shard.starts[chosen], sharded.rows[chosen]))
         )

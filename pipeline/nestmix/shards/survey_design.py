@@ -24,7 +24,7 @@ from nestmix.spec.schema import Spec
 
 @dataclass(frozen=True)
 class Stratum:
-    """`least` and `greatest` are of the `fpc` column, or zero without one."""
+    """A stratum's number of clusters, and the range of its `fpc` column (zero without one)."""
 
     clusters: int
     least: float
@@ -35,7 +35,7 @@ class Stratum:
 
     @property
     def sampled(self) -> float:
-        """The share of the population's clusters. As in Stata and R, a value up to 1 is that share itself."""
+        """The sampling fraction of clusters. As in Stata and R, an `fpc` up to 1 is that fraction itself."""
         return self.greatest if self.greatest <= 1 else min(self.clusters / self.greatest, 1.0)
 
 
@@ -44,6 +44,7 @@ SurveyDesign = dict[int, Stratum]
 
 
 def needs_design(spec: Spec, dropped: int) -> bool:
+    """Whether the standard errors need the clusters of the whole data, beyond those of the estimation sample."""
     units = spec.replicates or spec.vce
     declared = units.strata or (units.cluster and spec.weight_kind == "sampling")
     return bool(spec.subpopulation or spec.vce.fpc or (declared and dropped)) and spec.weight_kind != "frequency"
@@ -57,36 +58,46 @@ def survey_design(
     subset: Callable[[pa.Table], pa.Table],
     dropped: int,
 ) -> SurveyDesign | None:
-    """None if there is no design, or if the estimation sample shows all of it. `top` has the top level's keys."""
-    units, fpc = spec.replicates or spec.vce, spec.vce.fpc
+    """Count the clusters of each stratum in the whole data. `top` has the top level's keys.
+
+    The result is None if there is no design, or if the estimation sample shows all of it.
+    """
+    units = spec.replicates or spec.vce
+    fpc = spec.vce.fpc
     if not needs_design(spec, dropped):
         return None
     if spec.replicates and spec.replicates.columns is not None:
         return None
-    keys, strata = (units.cluster,) if units.cluster else top or (), (units.strata,) if units.strata else ()
-    where, derivation = expressions.parse(spec.where) if spec.where else None, Derivation.of(spec, source.labels)
+    keys = (units.cluster,) if units.cluster else top or ()
+    strata = (units.strata,) if units.strata else ()
+    where = expressions.parse(spec.where) if spec.where else None
+    derivation = Derivation.of(spec, source.labels)
     names = [*keys, *strata, *spec.by, *filter(None, [fpc, spec.rolling.time if spec.rolling else None])]
     tables = read_tables(executor, source, derivation, [*map(ast.Name, names), *filter(None, [where])])
     clusters = lazy(_clusters, lazy(subset, tables), keys, strata, fpc, where, derivation.labels)
     if keys:
         clusters = lazy(_distinct, deal(executor, clusters, ("cluster",), bucket_count(executor, source.rows // 4, 4)))
     design = executor.reduce(_by_stratum, clusters)
-    for stratum in design.values() if fpc else ():
-        _check_population(stratum, f"'vce.fpc' names '{fpc}', which", "a stratum" if strata else "the data")
+    if fpc:
+        for stratum in design.values():
+            _check_population(stratum, f"'vce.fpc' names '{fpc}', which", "a stratum" if strata else "the data")
     return design
 
 
 def empty_cluster_notes(design: SurveyDesign, present: dict[int, int]) -> list[str]:
-    """`present` counts the clusters that have rows in the fit."""
-    empty, lost = (
-        sum(design[stratum].clusters - count for stratum, count in present.items()),
-        len(design) - len(present),
-    )
-    notes = [f"{empty:,} cluster(s) have no row in the fit, and still count in the design."] * bool(empty)
-    return notes + [f"{lost:,} stratum/strata have no row in the fit, and add no degrees of freedom."] * bool(lost)
+    """Notes on the clusters and strata that have no row in the fit. `present` counts, by stratum, those that do."""
+    empty = sum(design[stratum].clusters - count for stratum, count in present.items())
+    lost = len(design) - len(present)
+    notes = []
+    if empty:
+        notes.append(f"{empty:,} cluster(s) have no row in the fit, and still count in the design.")
+    if lost:
+        notes.append(f"{lost:,} stratum/strata have no row in the fit, and add no degrees of freedom.")
+    return notes
 
 
 def _check_population(stratum: Stratum, subject: str, place: str) -> None:
+    """Refuse an `fpc` that is negative, varies within the stratum, or is less than the number of clusters sampled."""
     if stratum.least < 0:
         raise DataError(f"{subject} is negative in some rows, such as {stratum.least:g}.")
     if stratum.greatest - stratum.least > 1e-6 * stratum.greatest:
@@ -116,16 +127,16 @@ def _clusters(
 
 
 def _distinct(clusters: pa.Table, keys: Keys = ("stratum", "cluster")) -> pa.Table:
-    """With the range of each one's `fpc`, and its number of rows."""
+    """A row for each distinct combination of the keys, with its number of rows and the range of its `fpc`."""
     codes, count = encode(clusters, keys)
     least, greatest = np.full(count, np.inf), np.full(count, -np.inf)
     np.minimum.at(least, codes, to_numpy(clusters["least"]))
     np.maximum.at(greatest, codes, to_numpy(clusters["greatest"]))
-    own = {key: to_numpy(clusters[key])[first_rows(codes, count)] for key in keys}
-    return pa.table(own | {"rows": np.bincount(codes), "least": least, "greatest": greatest})
+    key_columns = {key: to_numpy(clusters[key])[first_rows(codes, count)] for key in keys}
+    return pa.table(key_columns | {"rows": np.bincount(codes), "least": least, "greatest": greatest})
 
 
 def _by_stratum(clusters: pa.Table) -> SurveyDesign:
     strata, *figures = map(to_numpy, _distinct(clusters, ("stratum",)).columns)
-    rows = zip(strata.view(np.uint64).tolist(), *(own.tolist() for own in figures), strict=True)
-    return {stratum: Stratum(*own) for stratum, *own in rows}
+    rows = zip(strata.view(np.uint64).tolist(), *(column.tolist() for column in figures), strict=True)
+    return {stratum: Stratum(*fields) for stratum, *fields in rows}

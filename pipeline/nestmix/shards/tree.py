@@ -18,16 +18,25 @@ Keys = tuple[str, ...]
 
 
 def encode(table: pa.Table, keys: Sequence[str], within: tuple[Ints, int] | None = None) -> tuple[Ints, int]:
-    """A code from 0 for each combination of keys that occurs, in order of appearance, and their number."""
+    """A code from 0 for each combination of keys that occurs, in order of appearance, and their number.
+
+    `within` has the codes and number of outer groups, which then count as a first key.
+    """
     codes, count = within or (np.zeros(table.num_rows, np.int64), min(table.num_rows, 1))
     for key in keys:
-        own, levels = _codes_of(widened(contiguous(table[key])))
-        codes, count = (own, levels) if count <= 1 else number_distinct((codes * levels + own).view(np.uint64))
+        key_codes, key_count = _codes_of(widened(contiguous(table[key])))
+        if count <= 1:
+            codes, count = key_codes, key_count
+        else:
+            codes, count = number_distinct((codes * key_count + key_codes).view(np.uint64))
     return codes, count
 
 
 def _codes_of(values: pa.Array) -> tuple[Ints, int]:
-    """By their bits, where those tell values apart: not for NaN or null, nor for two texts that share a hash."""
+    """A code for each value, and their number.
+
+    Hashes serve where they tell values apart: not for NaN or null, nor for two texts that share one.
+    """
     if (pa.types.is_integer(values.type) or values.type == pa.string()) and not values.null_count:
         codes, count = number_distinct(bits_of(values, ""))
         if pa.types.is_integer(values.type) or equal_by_code(values, codes, count):
@@ -37,7 +46,7 @@ def _codes_of(values: pa.Array) -> tuple[Ints, int]:
 
 
 def first_rows(codes: Ints, count: int) -> Ints:
-    """A row for each code."""
+    """One row for each code: the last that has it. For a permutation this is its inverse."""
     rows = np.empty(count, np.int64)
     rows[codes] = np.arange(len(codes))
     return rows
@@ -62,7 +71,10 @@ def ranks_within(table: pa.Table, keys: Keys, group: Ints, groups: int) -> Ints:
 
 @dataclass(frozen=True)
 class Tree:
-    """`starts[level]` holds the first row of each group, then the number of rows. Level 0 is the outermost."""
+    """Where the nested groups lie in sorted rows.
+
+    `starts[level]` holds the first row of each group, then the number of rows. Level 0 is the outermost.
+    """
 
     starts: tuple[Ints, ...]
 
@@ -98,7 +110,8 @@ class Tree:
 
     def cut(self, rows: int) -> Iterator[tuple[int, int, "Tree"]]:
         """Runs of whole top-level groups of about `rows` rows: where each starts and stops, and its own tree."""
-        top, total = self.starts[0], int(self.starts[0][-1])
+        top = self.starts[0]
+        total = int(top[-1])
         targets = np.linspace(0, total, -(-total // rows) + 1)
         bounds = sorted(set(top[np.searchsorted(top, targets)].tolist()))
         for start, stop in itertools.pairwise(bounds):
@@ -130,7 +143,8 @@ def sort_into_tree(table: pa.Table, levels: Sequence[Keys | None]) -> tuple[pa.T
         used.update(keys)
     # Renumber each level so that siblings are adjacent; one counting sort of the innermost codes then does it all.
     for level in range(1, len(coded)):
-        (parents, groups), (codes, count) = coded[level - 1], coded[level]
+        parents, groups = coded[level - 1]
+        codes, count = coded[level]
         position = first_rows(stable_order(parents[first_rows(codes, count)], groups), count)
         coded[level] = position[codes], count
     starts = tuple(offsets_of(np.bincount(codes, minlength=count)) for codes, count in coded)

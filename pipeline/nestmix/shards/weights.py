@@ -41,9 +41,13 @@ class LevelWeights:
     def cumulative(self, tree: Tree) -> list[Floats | None]:
         """The unconditional weights: the product down to each level, and to the rows."""
         products = [self.conditional[0]]
-        for level, own in enumerate(self.conditional[1:]):
-            above = products[-1] if products[-1] is None else tree.to_children(products[-1], level)
-            products.append(own if above is None else above if own is None else above * own)
+        for level, weights in enumerate(self.conditional[1:]):
+            parents = products[-1]
+            if parents is None:
+                products.append(weights)
+                continue
+            above = tree.to_children(parents, level)
+            products.append(above if weights is None else above * weights)
         return products
 
     def of_groups(self, tree: Tree) -> list[Floats | None]:
@@ -68,15 +72,16 @@ def level_of(name: str, structure: Structure) -> int:
     return level
 
 
-def group_values(values: Floats, column: str, table: pa.Table, tree: Tree, level: int, about: Level) -> Floats:
+def group_values(values: Floats, column: str, table: pa.Table, tree: Tree, level: int, grouping: Level) -> Floats:
     """A weight column's value in each group, which must be the same in all the group's rows."""
     first = tree.starts[level][:-1]
     low, high = run_extremes(values, tree.starts[level])
-    if len(varying := np.flatnonzero(high - low > SAME_WEIGHT * high)):
+    varying = np.flatnonzero(high - low > SAME_WEIGHT * high)
+    if len(varying):
         group = varying[0]
-        keys = table.select(about.keys).slice(first[group], 1).to_pylist()[0]
+        keys = table.select(grouping.keys).slice(first[group], 1).to_pylist()[0]
         raise DataError(
-            f"The weight '{column}' varies within a group of '{about.name}': it runs from {low[group]:g} to "
+            f"The weight '{column}' varies within a group of '{grouping.name}': it runs from {low[group]:g} to "
             f"{high[group]:g} where {keys}. A group's weight must be the same in all its rows."
         )
     middle: Floats = (high + low) / 2
@@ -92,14 +97,20 @@ def read_weights(table: pa.Table, tree: Tree, structure: Structure, spec: Weight
         given = to_floats(table[column])
         if level < tree.depth:
             given = group_values(given, column, table, tree, level, structure.levels[level])
-        own = given if spec.conditional else _to_conditional(given, level, weights, tree)
-        if spec.kind == "frequency" and (fractional := abs(own - np.round(own)) > SAME_WEIGHT * own).any():
-            raise DataError(
-                f"Frequency weights count copies, but '{column}' gives {own[fractional][0]:g}. "
-                "Use 'kind: sampling' for weights that are not whole numbers."
-            )
-        weights = weights.replaced(level, own)
+        conditional = given if spec.conditional else _to_conditional(given, level, weights, tree)
+        if spec.kind == "frequency":
+            _check_whole_numbers(conditional, column)
+        weights = weights.replaced(level, conditional)
     return weights
+
+
+def _check_whole_numbers(copies: Floats, column: str) -> None:
+    fractional = abs(copies - np.round(copies)) > SAME_WEIGHT * copies
+    if fractional.any():
+        raise DataError(
+            f"Frequency weights count copies, but '{column}' gives {copies[fractional][0]:g}. "
+            "Use 'kind: sampling' for weights that are not whole numbers."
+        )
 
 
 def _to_conditional(unconditional: Floats, level: int, above: LevelWeights, tree: Tree) -> Floats:
@@ -109,8 +120,8 @@ def _to_conditional(unconditional: Floats, level: int, above: LevelWeights, tree
 
 def column_weights(weights: LevelWeights, level: int, tree: Tree, spec: Weights | None) -> Floats:
     """A level's weights as a column of the data would hold them: conditional, or including those above."""
-    own = (weights.conditional if spec and spec.conditional else weights.cumulative(tree))[level]
-    return weights.at(level, tree) if own is None else own
+    stored = (weights.conditional if spec and spec.conditional else weights.cumulative(tree))[level]
+    return weights.at(level, tree) if stored is None else stored
 
 
 def passed_down(
@@ -122,7 +133,8 @@ def passed_down(
     change would only alter how large the groups seem, and not how much they count. `after` may have replicates first.
     `known` has the f of the outer levels whose groups are split, for each of their parts.
     """
-    factors, change = {}, after / before
+    factors = {}
+    change = after / before
     for parent in reversed(range(level)):
         after, before = (np.add.reduceat(weights, tree.children[parent][:-1], axis=-1) for weights in (after, before))
         of_parent = known[parent] if parent < len(known) else after / before
@@ -133,7 +145,7 @@ def passed_down(
 
 
 def scaling_sums(rows: Floats, tree: Tree) -> Floats:
-    """Of each innermost group's row weights: their sum, the number that are not zero, and their sum of squares."""
+    """The sum, the count of nonzeros and the sum of squares of each innermost group's row weights: (3, …, groups)."""
     level = tree.depth - 1
     present = (rows > 0).astype(np.float64)
     return np.array([tree.row_sums(terms, level) for terms in (rows, present, rows**2)])
@@ -156,6 +168,7 @@ def scaled(weights: LevelWeights, tree: Tree, scale: str, whole: Floats | None =
 
 
 def final_weights(table: pa.Table, tree: Tree, structure: Structure, spec: Weights | None) -> LevelWeights:
+    """The conditional weights that the fit uses: read from the table, and scaled."""
     whole = None
     if structure.split_scaling:
         whole = GroupParts.of(table, tree, structure, tree.depth - 1).whole(structure.split_scaling)
