@@ -43,8 +43,10 @@ def fit(
     folder, and an interrupted batch resumes from it. A fit that does not converge is returned, and marked so.
     """
     check_shards(shards)
-    if isinstance(spec, Mapping) and not isinstance(own := spec.get("data"), _PLAIN):
-        spec, data = {**spec, "data": ()}, own if data is None else data
+    if isinstance(spec, Mapping) and not isinstance(spec.get("data"), _PLAIN):
+        if data is None:
+            data = spec["data"]
+        spec = {**spec, "data": ()}
     checked, frame = with_data(load_spec({} if spec is None else spec, keys), data)
     options = Options(None if out is None else folder_at(out), overwrite, shards)
     if options.out:
@@ -76,18 +78,18 @@ def table(
 ) -> "ModelTable":
     """Results, or their folders, side by side. The keys of a mapping head the columns.
 
-    `ci` shows intervals in place of errors, and `eform` odds ratios or other ratios. `labels` renames rows and `drop`
-    leaves them out. `out` also writes the table, as .txt, .md, .tex, .html, .docx, .xlsx or .csv.
+    `ci` shows intervals in place of standard errors, and `eform` odds ratios or other ratios. `labels` renames rows
+    and `drop` leaves them out. `out` also writes the table, as .txt, .md, .tex, .html, .docx, .xlsx or .csv.
     """
     from nestmix.postestimation.paper_table.layout import Style, lay_out
     from nestmix.postestimation.paper_table.model_table import ModelTable, headings
 
     given = [results] if isinstance(results, Result | str | os.PathLike) else results
     names, listed = (list(given), given.values()) if isinstance(given, Mapping) else (None, given)
-    stored = [(own if isinstance(own, Result) else load(own))._stored for own in listed]
+    stored = [(result if isinstance(result, Result) else load(result))._stored for result in listed]
     display = Display(metric, level, "eform" if eform else None)
     style = Style(display, ci, stars, digits, labels or {}, [drop] if isinstance(drop, str) else drop)
-    made = ModelTable(lay_out(headings(stored, names), style))
+    model_table = ModelTable(lay_out(headings(stored, names), style))
     if out is not None:
-        made.save(out, overwrite=overwrite)
-    return made
+        model_table.save(out, overwrite=overwrite)
+    return model_table

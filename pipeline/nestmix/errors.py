@@ -44,6 +44,6 @@ _CONSTANTS = {"TRUE": "True", "T": "True", "FALSE": "False", "F": "False", "NA":
 
 
 def no_column(name: str, known: Iterable[str]) -> DataError:
-    """R's constants are names of columns here."""
+    """The error for a column that the data lack. It has a hint for R's constants, which are column names here."""
     constant = f" For the constant, write {_CONSTANTS[name]}." if name in _CONSTANTS else ""
     return DataError(f"The data have no column '{name}'.{constant or suggest(name, known)}")

@@ -49,7 +49,10 @@ _COMPARISONS = {
 
 @dataclass(frozen=True)
 class Evaluator:
-    """`states` holds what center() and scale() learned; `shift(values, k)` looks k periods back in a panel."""
+    """Evaluates expressions over one table.
+
+    `states` holds what center() and scale() learned; `shift(values, k)` looks k periods back in a panel.
+    """
 
     table: pa.Table
     labels: Labels = field(default_factory=dict)
@@ -90,6 +93,7 @@ class Evaluator:
         return values
 
     def truth(self, node: ast.expr) -> pa.Array:
+        """The expression as a condition: true where it is not zero, and null where it is missing."""
         values = self._numeric(node)
         return values if pa.types.is_boolean(values.type) else pc.not_equal(_nan_as_null(values), 0)
 
@@ -98,7 +102,8 @@ class Evaluator:
             case ast.Name(id=name):
                 if name not in self.table.schema.names:
                     raise no_column(name, self.table.schema.names)
-                if pa.types.is_nested(kind := self.table[name].type):
+                kind = self.table[name].type
+                if pa.types.is_nested(kind):
                     raise DataError(f"'{name}' has the type {kind}. A model needs one plain value in each row.")
                 return widened(contiguous(self.table[name]))
             case ast.Constant(value=value):
@@ -121,7 +126,8 @@ class Evaluator:
         return self._call(node)
 
     def _arithmetic(self, left: ast.expr, op: ast.operator, right: ast.expr) -> pa.Array:
-        apply, sides = ARITHMETIC[type(op)], [self._numeric(side, dates=True) for side in (left, right)]
+        apply = ARITHMETIC[type(op)]
+        sides = [self._numeric(side, dates=True) for side in (left, right)]
         result = apply(*map(to_floats, sides))
         whole = not isinstance(op, ast.Div | ast.Pow) and not any(pa.types.is_floating(side.type) for side in sides)
         if whole and not (abs(result) >= 9e18).any():
@@ -133,8 +139,8 @@ class Evaluator:
     def _compare(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> pa.Array:
         if isinstance(right, ast.List):
             matches = [self._compare(left, ast.Eq(), member) for member in right.elts]
-            found = functools.reduce(pc.or_kleene, matches, pa.repeat(False, self.table.num_rows))
-            return found if isinstance(op, ast.In) else pc.invert(found)
+            is_member = functools.reduce(pc.or_kleene, matches, pa.repeat(False, self.table.num_rows))
+            return is_member if isinstance(op, ast.In) else pc.invert(is_member)
         first, second = self._comparable(left, right), self._comparable(right, left)
         if isinstance(op, ast.Eq | ast.NotEq):
             first, second = self._by_label(left, first, right), self._by_label(right, second, left)
@@ -147,28 +153,30 @@ class Evaluator:
             first, second = (side.cast(pa.float64(), safe=False) for side in (first, second))
         return pc.call_function(_COMPARISONS[type(op)], [first, second])
 
-    def _comparable(self, node: ast.expr, other: ast.expr) -> pa.Array:
-        """Quoted text stands for a date beside a date, and for a code beside a column with value labels."""
+    def _comparable(self, node: ast.expr, opposite: ast.expr) -> pa.Array:
+        """One side of a comparison. Quoted text stands for a date beside a date, and for a code beside value labels."""
         if isinstance(node, ast.Constant) and isinstance(node.value, str):
-            if isinstance(other, ast.Name) and (codes := number_codes(self.labels.get(other.id, {}))):
+            if isinstance(opposite, ast.Name) and (codes := number_codes(self.labels.get(opposite.id, {}))):
                 if node.value not in codes:
-                    raise DataError(f"'{other.id}' has no value label {node.value!r}.{suggest(node.value, codes)}")
+                    raise DataError(f"'{opposite.id}' has no value label {node.value!r}.{suggest(node.value, codes)}")
                 return self._array(ast.Constant(codes[node.value]))
-            if pa.types.is_temporal(kind := self._array(other).type):
+            kind = self._array(opposite).type
+            if pa.types.is_temporal(kind):
                 return self._array(node).cast(kind)
         return _nan_as_null(self._array(node))
 
-    def _by_label(self, node: ast.expr, values: pa.Array, other: ast.expr) -> pa.Array:
+    def _by_label(self, node: ast.expr, values: pa.Array, opposite: ast.expr) -> pa.Array:
         """A text column with the quoted label in place of its codes. Text that is itself a code means that code."""
-        if isinstance(node, ast.Name) and isinstance(other, ast.Constant) and values.type == pa.string():
+        if isinstance(node, ast.Name) and isinstance(opposite, ast.Constant) and values.type == pa.string():
             labels = self.labels.get(node.id, {})
-            codes = [code for code, label in labels.items() if label == other.value and isinstance(code, str)]
-            if codes and other.value not in labels:
-                return pc.if_else(pc.is_in(values, pa.array(codes)), other.value, values)
+            codes = [code for code, label in labels.items() if label == opposite.value and isinstance(code, str)]
+            if codes and opposite.value not in labels:
+                return pc.if_else(pc.is_in(values, pa.array(codes)), opposite.value, values)
         return values
 
     def _call(self, node: ast.Call) -> pa.Array:
-        name, arguments = str(expressions.function_of(node)), node.args
+        name = str(expressions.function_of(node))
+        arguments = node.args
         if name in NUMERIC:
             return _from_floats(NUMERIC[name](*map(self.numbers, arguments)))
         if name == "as.numeric":
@@ -186,6 +194,7 @@ class Evaluator:
         return pc.call_function(name, [values]) if name in ("year", "month") else values
 
     def _time_series(self, name: str, node: ast.Call) -> pa.Array:
+        """The lag L(), lead F() or difference D() of an expression within its panel."""
         label = expressions.label_of(node)
         if label in self.table.schema.names:
             return contiguous(self.table[label])
@@ -203,7 +212,7 @@ class Evaluator:
 
 
 def number_codes(labels: Mapping[float | str, str]) -> dict[str, float]:
-    """By label, for a column of numbers. The labels of a text column serve in comparisons alone."""
+    """The codes of a column of numbers, by label. The labels of a text column serve in comparisons alone."""
     return {label: code for code, label in labels.items() if not isinstance(code, str)}
 
 

@@ -7,6 +7,7 @@ from nestmix.errors import NestmixError, SpecError
 
 
 def import_extra(module: str, extra: str, task: str, error: type[NestmixError] = SpecError) -> Any:
+    """Import a module, or raise an error that names the `task` and the `extra` which installs it."""
     try:
         return importlib.import_module(module)
     except ImportError:

@@ -84,6 +84,7 @@ class Result:
 
     @property
     def bse(self) -> "pd.Series":
+        """The standard errors, indexed as `params`."""
         return self._by_name("std_error")
 
     @property
@@ -91,12 +92,13 @@ class Result:
         return self._by_name("p_value")
 
     def conf_int(self, alpha: float | None = None) -> "pd.DataFrame":
-        """The ends of each interval in the columns 0 and 1, at the spec's level or at 1 − `alpha`."""
+        """The ends of each confidence interval in the columns 0 and 1, at the spec's level or at 1 − `alpha`."""
         from nestmix.results.pandas_views import intervals_by_name
 
         return intervals_by_name(self._stored, alpha)
 
     def cov_params(self) -> "pd.DataFrame":
+        """The covariance matrix of the estimates."""
         from nestmix.results.pandas_views import covariance_by_name
 
         return covariance_by_name(self._stored)
@@ -107,7 +109,7 @@ class Result:
         return column_by_name(self._stored, column)
 
     def effects(self, group: str) -> pa.Table:
-        """The predicted random effects of a group, with their errors."""
+        """The predicted random effects (BLUPs) of a grouping, with their standard errors."""
         files = [name for name in self._stored.manifest["files"] if name.startswith(folders_of("effects", group))]
         if not files:
             known = {
@@ -149,13 +151,13 @@ class Result:
         shards: int | None = None,
     ) -> pa.Table:
         """A row for each row of the data, in their order. With `out`, the workers write it and a summary comes back."""
-        from nestmix.postestimation.predict.predictions import Request
+        from nestmix.postestimation.predict.request import Request
 
         request = Request(_listed(stat), expressions or {}, fixed_only, offset, _listed(group), _listed(keep), where)
         return _told(self._run(data, client, shards, overwrite).predict(request, window, out))
 
     def test(self, *hypotheses: str, level: float | None = None, eform: bool = False) -> pa.Table:
-        """Linear or nonlinear combinations such as "x1 = x2" or "x1 / x2", with their errors and joint Wald test."""
+        """Linear or nonlinear combinations such as "x1 = x2" or "x1 / x2", with standard errors and a Wald test."""
         from nestmix.postestimation.hypotheses.combinations import wald_tests
 
         return _told(wald_tests(self._stored, hypotheses, level, eform))
@@ -219,7 +221,7 @@ class Result:
         """AIC and BIC of this result and the others, and the LR test of each against the one before."""
         from nestmix.postestimation.hypotheses.model_comparison import comparison
 
-        results = [(f"model {number}", own._stored) for number, own in enumerate((self, *others), 1)]
+        results = [(f"model {number}", result._stored) for number, result in enumerate((self, *others), 1)]
         return _told(comparison(results, assume_nested))
 
     def report(
@@ -274,5 +276,6 @@ def _warn(notes: Iterable[str]) -> None:
 
 
 def _told(answer: "Answer") -> pa.Table:
+    """The answer's table, once its notes are logged as warnings."""
     _warn(answer.notes)
     return answer.table

@@ -24,9 +24,11 @@ def steps_of(name: str) -> list[str]:
 
 
 def refuse_links(root: str, name: str, error: type[NestmixError]) -> None:
-    """Every step from a local folder to the name must be a plain file or folder, or absent."""
+    """Raise `error` unless every step from a local folder to the name is a plain file or folder, or absent."""
     path = root
-    for step in name.split("/") if name else ():
+    if not name:
+        return
+    for step in name.split("/"):
         path = os.path.join(path, step)
         try:
             mode = os.lstat(path).st_mode
@@ -46,22 +48,22 @@ def interpreting(place: str, error: type[NestmixError], advice: str) -> Iterator
         yield
     except NestmixError:
         raise
-    except (LookupError, TypeError, ValueError, AttributeError) as found:
-        cause = f"it lacks {found}" if isinstance(found, KeyError) else str(found)
-        if isinstance(found, ValidationError):
-            first = found.errors()[0]
+    except (LookupError, TypeError, ValueError, AttributeError) as problem:
+        cause = f"it lacks {problem}" if isinstance(problem, KeyError) else str(problem)
+        if isinstance(problem, ValidationError):
+            first = problem.errors()[0]
             cause = f"{'.'.join(map(str, first['loc']))}: {first['msg']}"
         raise error(f"{place} is damaged: {cause[:200].rstrip('.')}. {advice}") from None
 
 
 def require(condition: bool, complaint: str) -> None:
-    """For use within `interpreting`."""
+    """Raise the complaint as a ValueError, for `interpreting` to report, unless the condition holds."""
     if not condition:
         raise ValueError(complaint)
 
 
 def check_types(content: Mapping[str, Any], types: Mapping[str, Any]) -> None:
-    """For use within `interpreting`."""
+    """Raise a ValueError, for `interpreting` to report, unless each key of `types` holds a value of its type."""
     for key, kind in types.items():
         try:
             _adapter(kind).validate_python(content[key], strict=True)

@@ -20,24 +20,29 @@ def check(
 
     checked = options.spec_of(spec, data, family, settings)
     with terminal.progress(quiet), where.executor() as executor:
-        found = check_spec(executor, checked, None, where.shards)
+        summary = check_spec(executor, checked, None, where.shards)
     if as_json:
-        terminal.print_json(found)
+        terminal.print_json(summary)
         return
+    parameters = ", ".join(summary["parameters"][:30])
+    if len(summary["parameters"]) > 30:
+        parameters += ", …"
     rows = [
-        ("Rows", f"{found['n_rows']:,} ({found['n_dropped']:,} dropped)"),
-        ("Structure", found["structure"]),
+        ("Rows", f"{summary['n_rows']:,} ({summary['n_dropped']:,} dropped)"),
+        ("Structure", summary["structure"]),
+        ("Parameters", f"{summary['n_parameters']:,}: {parameters}"),
+    ]
+    if summary["nodes"]:
+        rows.append(("Nodes a row", f"{summary['nodes']:,}"))
+    rows += [
+        ("Fits", f"{summary['fits']:,}"),
+        ("Shards", f"{summary['shards']:,}"),
         (
-            "Parameters",
-            f"{found['n_parameters']:,}: "
-            f"{', '.join(found['parameters'][:30])}{', …' * (len(found['parameters']) > 30)}",
+            "Memory",
+            f"about {summary['memory_bytes'] / 1e6:,.1f} MB to hold everything; with less, shards spill to disk",
         ),
-        *([("Nodes a row", f"{found['nodes']:,}")] if found["nodes"] else []),
-        ("Fits", f"{found['fits']:,}"),
-        ("Shards", f"{found['shards']:,}"),
-        ("Memory", f"about {found['memory_bytes'] / 1e6:,.1f} MB to hold everything; with less, shards spill to disk"),
     ]
     print(f"{title(checked)}\n{text_table(['', ''], rows, left=2)}")
-    if found["groups"]:
-        print(f"\n{group_table(found['groups'], checked.weights is not None)}")
-    terminal.print_notes(found["notes"])
+    if summary["groups"]:
+        print(f"\n{group_table(summary['groups'], checked.weights is not None)}")
+    terminal.print_notes(summary["notes"])

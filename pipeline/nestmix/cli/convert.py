@@ -34,7 +34,7 @@ def convert(
 
 
 def _decoded(raw: bytes) -> str:
-    """Before version 14, Stata saved do-files in the system's code page."""
+    """The command's text. Before version 14, Stata saved do-files in the system's code page."""
     from nestmix.spec.yaml_text import encoding_of
 
     try:

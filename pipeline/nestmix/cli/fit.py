@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from nestmix.spec.schema import Spec
 
 NOT_CONVERGED = 3
+_MOST_PARTS = 100_000
 
 
 @options.placed
@@ -60,10 +61,12 @@ def fit(
     from nestmix.run.pipeline import run
     from nestmix.run.plan import Options
 
-    display, slice_ = options.display_of(metric, level, eform, odds_ratios, irr, as_json), _parse_part(part)
+    display = options.display_of(metric, level, eform, odds_ratios, irr, as_json)
+    slice_ = _parse_part(part)
     loaded = [options.spec_of(given, data, family, settings) for given in specs]
     # Profile intervals are found in the fit, and cannot be shown at another level afterwards.
-    loaded = [own.model_copy(update={"level": level}) if level and own.interval == "profile" else own for own in loaded]
+    if level:
+        loaded = [spec.model_copy(update={"level": level}) if spec.interval == "profile" else spec for spec in loaded]
     names = list(map(_folder_name, specs, loaded))
     if len(set(names)) < len(names):
         raise SpecError("The specs' results go to folders named after their files, so the names must differ.")
@@ -72,7 +75,8 @@ def fit(
     for spec, folder in zip(loaded, folders, strict=True):
         display.check(spec)
         claim(folder, overwrite)
-    results, failures = [], list[str]()
+    results = []
+    failures = list[str]()
     with contextlib.ExitStack() as stack:
         with terminal.progress(quiet):
             executor = stack.enter_context(where.executor())
@@ -92,7 +96,8 @@ def fit(
                 continue
             results.append(stored)
             if not as_json:
-                print(f"== {path} ==\n" if len(specs) > 1 else "", end="")
+                if len(specs) > 1:
+                    print(f"== {path} ==")
                 _announce(stored, display)
     _finish(results, as_json, failures)
 
@@ -106,9 +111,6 @@ def _folder_name(given: str, spec: "Spec") -> str:
     response = "-".join(re.findall(r"\w+", spec.formula.partition("~")[0]))[:40] or "fit"
     content = json.dumps(spec.model_dump(mode="json", exclude_defaults=True))
     return f"{response}-{hashlib.sha256(content.encode()).hexdigest()[:6]}"
-
-
-_MOST_PARTS = 100_000
 
 
 def collect(folder: options.ResultFolder, overwrite: options.Overwrite = False, as_json: options.Json = False) -> None:
@@ -140,6 +142,7 @@ def _announce(stored: "Stored", display: "Display") -> None:
 
 
 def _finish(results: list["Stored"], as_json: bool, failures: list[str]) -> None:
+    """Print the JSON if it was asked for, and end with the status of any failure or fit that did not converge."""
     if as_json:
         terminal.print_summaries([terminal.summary_of(stored) for stored in results])
     if failures:

@@ -42,7 +42,8 @@ def contrast(
     from nestmix.postestimation.hypotheses.term_tests import contrasts
     from nestmix.results.contents import Stored
 
-    stored, values = Stored.open(folder), result_options.values_at(at)
+    stored = Stored.open(folder)
+    values = result_options.values_at(at)
     result_options.answer(
         lambda: contrasts(stored, terms or (), pairwise=pairwise, adjust=adjust, at=values, level=level),
         as_json,

@@ -50,7 +50,7 @@ def _print_version(asked: bool) -> None:
 
 
 @app.callback()
-def _about(
+def _global_options(
     version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
 ) -> None:
     """Multilevel (mixed-effects) models for data of any size.

@@ -49,6 +49,7 @@ RateRatios = Annotated[bool, typer.Option("--irr", help="Show incidence-rate rat
 
 
 def spec_of(given: str, data: list[str] | None, family: str | None, settings: list[str] | None) -> "Spec":
+    """The spec of a file or formula, with --data, --family and --set applied."""
     from nestmix.spec.loading import load_spec, with_data
     from nestmix.spec.yaml_text import value_of
 
@@ -108,8 +109,8 @@ def placed(command: Callable[..., None]) -> Callable[..., None]:
     fields = inspect.signature(Where).parameters
     parameters = [
         parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY)
-        for own in inspect.signature(command).parameters.values()
-        for parameter in (fields.values() if own.name == "where" else [own])
+        for declared in inspect.signature(command).parameters.values()
+        for parameter in (fields.values() if declared.name == "where" else [declared])
     ]
 
     @functools.wraps(command)

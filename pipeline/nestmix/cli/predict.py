@@ -38,7 +38,7 @@ def predict(
     as_json: options.Json = False,
 ) -> None:
     """Write predictions, residuals or random effects for each row, in the input's order, and summarize them."""
-    from nestmix.postestimation.predict.predictions import Request
+    from nestmix.postestimation.predict.request import Request
 
     request = Request(
         statistics=result_options.names_in(stat),

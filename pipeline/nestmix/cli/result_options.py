@@ -24,18 +24,19 @@ FixedOnly = Annotated[bool, typer.Option("--fixed-only", help="Set the random ef
 
 
 def names_in(given: list[str] | None) -> list[str]:
-    """An option that may be repeated, or hold several names between commas."""
+    """The distinct names of an option that may be repeated, or hold several between commas."""
     return list(dict.fromkeys(name for text in given or () for name in _fields(text)))
 
 
 def assignments(given: list[str] | None, option: str) -> dict[str, str]:
-    found: dict[str, str] = {}
+    """The NAME=VALUE pairs of a repeated option."""
+    values: dict[str, str] = {}
     for text in given or ():
         name, _, value = (part.strip() for part in text.partition("="))
-        if not (name and value) or name in found:
+        if not (name and value) or name in values:
             raise SpecError(f"{option} takes NAME=…, once for each name, not '{text}'.")
-        found[name] = value
-    return found
+        values[name] = value
+    return values
 
 
 def values_at(given: list[str] | None) -> dict[str, list[str]]:
@@ -43,7 +44,7 @@ def values_at(given: list[str] | None) -> dict[str, list[str]]:
 
 
 def _fields(text: str) -> list[str]:
-    """As in CSV, double quotes protect a comma."""
+    """The text's fields between commas. As in CSV, double quotes protect a comma."""
     import csv
 
     try:
@@ -62,14 +63,15 @@ def run_on(folder: str, data: list[str] | None, where: options.Where, overwrite:
 def answer(
     ask: Callable[[], "Answer"], as_json: bool, out: str | None = None, overwrite: bool = False, matrix: bool = False
 ) -> None:
+    """Claim `out`, ask the question, and write and print its table. With `matrix`, it prints as lower triangles."""
     from nestmix.postestimation.output.printing import grid_of, matrix_grids
     from nestmix.postestimation.output.targets import Target
 
     target = None if out is None else Target.for_table(out, overwrite)
-    found = ask()
-    notes = found.notes + (target.write_table(found.table) if target else [])
+    reply = ask()
+    notes = reply.notes + (target.write_table(reply.table) if target else [])
     if as_json:
-        terminal.print_json({"rows": found.table.to_pylist(), "notes": notes})
+        terminal.print_json({"rows": reply.table.to_pylist(), "notes": notes})
     else:
-        print(*(matrix_grids(found.table) if matrix else [grid_of(found.table)]), sep="\n\n", flush=True)
+        print(*(matrix_grids(reply.table) if matrix else [grid_of(reply.table)]), sep="\n\n", flush=True)
         terminal.print_notes(notes)

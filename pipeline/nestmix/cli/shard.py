@@ -25,14 +25,16 @@ def shard(
     from nestmix.results.plain_text import plain
     from nestmix.run import save_shards
 
-    checked, folder = options.spec_of(spec, data, family, settings), folder_at(out)
+    checked = options.spec_of(spec, data, family, settings)
+    folder = folder_at(out)
     save_shards.claim(folder, overwrite)
     with terminal.progress(quiet), where.executor() as executor:
         saved = save_shards.save_shards(executor, checked, folder, overwrite, where.shards, used_only)
     if as_json:
         terminal.print_json({"out": str(folder), **vars(saved)})
         return
-    rows, keys = saved.rows, ", ".join(saved.sharded_by)
+    rows = saved.rows
+    keys = ", ".join(saved.sharded_by)
     print(plain(f"{sum(rows):,} rows and {len(saved.columns):,} columns are in {folder}, sharded by {keys}."))
     print(f"{len(rows):,} shard(s) of {min(rows):,} to {max(rows):,} rows")
     terminal.print_notes(saved.notes)

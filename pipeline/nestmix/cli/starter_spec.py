@@ -15,7 +15,9 @@ from nestmix.spec.expressions import quote
 from nestmix.spec.schema import FAMILIES, Read
 from nestmix.storage import redact
 
-_PIECE_BYTES, _MOST_LISTED, _FEW = 2**24, 500, 6
+_PIECE_BYTES = 2**24
+_MOST_LISTED = 500
+_FEW = 6
 _OPTIONS = """
 # family: bernoulli                   # {families}
 # where: age >= 15                    # the rows to keep
@@ -29,7 +31,7 @@ _OPTIONS = """
 
 @dataclass(frozen=True)
 class _Column:
-    """`distinct` is 0 for a column that cannot be used."""
+    """What the first rows show of a column. `distinct` is 0 for one that cannot be used."""
 
     name: str
     description: str
@@ -43,14 +45,18 @@ def starter_spec(data: str) -> tuple[str, list[str]]:
     source = open_source(data, Read(), (), _PIECE_BYTES, others_too=True)
     if not source.rows:
         raise DataError("The data have no rows.")
-    names, seen = source.schema.names, source.pieces[0].rows
+    names = source.schema.names
+    seen = source.pieces[0].rows
     columns = _columns(source, names[:_MOST_LISTED])
     width = min(max(len(quote(column.name)) for column in columns), 32)
     extent = f" The first {seen:,} rows show:" if seen < source.rows else ""
     comments = [f"{source.rows:,} rows and {len(names):,} columns.{extent}"]
     comments += [f"  {quote(column.name):{width}}  {column.description}" for column in columns]
-    comments += [f"  and {len(names) - _MOST_LISTED:,} more"] * (len(names) > _MOST_LISTED)
-    text = "".join(f"# {''.join(own if own.isprintable() else ' ' for own in line)}\n" for line in comments)
+    if len(names) > _MOST_LISTED:
+        comments.append(f"  and {len(names) - _MOST_LISTED:,} more")
+    text = "".join(
+        f"# {''.join(character if character.isprintable() else ' ' for character in line)}\n" for line in comments
+    )
     text += f"\n{_entry('data', redact(data))}\n"
     text += "# A guess, to be replaced: response ~ terms + (1 + slopes | group)\n" + _entry("formula", _guess(columns))
     return text + _OPTIONS.format(families=", ".join(FAMILIES)), list(source.notes)
@@ -61,7 +67,7 @@ def _entry(key: str, value: str) -> str:
 
 
 def _columns(source: Source, names: list[str]) -> list[_Column]:
-    """One column that cannot be read must not hide the others."""
+    """Describe the columns. If they cannot be read together they are halved, so that a bad one hides no other."""
     try:
         table = source.pieces[0].read(source.select(names))
     except DataError as error:
@@ -75,7 +81,8 @@ def _described(name: str, values: pa.ChunkedArray, source: Source) -> _Column:
     if pa.types.is_nested(values.type):
         return _Column(name, f"cannot be used: {values.type}")
     present = values.filter(pc.invert(values.is_null(nan_is_null=True)))
-    distinct, numeric = pc.unique(present), pa.types.is_integer(values.type) or pa.types.is_floating(values.type)
+    distinct = pc.unique(present)
+    numeric = pa.types.is_integer(values.type) or pa.types.is_floating(values.type)
     kind = "number" if numeric else "date" if is_dated(values.type) else str(values.type).replace("string", "text")
     if not len(distinct):
         return _Column(name, "empty")
@@ -83,10 +90,13 @@ def _described(name: str, values: pa.ChunkedArray, source: Source) -> _Column:
         labels = source.labels.get(name, {})
         first = distinct.sort()[:_FEW].to_pylist()
         listed = [_shown(value) + (f" = {labels[value][:24]}" if value in labels else "") for value in first]
-        content = ", ".join(listed) + f", … ({len(distinct):,} values)" * (len(distinct) > _FEW)
+        content = ", ".join(listed)
+        if len(distinct) > _FEW:
+            content += f", … ({len(distinct):,} values)"
     else:
         content = " to ".join(map(_shown, pc.min_max(present).as_py().values())) + f" ({len(distinct):,} values)"
-    content += f"; {len(values) - len(present):,} missing" * (len(present) < len(values))
+    if len(present) < len(values):
+        content += f"; {len(values) - len(present):,} missing"
     codes = kind == "text" or (numeric and bool((to_floats(distinct).round() == to_floats(distinct)).all()))
     return _Column(name, f"{kind}: {content}", len(distinct), numeric, codes and 2 < len(distinct) <= len(present) / 2)
 
@@ -96,7 +106,7 @@ def _shown(value: object) -> str:
 
 
 def _guess(columns: list[_Column]) -> str:
-    """The first column of codes that repeat makes the groups, and the last measurement is the response."""
+    """A formula. The first column of codes that repeat makes the groups, and the last measurement is the response."""
     usable = [column for column in columns if column.distinct > 1 and "`" not in column.name]
     codes = [column for column in usable if column.may_group]
     group = next((column for column in codes if column.distinct > _FEW), next(iter(codes), None))

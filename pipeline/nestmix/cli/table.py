@@ -40,7 +40,7 @@ def table(
     display = options.display_of(metric, level, eform, odds_ratios, irr, False)
     style = Style(display, ci, stars, digits, assignments(label, "--label"), drop or ())
     results = [Stored.open(folder) for folder in folders]
-    made = ModelTable(lay_out(headings(results, name), style))
+    model_table = ModelTable(lay_out(headings(results, name), style))
     if out is not None:
-        made.save(out, overwrite=overwrite)
-    print(made, flush=True)
+        model_table.save(out, overwrite=overwrite)
+    print(model_table, flush=True)

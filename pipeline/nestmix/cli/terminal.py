@@ -31,14 +31,16 @@ def print_json(content: Any) -> None:
 
 
 def summary_of(stored: "Stored", chosen: Sequence[str] = ()) -> dict[str, Any]:
-    """A single fit's figures stand at the top; with `by` they are listed under `fits`."""
+    """A result as --json prints it. A single fit's figures stand at the top; with `by` they are listed under `fits`."""
     from nestmix.results.batch_summary import chosen_fits
 
-    names, tables = stored.manifest["by_columns"], {name: stored.table(name) for name in ("fit", *_LISTED)}
+    names = stored.manifest["by_columns"]
+    tables = {name: stored.table(name) for name in ("fit", *_LISTED)}
     rows: dict[str, list[dict[str, Any]]] = {
-        name: [] if own is None else own.drop_columns(names).to_pylist() for name, own in tables.items()
+        name: [] if table is None else table.drop_columns(names).to_pylist() for name, table in tables.items()
     }
-    labels, fits = stored.read("fit.parquet").select(names).to_pylist(), []
+    labels = stored.read("fit.parquet").select(names).to_pylist()
+    fits = []
     for view in chosen_fits(stored, chosen):
         by = {name: _in_json(value) for name, value in labels[view.index].items()} if names else {}
         spans = {name: view.entry["rows"].get(name, (0, 0)) for name in _LISTED}
@@ -91,10 +93,11 @@ class _Spinner(logging.Handler):
 
 @contextlib.contextmanager
 def progress(quiet: bool = False) -> Iterator[None]:
-    """One line that is rewritten on a terminal, and plain log lines elsewhere."""
+    """Show progress: one line that is rewritten on a terminal, and plain log lines elsewhere."""
     with contextlib.ExitStack() as stack:
         if not quiet:
-            log, handler = logging.getLogger("nestmix"), _Spinner(stack) if sys.stderr.isatty() else _Lines()
+            log = logging.getLogger("nestmix")
+            handler = _Spinner(stack) if sys.stderr.isatty() else _Lines()
             log.setLevel(logging.INFO)
             log.propagate = False
             log.addHandler(handler)

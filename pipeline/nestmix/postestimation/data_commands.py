@@ -13,7 +13,8 @@ from nestmix.postestimation.output.answer import Answer
 from nestmix.postestimation.output.table_files import suffix_of
 from nestmix.postestimation.output.targets import Target
 from nestmix.postestimation.predict.prediction_files import gathered, written
-from nestmix.postestimation.predict.predictions import Request, fits_to_use, predictions
+from nestmix.postestimation.predict.predictions import fits_to_use, predictions
+from nestmix.postestimation.predict.request import Request
 from nestmix.results.contents import Stored
 from nestmix.results.display import Display
 from nestmix.spec.formula import parse_formula
@@ -27,7 +28,7 @@ Location = str | os.PathLike[str]
 
 @dataclass(frozen=True)
 class Run:
-    """`executor` is opened only once the outputs have been claimed."""
+    """A saved result, with the data and the place to question it. `executor` opens once the outputs are claimed."""
 
     stored: Stored
     data: Any
@@ -50,7 +51,8 @@ class Run:
         if plot is not None:
             from nestmix.postestimation.output import plots
 
-            kind, target = plots.format_of(plot), Target.claim(plot, self.overwrite)
+            kind = plots.format_of(plot)
+            target = Target.claim(plot, self.overwrite)
         with self.executor() as executor:
             answer = margins(executor, self.stored, self.data, question, self.shards)
         if plot is not None:
@@ -60,6 +62,7 @@ class Run:
         return answer
 
     def report(self, out: Location, display: Display) -> list[str]:
+        """Write the HTML report, and return notes on what it lacks."""
         from nestmix.postestimation.report.page import report
 
         if (suffix := suffix_of(out)) not in ("", "html", "htm"):
@@ -83,6 +86,7 @@ class Run:
 
 
 def _quantity(spec: Spec, question: Question) -> str:
+    """What the margins are of, for the axis of their plot."""
     response = parse_formula(spec.formula).response.name
     if question.statistic == "xb" and not spec.linear:
         return f"{spec.link_name} of {response}"

@@ -32,22 +32,25 @@ def wald_tests(stored: Stored, texts: Sequence[str], level: float | None = None,
 
 def _test(view: FitView, texts: Sequence[str], level: float, eform: bool) -> Answer:
     omitted = [column["name"] for column in view.entry["design"]["omitted"]]
-    labels, trees = [], []
+    labels = []
+    trees = []
     for text in texts:
-        own = parse_equation(text, [*view.names, *omitted])
-        used = [name for tree in own for name in expressions.columns_of(tree)]
+        restrictions = parse_equation(text, [*view.names, *omitted])
+        used = [name for tree in restrictions for name in expressions.columns_of(tree)]
         if dropped := [name for name in used if name in omitted]:
             raise SpecError(f"In {text!r}, '{dropped[0]}' was dropped as collinear, so it has no estimate.")
         if not used:
             raise SpecError(f"{text!r} names no parameter of the model.")
-        labels += [text] if len(own) == 1 else [f"{text} ({number})" for number in range(1, len(own) + 1)]
-        trees += own
+        labels += (
+            [text] if len(restrictions) == 1 else [f"{text} ({number})" for number in range(1, len(restrictions) + 1)]
+        )
+        trees += restrictions
     stack = np.column_stack([_stack(view, tree) for tree in trees])
     columns, notes = inferred(view, stack, level)
     notes += [
         f"{label!r} is not defined at the estimates."
-        for label, own in zip(labels, stack.T, strict=True)
-        if not np.isfinite(own).all()
+        for label, figure in zip(labels, stack.T, strict=True)
+        if not np.isfinite(figure).all()
     ]
     variances = np.isin([row["kind"] for row in view.rows("estimates")], POSITIVE_KINDS)
     if stack[1:][variances].any():
@@ -64,17 +67,20 @@ def _test(view: FitView, texts: Sequence[str], level: float, eform: bool) -> Ans
     table = table_from({"hypothesis": labels} | columns | single)
     if len(trees) == 1:
         return Answer(table, notes)
-    figures, more = joint_test(view, stack)
-    return Answer(concatenate([table, joint_rows("hypothesis", [JOINT], [figures])]), notes + more)
+    figures, joint_notes = joint_test(view, stack)
+    return Answer(concatenate([table, joint_rows("hypothesis", [JOINT], [figures])]), notes + joint_notes)
 
 
 def joint_rows(key: str, labels: list[str], tests: Sequence[dict[str, float]]) -> pa.Table:
-    table = table_from({key: labels} | {name: np.array([own[name] for own in tests], float) for name in tests[0]})
+    """A table with a row for each joint test, labelled in the column `key`."""
+    table = table_from({key: labels} | {name: np.array([test[name] for test in tests], float) for name in tests[0]})
     return table.set_column(table.schema.get_field_index("chi2_df"), "chi2_df", table["chi2_df"].cast(pa.int64()))
 
 
 def _stack(view: FitView, tree: ast.expr) -> Floats:
-    values, form = view.column("estimate"), linear_form(tree, view.names)
+    """A restriction's value, followed by its derivatives by the estimates. They are exact if it is linear."""
+    values = view.column("estimate")
+    form = linear_form(tree, view.names)
     if form is not None:
         return np.append(form[:-1] @ np.where(form[:-1] != 0, values, 0.0) + form[-1], form[:-1])
     symbols = {name: parameter_symbol(values, view.names.index(name), 1) for name in expressions.columns_of(tree)}

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +12,7 @@ from nestmix.errors import SpecError
 from nestmix.inference.distributions import boundary_tail, chi2_tail
 from nestmix.model.families import family_of
 from nestmix.postestimation.hypotheses.residual_nesting import absorbs, correlations_at_zero, residuals_nested
-from nestmix.postestimation.output.answer import Answer, about, beside
+from nestmix.postestimation.output.answer import Answer, beside, note_for
 from nestmix.postestimation.saved.at_values import Settable
 from nestmix.postestimation.saved.new_data import columns_in
 from nestmix.postestimation.saved.saved_fit import SavedFit
@@ -34,13 +34,16 @@ Cell = tuple[frozenset[str], frozenset[str], bool]
 
 
 def comparison(results: Sequence[tuple[str, Stored]], assume_nested: bool = False) -> Answer:
+    """For each by-group, the named results' information criteria, and each one's LR test against the one before."""
     if len(results) < 2:
         raise SpecError("A comparison needs at least two results.")
-    names, views = [name for name, _ in results], [fit_views(stored) for _, stored in results]
+    names = [name for name, _ in results]
+    views = [fit_views(stored) for _, stored in results]
     by_label = [{_label(view): view for view in fits} for fits in views]
     if any(fits.keys() != by_label[0].keys() for fits in by_label):
         raise SpecError("The results do not have the same by-groups or windows, so they are of different samples.")
-    tables, notes = [], list[str]()
+    tables = []
+    notes = list[str]()
     for label in by_label[0]:
         fits = [result[label] for result in by_label]
         _refuse_incomparable(names, fits)
@@ -49,16 +52,16 @@ def comparison(results: Sequence[tuple[str, Stored]], assume_nested: bool = Fals
             for name, view in zip(names, fits, strict=True)
         ]
         for index in range(1, len(fits)):
-            test, note = _ratio_test(fits[index - 1], fits[index], assume_nested)
+            test, test_notes = _ratio_test(fits[index - 1], fits[index], assume_nested)
             rows[index] |= test
-            notes += [about(fits[0], f"{names[index]} against {names[index - 1]}: {own}") for own in note]
+            notes += [note_for(fits[0], f"{names[index]} against {names[index - 1]}: {note}") for note in test_notes]
         labels = fits[0].label.take(np.zeros(len(rows), np.int64))
         tables.append(beside(labels, pa.Table.from_pylist(rows, _COLUMNS), "by"))
     return Answer(concatenate(tables), notes)
 
 
 def _label(view: FitView) -> frozenset[tuple[str, Any]]:
-    return frozenset(item for row in view.label.to_pylist() for item in row.items())
+    return frozenset(pair for row in view.label.to_pylist() for pair in row.items())
 
 
 def _refuse_incomparable(names: Sequence[str], fits: Sequence[FitView]) -> None:
@@ -68,14 +71,15 @@ def _refuse_incomparable(names: Sequence[str], fits: Sequence[FitView]) -> None:
         if view.spec.plausible_values:
             raise SpecError(f"{name} pools plausible values, so it has no one likelihood. Use 'test' instead.")
         if not view.statistics["converged"]:
-            raise SpecError(about(view, f"{name} did not converge, so its likelihood is not a maximum."))
+            raise SpecError(note_for(view, f"{name} did not converge, so its likelihood is not a maximum."))
     for later in range(1, len(fits)):
         for earlier in range(later):
             if reason := next(_obstacles(fits[earlier], fits[later]), None):
-                raise SpecError(about(fits[0], f"{names[earlier]} and {names[later]} cannot be compared: {reason}"))
+                raise SpecError(note_for(fits[0], f"{names[earlier]} and {names[later]} cannot be compared: {reason}"))
 
 
 def _obstacles(first: FitView, second: FitView) -> Iterator[str]:
+    """The reasons why the likelihoods of two fits cannot be compared."""
     pair = (first, second)
     if _response(first) != _response(second):
         yield "their responses differ."
@@ -90,15 +94,18 @@ def _obstacles(first: FitView, second: FitView) -> Iterator[str]:
 
 
 def _definitions(spec: Spec, names: Sequence[str]) -> dict[str, Any]:
-    """What makes each of these columns, and those that they come from, other than what the data hold."""
-    found: dict[str, Any] = {}
+    """The derivations and centring behind these columns, for telling whether two specs define them alike."""
+    derived: dict[str, Any] = {}
     wanted = set(names)
     for name, text in reversed(spec.derive.items()):
         if name in wanted:
-            found[name] = expressions.label_of(tree := expressions.parse(text))
+            tree = expressions.parse(text)
+            derived[name] = expressions.label_of(tree)
             wanted.update(expressions.columns_of(tree))
     centring = {"": spec.center.grand} | spec.center.group
-    return found | {f"{name} within {group}": True for group, own in centring.items() for name in own if name in names}
+    return derived | {
+        f"{name} within {group}": True for group, centred in centring.items() for name in centred if name in names
+    }
 
 
 def _response(view: FitView) -> tuple[Any, ...]:
@@ -109,17 +116,21 @@ def _response(view: FitView) -> tuple[Any, ...]:
     return variable.expression, _definitions(view.spec, columns), trials
 
 
-def _fixed_part(view: FitView) -> tuple[Any, ...]:
+class _FixedPart(NamedTuple):
+    columns: set[frozenset[Multiplicand]]
+    constraints: set[str]
+    definitions: dict[str, Any]
+    offsets: tuple[str | None, str | None]
+
+
+def _fixed_part(view: FitView) -> _FixedPart:
     fit = SavedFit.of(view)
-    model, constraints = (
-        Settable(fit, False, inflation=False),
-        {text.replace(" ", "") for text in view.spec.constraints},
-    )
-    return (
-        {frozenset(column.product) for column in fit.design.fixed},
-        constraints,
-        _definitions(view.spec, columns_in(model.trees)),
-        (view.spec.offset, view.spec.exposure),
+    model = Settable(fit, random=False, inflation=False)
+    return _FixedPart(
+        columns={frozenset(column.product) for column in fit.design.fixed},
+        constraints={text.replace(" ", "") for text in view.spec.constraints},
+        definitions=_definitions(view.spec, columns_in(model.trees)),
+        offsets=(view.spec.offset, view.spec.exposure),
     )
 
 
@@ -129,7 +140,7 @@ def _weights(view: FitView) -> tuple[Any, ...]:
 
 
 def _sample_difference(first: FitView, second: FitView) -> str | None:
-    """The fingerprints cover different columns, so the samples are told apart by what both results record."""
+    """How two fits' samples differ, if they do. Their fingerprints cover different columns, so are of no use here."""
     pair = (first, second)
     sizes = [view.statistics["n_obs"] for view in pair]
     if sizes[0] != sizes[1]:
@@ -141,13 +152,11 @@ def _sample_difference(first: FitView, second: FitView) -> str | None:
     summarized_alike = (
         len({SavedFit.of(view).design.counts_copies for view in pair}) == 1 or sizes[0] == first.statistics["n_rows"]
     )
-    for name in first.entry["sample"].keys() & second.entry["sample"].keys() if summarized_alike else ():
-        own, other = (view.entry["sample"][name] for view in pair)
-        alike = _definitions(first.spec, [name]) == _definitions(second.spec, [name])
-        if alike and not all(
-            math.isclose(own[key], other[key], rel_tol=1e-10, abs_tol=1e-9 * own["sd"]) for key in own
-        ):
-            return f"the values of '{name}' differ"
+    if summarized_alike:
+        for name in first.entry["sample"].keys() & second.entry["sample"].keys():
+            defined_alike = _definitions(first.spec, [name]) == _definitions(second.spec, [name])
+            if defined_alike and not _same_summary(first.entry["sample"][name], second.entry["sample"][name]):
+                return f"the values of '{name}' differ"
     lacking = [set(view.entry["dropped"]["by_column"]) for view in pair]
     if (
         lacking[0] - lacking[1]
@@ -158,7 +167,12 @@ def _sample_difference(first: FitView, second: FitView) -> str | None:
     return None
 
 
+def _same_summary(first: dict[str, float], second: dict[str, float]) -> bool:
+    return all(math.isclose(first[key], second[key], rel_tol=1e-10, abs_tol=1e-9 * first["sd"]) for key in first)
+
+
 def _ratio_test(first: FitView, second: FitView, assume_nested: bool) -> tuple[dict[str, Any], list[str]]:
+    """The `lr_` columns of the likelihood-ratio test between two fits, and notes; or no columns, and the reason."""
     small, large = sorted((first, second), key=lambda view: view.statistics["n_parameters"])
     df = large.statistics["n_parameters"] - small.statistics["n_parameters"]
     chi2 = 2 * (large.statistics["log_likelihood"] - small.statistics["log_likelihood"])
@@ -177,13 +191,14 @@ def _ratio_test(first: FitView, second: FitView, assume_nested: bool) -> tuple[d
     if chi2 < -1e-4 - 4 * error:
         return {}, ["there is no LR test, because the model with more parameters has the lower likelihood."]
     rules = [set((view.statistics["integration"] or "").split()) for view in (small, large)]
-    notes = ["they are integrated differently, which adds to the difference."] * (all(rules) and rules[0] != rules[1])
-    inner = _cells(small)
-    kept = {name for cell, name in _cells(large).items() if cell in inner} | set(small.names)
-    zeroed = sum(row["kind"] == "variance" and row["name"] not in kept for row in large.rows("estimates"))
-    zeroed += correlations_at_zero(small, large)
-    zeroed += _is_limit(small, large) + (bool(large.spec.zero_inflation) and not small.spec.zero_inflation)
-    notes += [f"the test is conservative, because {zeroed} variances are tested at zero."] * (zeroed > 1)
+    notes = (
+        ["they are integrated differently, which adds to the difference."]
+        if all(rules) and rules[0] != rules[1]
+        else []
+    )
+    zeroed = _count_on_boundary(small, large)
+    if zeroed > 1:
+        notes.append(f"the test is conservative, because {zeroed} variances are tested at zero.")
     chi2 = chi2 if chi2 > 1e-11 * abs(large.statistics["log_likelihood"]) else 0.0
     tail = boundary_tail if zeroed == 1 else chi2_tail
     p = tail(chi2, df)
@@ -197,19 +212,36 @@ def _ratio_test(first: FitView, second: FitView, assume_nested: bool) -> tuple[d
     return {"lr_chi2": chi2, "lr_df": df, "lr_p": p, "lr_distribution": distribution}, notes
 
 
+def _count_on_boundary(small: FitView, large: FitView) -> int:
+    """How many of the large model's parameters the small one holds at an end of their range."""
+    small_cells = _cells(small)
+    kept = {name for cell, name in _cells(large).items() if cell in small_cells} | set(small.names)
+    count = sum(row["kind"] == "variance" and row["name"] not in kept for row in large.rows("estimates"))
+    count += correlations_at_zero(small, large)
+    if _is_limit(small, large):
+        count += 1
+    if large.spec.zero_inflation and not small.spec.zero_inflation:
+        count += 1
+    return count
+
+
 def _cells(view: FitView) -> dict[Cell, str]:
-    """The parameter in each entry that has one."""
+    """The parameter's name in each entry of the random-effects covariances that has one."""
     cells: dict[Cell, str] = {}
     for block in view.entry["blocks"]:
-        keys, terms = frozenset(block["keys"]), block["terms"]
+        keys = frozenset(block["keys"])
+        terms = block["terms"]
         for row, names in enumerate(block["parameters"]):
-            cells |= {(keys, frozenset({terms[row], terms[at]}), False): name for at, name in enumerate(names) if name}
+            cells |= {
+                (keys, frozenset({terms[row], terms[column]}), False): name for column, name in enumerate(names) if name
+            }
         if block["between_levels"]:
             cells[keys, frozenset({INTERCEPT}), True] = block["between_levels"]
     return cells
 
 
 def _is_limit(small: FitView, large: FitView) -> bool:
+    """Whether the small model's family is a limit of the large one's, as Poisson is of the negative binomial."""
     return (family_of(large.spec).limit or "").lower() == small.spec.family
 
 
@@ -219,36 +251,54 @@ def _inflation(view: FitView) -> set[frozenset[Multiplicand]]:
 
 def _nested(small: FitView, large: FitView) -> bool:
     """Whether the terms and restrictions show that the one is a special case of the other."""
-    own, other = _fixed_part(small), _fixed_part(large)
+    columns = [*columns_in(Settable(SavedFit.of(small), random=True).trees), *_grouping_columns(small)]
+    return (
+        _family_nested(small, large)
+        and _fixed_nested(_fixed_part(small), _fixed_part(large))
+        and _definitions(small.spec, columns) == _definitions(large.spec, columns)
+        and _same_groups(small, large)
+        and _random_nested(small, large)
+        and residuals_nested(small, large)
+    )
+
+
+def _family_nested(small: FitView, large: FitView) -> bool:
+    """Whether the large model's response distribution, with its link and zero inflation, holds the small one's."""
     families = [view.spec.family.replace("bernoulli", "binomial") for view in (small, large)]
     alike = families[0] == families[1] and (small.spec.dispersion or "mean") == (large.spec.dispersion or "mean")
-    inner, outer = _cells(small), _cells(large)
-    inner = {cell: name for cell, name in inner.items() if cell in outer or not absorbs(large, *cell[:2])}
-    shared: dict[str, set[str | None]] = {}
-    for cell, name in outer.items():
-        shared.setdefault(name, set()).add(inner.get(cell))
-    columns = [*columns_in(Settable(SavedFit.of(small), True).trees), *_grouping_columns(small)]
+    inflation = _inflation(large)
+    # An inflation can vanish only through its intercept, which is the empty product.
+    can_vanish = not inflation or frozenset() in inflation
     return (
         (alike or _is_limit(small, large))
         and small.spec.truncated == large.spec.truncated
-        and _inflation(small) <= _inflation(large)
-        and (bool(small.spec.zero_inflation) or _inflation(large) == set() or frozenset() in _inflation(large))
+        and _inflation(small) <= inflation
+        and (bool(small.spec.zero_inflation) or can_vanish)
         and small.spec.link_name == large.spec.link_name
-        and own[0] <= other[0]
-        and own[1] >= other[1]
-        and own[3] == other[3]
-        and _definitions(small.spec, columns) == _definitions(large.spec, columns)
         and SavedFit.of(small).categories == SavedFit.of(large).categories
-        and _same_groups(small, large)
-        and inner.keys() <= outer.keys()
-        and residuals_nested(small, large)
-        and all(len(names) == 1 for names in shared.values())
+    )
+
+
+def _fixed_nested(small: _FixedPart, large: _FixedPart) -> bool:
+    return small.columns <= large.columns and small.constraints >= large.constraints and small.offsets == large.offsets
+
+
+def _random_nested(small: FitView, large: FitView) -> bool:
+    """Whether the small model has no covariance entry that the large one lacks, and keeps all its ties and pins."""
+    outer = _cells(large)
+    inner = {cell: name for cell, name in _cells(small).items() if cell in outer or not absorbs(large, *cell[:2])}
+    counterparts: dict[str, set[str | None]] = {}
+    for cell, name in outer.items():
+        counterparts.setdefault(name, set()).add(inner.get(cell))
+    return (
+        inner.keys() <= outer.keys()
+        and all(len(names) == 1 for names in counterparts.values())
         and all(block in _pinned(small) for block in _pinned(large))
     )
 
 
 def _grouping_columns(view: FitView) -> list[str]:
-    """Those that say which rows are correlated, and how."""
+    """The columns that say which rows are correlated, and how."""
     columns = [key for block in view.entry["blocks"] for key in block["keys"]]
     if (residuals := view.spec.residuals) and "residuals" in view.entry:
         columns += [*view.entry["residuals"]["keys"], *filter(None, [residuals.time, residuals.by])]
@@ -256,7 +306,7 @@ def _grouping_columns(view: FitView) -> list[str]:
 
 
 def _same_groups(small: FitView, large: FitView) -> bool:
-    """A grouping of one name can differ between two data sets, or have its copies counted in only one."""
+    """Whether groupings of one name have the same sizes. They may differ between data sets, or in counting copies."""
     sizes = {row["group"]: row for row in large.rows("groups")}
     return all(
         math.isclose(row[figure], sizes[row["group"]][figure])

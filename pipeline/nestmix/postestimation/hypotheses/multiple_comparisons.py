@@ -12,7 +12,8 @@ _DEGREE = 8
 @np.errstate(all="ignore")
 def adjusted(method: str, statistics: Floats, df: Floats, means: int, rank: int, level: float) -> tuple[Floats, Floats]:
     """The p-values and critical values of all differences among `means` means, which span `rank` dimensions."""
-    p, alpha = two_sided_p(statistics, df), 1 - level / 100
+    p = two_sided_p(statistics, df)
+    alpha = 1 - level / 100
     count = max(int(np.isfinite(p).sum()), 1)
     match method:
         case "bonferroni":
@@ -21,7 +22,8 @@ def adjusted(method: str, statistics: Floats, df: Floats, means: int, rank: int,
             return -np.expm1(count * np.log1p(-p)), critical_value(100 * (1 - alpha) ** (1 / count), df)
         case "holm":
             # A step-down test has no intervals of its own, so it takes those of its first step.
-            order, stepped = np.argsort(p), np.empty_like(p)
+            order = np.argsort(p)
+            stepped = np.empty_like(p)
             stepped[order] = np.maximum.accumulate(p[order] * (count - np.arange(len(p))))
             return np.minimum(stepped, 1), critical_value(100 * (1 - alpha / count), df)
         case "scheffe":
@@ -36,6 +38,7 @@ def adjusted(method: str, statistics: Floats, df: Floats, means: int, rank: int,
 
 
 def _tukey(statistics: Floats, df: Floats, means: int, alpha: float, p: Floats, count: int) -> tuple[Floats, Floats]:
+    """Tukey's p-values and critical values. `p` has the unadjusted p-values, of `count` comparisons."""
     from scipy.stats import studentized_range
 
     def log_quantile(inverse_df: Floats) -> Floats:

@@ -18,20 +18,21 @@ _HELD_BY = {
 def residuals_nested(small: FitView, large: FitView) -> bool:
     if "residuals" not in small.entry or "residuals" not in large.entry:
         return "residuals" not in small.entry
-    own, other = _spec(small), _spec(large)
-    if own.structure == "independent" and _is_banded(large) and own.by == other.time:
+    inner = _spec(small)
+    outer = _spec(large)
+    if inner.structure == "independent" and _is_banded(large) and inner.by == outer.time:
         return True
-    if own.by not in (None, other.by):
+    if inner.by not in (None, outer.by):
         return False
-    if own.structure == "independent":
+    if inner.structure == "independent":
         return True
-    if own.time not in (None, other.time) or (own.correlated and _series(small) != _series(large)):
+    if inner.time not in (None, outer.time) or (inner.correlated and _series(small) != _series(large)):
         return False
     if _has_every_pair(large):
         return _is_banded(large) or not _is_banded(small)
     if _is_banded(small) and _is_banded(large) and _times(small) not in (_times(large), _times(large)[::-1]):
         return False
-    return other.structure in _HELD_BY.get(own.structure, ()) and _order(small) <= _order(large)
+    return outer.structure in _HELD_BY.get(inner.structure, ()) and _order(small) <= _order(large)
 
 
 def absorbs(large: FitView, keys: frozenset[str], terms: frozenset[str]) -> bool:
@@ -73,6 +74,7 @@ def _times(view: FitView) -> list[object]:
 
 
 def _has_every_pair(view: FitView) -> bool:
+    """Whether the structure leaves the correlation free at every pair of times, or at every lag."""
     if _is_banded(view):
         return _order(view) == len(view.entry["residuals"]["times"]["values"]) - 1
     return _spec(view).structure == "toeplitz" and _spec(view).order is None

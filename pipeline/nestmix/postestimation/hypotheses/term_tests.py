@@ -41,7 +41,10 @@ def contrasts(
     at: Mapping[str, Any] | None = None,
     level: float | None = None,
 ) -> Answer:
-    """Without `terms`, every term of the fixed part; or, for pairs, every factor."""
+    """Joint tests of terms or, with `pairwise`, the differences of their marginal means.
+
+    Without `terms`, every term of the fixed part; or, for pairs, every factor.
+    """
     if adjust not in ADJUSTMENTS:
         raise SpecError(f"There is no adjustment '{adjust}'. They are {', '.join(ADJUSTMENTS)}.")
     if not pairwise and (adjust != "none" or level is not None):
@@ -51,13 +54,16 @@ def contrasts(
     def ask(view: FitView) -> Answer:
         grid = _Grid(view)
         chosen = [grid.term_named(text) for text in terms] or grid.default_terms(pairwise)
-        settings, tables, notes = grid.model.combinations([], at or {}), [], list[str]()
+        settings = grid.model.combinations([], at or {})
+        tables = []
+        notes = list[str]()
         for setting, term in itertools.product(settings, chosen):
             answer = grid.pairs(term, setting, adjust, confidence) if pairwise else grid.test(term, setting)
             labels = grid.model.labels([setting] * answer.table.num_rows)
             tables.append(beside(labels, answer.table, "at"))
             notes += [*answer.notes, *grid.held(term, setting)]
-        notes += [f"The p-values and intervals have the {adjust} adjustment, within each term."] * (adjust != "none")
+        if adjust != "none":
+            notes.append(f"The p-values and intervals have the {adjust} adjustment, within each term.")
         return Answer(concatenate(tables), notes)
 
     return for_each_fit(stored, ask)
@@ -68,11 +74,15 @@ class _Grid:
 
     def __init__(self, view: FitView) -> None:
         fit = SavedFit.of(view)
-        self.view, self.fit, self.model = view, fit, Settable(fit, random=False, inflation=False)
+        self.view = view
+        self.fit = fit
+        self.model = Settable(fit, random=False, inflation=False)
         self.means = {
-            name: own["mean"] + fit.design.grand_means.get(name, 0.0) for name, own in view.entry["sample"].items()
+            name: summary["mean"] + fit.design.grand_means.get(name, 0.0)
+            for name, summary in view.entry["sample"].items()
         }
-        products = [tuple(own.name for own in product) for product in parse_formula(fit.spec.formula).fixed.products]
+        fixed = parse_formula(fit.spec.formula).fixed
+        products = [tuple(variable.name for variable in product) for product in fixed.products]
         self.terms = [term for term in products if set(term) <= set(self.model.variables)]
 
     def _is_factor(self, name: str) -> bool:
@@ -83,15 +93,17 @@ class _Grid:
 
     def default_terms(self, pairwise: bool) -> list[Term]:
         factors: list[Term] = [(name,) for name in self.model.variables if self._is_factor(name)]
-        found = factors if pairwise else self.terms
-        if not found:
+        terms = factors if pairwise else self.terms
+        if not terms:
             raise SpecError(f"The fixed part has no {'factor to compare' if pairwise else 'term to test'}.")
-        return found
+        return terms
 
     def term_named(self, text: str) -> Term:
+        """The term that a user wrote. Spaces do not count, and a factor may go by its column's name."""
         variables = self.model.variables
-        known = {key_of(name, own): name for name, own in variables.items() if self._is_factor(name)}
-        known = {name.replace(" ", ""): own for name, own in (known | {name: name for name in variables}).items()}
+        spellings = {key_of(name, variable): name for name, variable in variables.items() if self._is_factor(name)}
+        spellings |= {name: name for name in variables}
+        known = {spelling.replace(" ", ""): name for spelling, name in spellings.items()}
         parts = [text] if text.replace(" ", "") in known else split(text, ":")
         for part in parts:
             if part.replace(" ", "") not in known:
@@ -106,7 +118,7 @@ class _Grid:
         moved = {*setting, *self.model.factors, *dict(self.model.rederived([*setting, *self._keys(term)]))}
         names = [name for name in columns_in(trees) if name not in moved]
         values = ", ".join(f"{name} = {number(self.means[name])}" for name in names if name in self.means)
-        return [f"{':'.join(term)} is taken at the sample mean(s) {values}. --at sets others."] * bool(values)
+        return [f"{':'.join(term)} is taken at the sample mean(s) {values}. --at sets others."] if values else []
 
     def rows(self, columns: Sequence[Column], keys: list[str], setting: Setting) -> tuple[list[Setting], Floats]:
         """The cells of the factors, and their design rows (columns, cells)."""
@@ -128,53 +140,72 @@ class _Grid:
         return next(name for name in self.model.variables if self._keys((name,)) == [key])
 
     def stack(self, x: Floats) -> Floats:
+        """The values x′β and their derivatives (1 + parameters, combinations), for `x` (columns, combinations)."""
         count = len(self.fit.beta)
         return np.vstack([self.fit.beta @ x[:count], x[:count], np.zeros((len(self.fit.names) - count, x.shape[1]))])
 
     def test(self, term: Term, setting: Setting) -> Answer:
+        """The joint Wald test of one term, of Type III."""
         label = ":".join(term)
-        if not any(set(term) <= set(own) for own in self.terms):
+        if not any(set(term) <= set(model_term) for model_term in self.terms):
             raise SpecError(f"The model has no term {label}.")
-        x, notes = self._restrictions(term, setting), []
+        x = self._restrictions(term, setting)
+        notes = []
         if self.fit.undetermined(x, 0.0).any():
             x = _determined_part(x, *self.fit.alias_gaps(x, 0.0))
             notes.append("Cells are empty or columns collinear, so only the part that the data determine is tested.")
-        figures, more = (
+        figures, test_notes = (
             joint_test(self.view, self.stack(x)) if x.shape[1] else (dict.fromkeys(JOINT_COLUMNS, np.nan), [])
         )
-        return Answer(joint_rows("term", [label], [figures]), [f"{label}: {note}" for note in notes + more])
+        return Answer(joint_rows("term", [label], [figures]), [f"{label}: {note}" for note in notes + test_notes])
 
     def _restrictions(self, term: Term, setting: Setting) -> Floats:
-        """(columns, restrictions). A covariate in the term stands for its slopes, and a factor for its differences."""
+        """The restrictions (columns, restrictions) that say that a term has no effect.
+
+        A covariate in the term stands for its slopes, and a factor for the differences between its levels.
+        """
         numeric = {name for name in term if not self._is_factor(name)}
         factors = [name for name in term if name not in numeric]
         columns = self.fit.columns
-        picked = [frozenset(item for item in column.product if item.variable in numeric) for column in columns]
-        rest = [
-            replace(column, product=tuple(item for item in column.product if item not in own))
-            for column, own in zip(columns, picked, strict=True)
+        covariates_by_column = [
+            frozenset(multiplicand for multiplicand in column.product if multiplicand.variable in numeric)
+            for column in columns
         ]
-        means = self.rows(rest, self._keys(term), setting)[1]
+        without_covariates = [
+            replace(
+                column, product=tuple(multiplicand for multiplicand in column.product if multiplicand not in covariates)
+            )
+            for column, covariates in zip(columns, covariates_by_column, strict=True)
+        ]
+        means = self.rows(without_covariates, self._keys(term), setting)[1]
+        x = _without_rounding(means, self._cell_weights(term, factors, numeric))
+        slopes = [covariates for covariates in dict.fromkeys(covariates_by_column) if len(covariates) == len(numeric)]
+        x = np.hstack(
+            [x * np.array([[covariates == slope] for covariates in covariates_by_column]) for slope in slopes]
+        )
+        return x[:, x.any(axis=0)]
+
+    def _cell_weights(self, term: Term, factors: list[str], numeric: set[str]) -> Floats:
+        """The contrasts (cells, restrictions) among the cells of the term's `factors` that its test covers."""
         sizes = [len(self.model.variables[name].levels or ()) for name in factors]
         weights = []
-        for chosen in itertools.product([True, False], repeat=len(factors)):
-            effect = numeric | set(itertools.compress(factors, chosen))
+        for differenced in itertools.product([True, False], repeat=len(factors)):
+            effect = numeric | set(itertools.compress(factors, differenced))
             # As in a + a:b, a term also answers for its margins that have no term of their own.
-            if effect and not any(effect <= set(other) < set(term) for other in self.terms):
+            if effect and not any(effect <= set(lower) < set(term) for lower in self.terms):
                 parts = [
                     np.diff(np.eye(size)) if differ else np.full((size, 1), 1 / size)
-                    for size, differ in zip(sizes, chosen, strict=True)
+                    for size, differ in zip(sizes, differenced, strict=True)
                 ]
                 weights.append(reduce(np.kron, parts) if parts else np.ones((1, 1)))
             if set(term) not in map(set, self.terms):
                 break
-        x = _without_rounding(means, np.hstack(weights))
-        slopes = [own for own in dict.fromkeys(picked) if len(own) == len(numeric)]
-        x = np.hstack([x * np.array([[own == slope] for own in picked]) for slope in slopes])
-        return x[:, x.any(axis=0)]
+        return np.hstack(weights)
 
     def pairs(self, term: Term, setting: Setting, adjust: str, level: float) -> Answer:
-        label, keys = ":".join(term), self._keys(term)
+        """All pairwise differences of the term's marginal means, with adjusted p-values and confidence intervals."""
+        label = ":".join(term)
+        keys = self._keys(term)
         if len(keys) < len(term):
             raise SpecError(f"Pairs are levels of factors, and {label} has a covariate. 'margins --dydx' gives slopes.")
         cells, means = self.rows(self.fit.columns, keys, setting)
@@ -185,19 +216,20 @@ class _Grid:
         x = _without_rounding(means, (np.eye(len(cells))[second] - np.eye(len(cells))[first]).T)
         unknown = self.fit.undetermined(x, 0.0)
         columns, notes = inferred(self.view, np.where(unknown, np.nan, self.stack(x)), level)
-        notes += [f"{label}: some differences are null, because cells are empty or columns collinear."] * any(unknown)
+        if any(unknown):
+            notes.append(f"{label}: some differences are null, because cells are empty or columns collinear.")
         tested = np.isfinite(columns["statistic"])
         rank = int(np.linalg.matrix_rank(_unit_rows(x[:, tested]), 1e-8)) if tested.any() else 1
         compared = len({*first[tested], *second[tested]})
         columns["p_value"], critical = adjusted(adjust, columns["statistic"], columns["df"], compared, rank, level)
-        reach = critical * columns["std_error"]
-        columns |= {"conf_low": columns["estimate"] - reach, "conf_high": columns["estimate"] + reach}
+        half_width = critical * columns["std_error"]
+        columns |= {"conf_low": columns["estimate"] - half_width, "conf_high": columns["estimate"] + half_width}
         labels = [f"{names[later]} - {names[earlier]}" for earlier, later in zip(first, second, strict=True)]
         return Answer(table_from({"term": [label] * len(labels), "contrast": labels} | columns), notes)
 
 
 def _without_rounding(x: Floats, weights: Floats) -> Floats:
-    """x·weights, where what should cancel does."""
+    """x·weights, with exact zeros where the terms cancel to rounding."""
     product = x @ weights
     return np.where(np.abs(product) > 1e-13 * (np.abs(x) @ np.abs(weights)), product, 0.0)
 

@@ -33,14 +33,17 @@ _EFFECTS_TIED = (
 
 
 def change(before: Floats, after: Floats) -> Floats:
-    """What should cancel must, or a difference that the model holds at zero would be tested on its rounding."""
+    """`after` − `before`, and exactly zero where they agree to rounding, so that no test is made of rounding."""
     return np.where(np.abs(after - before) <= 1e-12 * np.abs(before), 0.0, after - before)
 
 
 def equality_test(
     view: FitView, stack: Floats, members: Ints, predictors: Predictors | None, effects: bool
 ) -> tuple[dict[str, float], list[str]]:
-    """Of the `members` among the margins in `stack`. `predictors` is None where the margins are linear."""
+    """The joint test that the `members` among the margins in `stack` are equal: the JOINT_COLUMNS, and notes.
+
+    `predictors` is None where the margins are linear. `effects` says that they are marginal effects.
+    """
     if predictors is None or not np.isfinite(stack[:, members]).all():
         return _all_equal(view, stack[None, :, members])
     linear = predictors(effects)[..., members]
@@ -52,7 +55,9 @@ def equality_test(
     if effects:
         return dict.fromkeys(JOINT_COLUMNS, np.nan), [_EFFECTS_TIED]
     figures, notes = _all_equal(view, linear)
-    return figures, [_ON_LINK_SCALE] * bool(np.isfinite(figures["p_value"])) + notes
+    if np.isfinite(figures["p_value"]):
+        notes = [_ON_LINK_SCALE, *notes]
+    return figures, notes
 
 
 def _differences(stacks: Floats) -> Floats:
@@ -75,7 +80,8 @@ def _differ_freely(linear: Floats, covariance: Floats) -> bool:
     Under the null the curvature is of the order of the square of the greatest of those errors.
     """
     errors = _contrast_errors(linear, covariance)
-    least, greatest = errors[0], errors[-1]
+    least = errors[0]
+    greatest = errors[-1]
     return bool(least > min(2 * greatest**2, greatest / _ALIKE) and least > _ROUNDING * greatest)
 
 

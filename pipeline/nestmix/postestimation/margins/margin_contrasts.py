@@ -17,12 +17,15 @@ from nestmix.results.fit_view import FitView
 from nestmix.shards.shuffle import concatenate
 
 CONTRASTS = ("reference", "adjacent", "pairwise")
-_MOST_CONTRASTS, _MOST_IN_COVARIANCE = 20_000, 1_000
+_MOST_CONTRASTS = 20_000
+_MOST_IN_COVARIANCE = 1_000
 
 
 @dataclass(frozen=True)
 class Figures:
-    """`labels` has a row for each figure, and `stacks` is (plausible values, 1 + parameters, figures)."""
+    """Margins or their differences. `labels` has a row for each; `stacks` is (plausible values, 1 + parameters,
+    figures).
+    """
 
     labels: pa.Table
     stacks: Floats
@@ -40,28 +43,43 @@ def check_contrast(question: Question) -> None:
 
 
 def differences(margins: Figures, compared: list[int], kind: str) -> tuple[Figures, list[Ints], Ints]:
-    """Between the margins that differ only in the `compared` labels. Also the families that they form, as places among
-    the differences, and the margins of each (families, size)."""
+    """The differences between margins that differ only in the `compared` labels.
+
+    Such margins form a family. Also returns each family's indices among the differences, and its indices among the
+    margins (families, size).
+    """
     rows = list(zip(*(column.to_pylist() for column in margins.labels.columns), strict=True))
-    kept = [at for at in range(margins.labels.num_columns) if at not in compared]
+    kept = [label for label in range(margins.labels.num_columns) if label not in compared]
     members: dict[tuple[object, ...], list[int]] = {}
     for place, row in enumerate(rows):
-        members.setdefault(tuple(row[at] for at in kept), []).append(place)
-    if (size := len(rows) // max(len(members), 1)) < 2:
+        members.setdefault(tuple(row[label] for label in kept), []).append(place)
+    size = len(rows) // max(len(members), 1)
+    if size < 2:
         raise SpecError("--contrast needs margins to compare. Name a factor, or give several values by --at or --over.")
-    if (count := len(members) * (size * (size - 1) // 2 if kind == "pairwise" else size - 1)) > _MOST_CONTRASTS:
+    per_family = size * (size - 1) // 2 if kind == "pairwise" else size - 1
+    count = len(members) * per_family
+    if count > _MOST_CONTRASTS:
         raise SpecError(f"That would be {count:,} contrasts; the limit is {_MOST_CONTRASTS:,}.")
-    later = np.arange(1, size)
-    pairs = np.triu_indices(size, 1) if kind == "pairwise" else (later - 1 if kind == "adjacent" else 0 * later, later)
+
     places = np.array(list(members.values()))
-    first, second = (places[:, side].ravel() for side in pairs)
+    first, second = (places[:, side].ravel() for side in _pairs(kind, size))
     names = [
-        ":".join(f"{row[at]:.12g}" if isinstance(row[at], float) else str(row[at]) for at in compared) for row in rows
+        ":".join(f"{row[label]:.12g}" if isinstance(row[label], float) else str(row[label]) for label in compared)
+        for row in rows
     ]
     named = pa.table({"contrast": [f"{names[b]} - {names[a]}" for a, b in zip(first, second, strict=True)]})
     labels = beside(margins.labels.select(kept).take(first), named, "at")
     stacks = change(margins.stacks[..., first], margins.stacks[..., second])
     return Figures(labels, stacks), np.split(np.arange(count), len(members)), places
+
+
+def _pairs(kind: str, size: int) -> tuple[Ints, Ints]:
+    """The earlier and the later margin of each contrast in a family of this size."""
+    if kind == "pairwise":
+        earlier, later = np.triu_indices(size, 1)
+        return earlier, later
+    later = np.arange(1, size)
+    return later - 1 if kind == "adjacent" else np.zeros_like(later), later
 
 
 def contrast_table(
@@ -77,37 +95,38 @@ def contrast_table(
     size = places.shape[1]
     if question.covariance:
         return covariance_table(view, figures)
-    tables, notes, last = [], [], figures.labels.num_columns - 1
+    tables = []
+    notes = []
+    last = figures.labels.num_columns - 1
     for family, members in zip(families, places, strict=True):
-        stacks, labels = figures.stacks[..., family], figures.labels.take(family)
-        columns, more = pooled(view, stacks, level)
+        stacks = figures.stacks[..., family]
+        labels = figures.labels.take(family)
+        columns, further_notes = pooled(view, stacks, level)
         columns["p_value"], critical = adjusted(
             question.adjust, columns["statistic"], columns["df"], size, size - 1, level
         )
-        reach = critical * columns["std_error"]
-        columns |= {"conf_low": columns["estimate"] - reach, "conf_high": columns["estimate"] + reach}
+        half_width = critical * columns["std_error"]
+        columns |= {"conf_low": columns["estimate"] - half_width, "conf_high": columns["estimate"] + half_width}
         tables.append(beside(labels, table_from(columns), "at"))
-        notes += more
+        notes += further_notes
         if size > 2 and len(stacks) == 1:
-            test, more = equality_test(view, margins.stacks[0], members, predictors, bool(question.dydx))
+            test, further_notes = equality_test(view, margins.stacks[0], members, predictors, bool(question.dydx))
             tables.append(beside(labels.select(range(last)).slice(0, 1), joint_rows("contrast", [JOINT], [test]), "at"))
-            notes += more
-    notes += ["There is no joint test of margins that are pooled over plausible values."] * (
-        size > 2 and len(margins.stacks) > 1
-    )
-    notes += [f"The p-values and intervals have the {question.adjust} adjustment, within each set."] * (
-        question.adjust != "none"
-    )
+            notes += further_notes
+    if size > 2 and len(margins.stacks) > 1:
+        notes.append("There is no joint test of margins that are pooled over plausible values.")
+    if question.adjust != "none":
+        notes.append(f"The p-values and intervals have the {question.adjust} adjustment, within each set.")
     return Answer(concatenate(tables), list(dict.fromkeys(notes)))
 
 
 def covariance_table(view: FitView, figures: Figures) -> Answer:
-    """A row for each pair, in the order of the figures."""
+    """The covariance matrix of the figures, with a row for each pair."""
     if (count := figures.stacks.shape[-1]) > _MOST_IN_COVARIANCE:
         raise SpecError(f"--covariance takes at most {_MOST_IN_COVARIANCE:,} margins, and there are {count:,}.")
     rows = figures.labels.to_pylist() if figures.labels.num_columns else [{}]
     names = [", ".join(f"{key} = {value}" for key, value in row.items()) or "margin" for row in rows]
     covariance = pooled_covariance(view, figures.stacks)
     pairs = {"row": [name for name in names for _ in names], "column": names * count}
-    notes = ["A covariance is null where a margin or its error is."] * (not np.isfinite(covariance).all())
+    notes = ["A covariance is null where a margin or its error is."] if not np.isfinite(covariance).all() else []
     return Answer(table_from(pairs | {"covariance": covariance.ravel()}), notes)

@@ -31,7 +31,10 @@ PREDICTORS = "predictors"
 
 @dataclass(frozen=True)
 class Question:
-    """`means` puts covariates at their means and weights factors' levels equally, where rows are otherwise as seen."""
+    """The options of `margins`.
+
+    `means` puts covariates at their means and weights factors' levels equally, where rows are otherwise as seen.
+    """
 
     factors: Sequence[str] = ()
     at: Mapping[str, Any] = field(default_factory=dict)
@@ -59,7 +62,10 @@ class Effect:
 
 @dataclass(frozen=True)
 class Plan:
-    """`estimates` has a row for each plausible value that is taken on its own, or one row."""
+    """All that a worker needs to sum the margins of one fit.
+
+    `estimates` has a row for each plausible value that is taken on its own, or one row.
+    """
 
     question: Question
     model: Settable
@@ -82,7 +88,7 @@ class Plan:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Settings, effects, outcomes, and a value with its derivatives."""
+        """The shape of one row's figures: (settings, effects, outcomes, 1 + parameters)."""
         return len(self.settings), len(self.effects) or 1, len(self.outcomes) or 1, 1 + len(self.model.fit.names)
 
 
@@ -102,12 +108,14 @@ def check_size(groups: int, plan: Plan) -> None:
 
 
 def numeric_names(table: pa.Table) -> list[str]:
-    return [own.name for own in table.schema if is_numeric(own.type)]
+    return [column.name for column in table.schema if is_numeric(column.type)]
 
 
 @np.errstate(all="ignore")
 def sum_piece(table: pa.Table, plan: Plan) -> Sums:
-    fit, over = plan.model.fit, list(plan.question.over)
+    """The weighted sums of the figures over those rows of one piece that are in the fit's sample and meet `where`."""
+    fit = plan.model.fit
+    over = list(plan.question.over)
     table = table.filter(pc.equal(table[FIT], plan.index))
     table = table.filter(pa.array(plan.members.mask(table, fit)))
     spreads = new_data.spreads_of(table, fit)
@@ -115,22 +123,30 @@ def sum_piece(table: pa.Table, plan: Plan) -> Sums:
     groups: dict[tuple[Any, ...], Floats] = {}
     ungrouped = np.zeros(table.num_rows, bool)
     for value in range(len(plan.estimates)):
-        own, own_plan = new_data.at_value(plan.derivation, table, value), plan.for_value(value)
-        asked, lacking = new_data.holds(where, own, plan.derivation.labels), np.zeros(own.num_rows, bool)
+        rows = new_data.at_value(plan.derivation, table, value)
+        value_plan = plan.for_value(value)
+        asked = new_data.holds(where, rows, plan.derivation.labels)
+        lacking = np.zeros(rows.num_rows, bool)
         for name in over:
-            lacking |= to_numpy(own[name].is_null(nan_is_null=True))
+            lacking |= to_numpy(rows[name].is_null(nan_is_null=True))
         ungrouped |= asked & lacking
-        own, sums = own.filter(pa.array(asked & ~lacking)), dict[tuple[Any, ...], Floats]()
-        coded = with_codes(own_plan.model.fit)
-        for start in range(0, own.num_rows, coded.rows_at_once):
-            sums = add(sums, _sum_rows(own.slice(start, coded.rows_at_once), own_plan, coded))
+        rows = rows.filter(pa.array(asked & ~lacking))
+        sums = dict[tuple[Any, ...], Floats]()
+        coded = with_codes(value_plan.model.fit)
+        for start in range(0, rows.num_rows, coded.rows_at_once):
+            sums = add(sums, _sum_rows(rows.slice(start, coded.rows_at_once), value_plan, coded))
             check_size(len(sums), plan)
         groups |= {(value, *key): totals for key, totals in sums.items()}
     return Sums(groups, spreads, int(ungrouped.sum()))
 
 
 def _sum_rows(table: pa.Table, plan: Plan, fit: SavedFit) -> dict[tuple[Any, ...], Floats]:
-    over, weights = list(plan.question.over), np.ones(table.num_rows)
+    """By group of `over`: the number of rows, their weight, and the weighted sums of their figures.
+
+    For marginal means, the sums are of the numeric columns instead.
+    """
+    over = list(plan.question.over)
+    weights = np.ones(table.num_rows)
     for name in plan.weights:
         weights = weights * to_floats(table[name])
     codes, count = encode(table, over)
@@ -153,7 +169,10 @@ def _sum_rows(table: pa.Table, plan: Plan, fit: SavedFit) -> dict[tuple[Any, ...
 
 @dataclass(frozen=True)
 class Figures:
-    """`stack` is (outcomes, 1 + parameters, rows). `coded` has derivatives by η (outcomes, rows) with their cells."""
+    """Each row's figure and its derivatives, as a `stack` (outcomes, 1 + parameters, rows).
+
+    For a `CodedFit`, `coded` has derivatives by η (outcomes, rows), with the cells that they belong to.
+    """
 
     stack: Floats
     coded: list[tuple[Floats, SparseRows]]
@@ -165,12 +184,14 @@ class Figures:
         stack = responses[plan.question.statistic](fit, fit.xb(fit.without_undetermined(rows)), rows)
         return cls(stack, [(stack[:, 1], rows.cells)] if rows.cells else [])
 
-    def change_from(self, other: "Figures", step: Floats | float = 1.0) -> "Figures":
-        coded = [(sign * slopes / step, cells) for sign, own in ((1, self), (-1, other)) for slopes, cells in own.coded]
-        return Figures((self.stack - other.stack) / step, coded)
+    def change_from(self, baseline: "Figures", step: Floats | float = 1.0) -> "Figures":
+        """(self − baseline) / step: a discrete change, or a finite-difference slope."""
+        coded = [(slopes / step, cells) for slopes, cells in self.coded]
+        coded += [(-slopes / step, cells) for slopes, cells in baseline.coded]
+        return Figures((self.stack - baseline.stack) / step, coded)
 
     def summed(self, adding: csr_array, fit: SavedFit) -> Floats:
-        """(groups, outcomes × (1 + all the estimates)), where `adding` (groups, rows) has the weights."""
+        """The weighted sums (groups, outcomes × (1 + all the estimates)). `adding` (groups, rows) has the weights."""
         sums = []
         for outcome, stack in enumerate(self.stack):
             by_cell = sum((adding * slopes[outcome] @ as_matrix(cells)).toarray() for slopes, cells in self.coded)
@@ -181,13 +202,15 @@ class Figures:
 def figures_of(
     plan: Plan, fit: SavedFit, table: pa.Table, predictors: Callable[[Setting], Predictors]
 ) -> Iterator[Figures]:
-    """For each setting and effect."""
+    """The rows' predictions for each setting; or their marginal effects, for each setting and effect."""
     for setting in plan.settings:
         if not plan.effects:
             yield Figures.of(plan, fit, predictors(setting))
         for effect in plan.effects:
             if effect.levels:
-                low, high = (Figures.of(plan, fit, predictors(setting | {effect.key: own})) for own in effect.levels)
+                low, high = (
+                    Figures.of(plan, fit, predictors(setting | {effect.key: level})) for level in effect.levels
+                )
                 yield high.change_from(low)
                 continue
             x = plan.model.values_of(effect.key, table, setting)

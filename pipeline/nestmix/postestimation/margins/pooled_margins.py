@@ -11,7 +11,7 @@ from nestmix.results.fit_view import FitView
 
 @np.errstate(all="ignore")
 def pooled(view: FitView, stacks: Floats, level: float) -> tuple[dict[str, Floats], list[str]]:
-    """As `inferred`, from one stack, or from a stack for each plausible value."""
+    """Wald inference as in `inferred`, by Rubin's rules. `stacks` is (plausible values, 1 + parameters, figures)."""
     if (count := len(stacks)) == 1:
         return inferred(view, stacks[0], level)
     pairs = list(zip(view.value_fits, stacks[:, 1:], strict=True))
@@ -25,7 +25,7 @@ def pooled(view: FitView, stacks: Floats, level: float) -> tuple[dict[str, Float
 
 
 def pooled_covariance(view: FitView, stacks: Floats) -> Floats:
-    """Of the figures, by the same rules. NaN where an error is unknown."""
+    """The covariance matrix of the figures, by Rubin's rules. NaN where a standard error is unknown."""
     count = len(stacks)
     covariances = [fit.covariance for fit in view.value_fits] if count > 1 else [view.covariance]
     pairs = list(zip(covariances, stacks[:, 1:], strict=True))

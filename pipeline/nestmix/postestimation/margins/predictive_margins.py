@@ -44,7 +44,9 @@ from nestmix.spec.schema import OBSERVATION
 
 
 def margins(executor: Executor, stored: Stored, data: Any, question: Question, shards: int | None = None) -> Answer:
-    level, spec = level_of(stored, question.level), stored.spec
+    """The margins of every fit of a result, averaged over `data` or else over the fit's data."""
+    level = level_of(stored, question.level)
+    spec = stored.spec
     if question.statistic not in ("mu", "xb"):
         raise SpecError(f"Margins are of 'mu' or 'xb', not '{question.statistic}'.")
     check_contrast(question)
@@ -52,21 +54,24 @@ def margins(executor: Executor, stored: Stored, data: Any, question: Question, s
     where = [expressions.parse(question.where)] if question.where else []
     trees = [*new_data.sample_of(spec, {}).trees, *map(ast.Name, question.over), *where]
     raw = sorted(new_data.replaced_columns(Derivation.of(spec, {})).intersection(question.dydx))
-    read = new_data.read_inputs(executor, views, data, trees, raw)
-    tables = lazy(new_data.Assignment.of(views).mark, read.tables) if not spec.rolling else read.tables
+    inputs = new_data.read_inputs(executor, views, data, trees, raw)
+    tables = inputs.tables
+    # A row lies in several rolling windows, so there it is marked afresh for each fit.
     if not spec.rolling:
-        tables = joined(executor, tables, saved_centers(views, read.used), shards)
-    tables = executor.keep(tables) if len(views) > 1 else tables
+        tables = lazy(new_data.Assignment.of(views).mark, tables)
+        tables = joined(executor, tables, saved_centers(views, inputs.used), shards)
+    if len(views) > 1:
+        tables = executor.keep(tables)
 
     def ask(view: FitView) -> Answer:
-        own = tables
+        fit_tables = tables
         if spec.rolling:
             marked = lazy(new_data.Assignment.of([view]).mark, tables)
-            own = joined(executor, marked, saved_centers([view], read.used), shards)
-        return _margins_of(executor, view, own, read.derivation, read.source.orders, question, level)
+            fit_tables = joined(executor, marked, saved_centers([view], inputs.used), shards)
+        return _margins_of(executor, view, fit_tables, inputs.derivation, inputs.source.orders, question, level)
 
     answer = for_each_fit(stored, ask)
-    return Answer(answer.table, [*read.source.notes, *answer.notes])
+    return Answer(answer.table, [*inputs.source.notes, *answer.notes])
 
 
 def _margins_of(
@@ -78,16 +83,9 @@ def _margins_of(
     question: Question,
     level: float,
 ) -> Answer:
-    fit = SavedFit.of(view)
-    averaged = question.statistic == "mu" and not (question.fixed_only or fit.spec.linear) and bool(fit.blocks)
-    model = Settable(fit, averaged)
-    settings = model.combinations(question.factors, question.at)
-    keyed = list(map(model.key, question.dydx))
-    spreads = executor.reduce(summarize, tables) if model.replaced.intersection(keyed) else {}
-    effects = [effect for key in keyed for effect in _effects_of(model, view, key, settings[0], spreads)]
-    estimates, notes = _estimates(view, model, derivation, question)
-    members = new_data.Membership.of(view, derivation.labels)
-    plan = Plan(question, model, settings, effects, view.index, members, _weight_columns(view), derivation, estimates)
+    """The margins of one fit, or their contrasts or covariance."""
+    plan, notes = _plan_of(executor, view, tables, derivation, question)
+    fit = plan.model.fit
     check_size(1, plan)
     sums = executor.reduce(sum_piece, tables, plan)
     if not sums.groups:
@@ -95,31 +93,62 @@ def _margins_of(
     keys = sorted({key[1:] for key in sums.groups}, key=row_key(question.over, _orders_of(view, fit, orders)))
     check_size(len(keys), plan)
     over = {name: [key[position] for key in keys] for position, name in enumerate(question.over)}
-    totals = _totals(sums, keys, len(estimates))
+    totals = _totals(sums, keys, len(plan.estimates))
     names = executor.map(numeric_names, tables[:1])[0] if question.means else []
-    stacks = np.array([_averaged(plan.for_value(value), own, over, names) for value, own in enumerate(totals)])
-    group, setting, effect, outcome = np.indices((len(keys), *plan.shape[:-1])).reshape(4, -1)
-    labels = {"effect": [effects[at].label for at in effect]} if effects else {}
-    labels |= {"outcome": [plan.outcomes[at] for at in outcome]} if plan.outcomes else {}
-    columns, more = pooled(view, stacks, level)
-    table = table_from(labels | columns | {"n_rows": totals[:, group, 0].mean(axis=0).round().astype(np.int64)})
-    table = beside(model.labels([settings[at] for at in setting]), table, "at")
-    table = beside(pa.table({name: pa.array(values).take(group) for name, values in over.items()}), table, "over")
-    figures, answer = Figures(table.select(range(table.num_columns - len(columns) - 1)), stacks), Answer(table, more)
+    stacks = np.array([_averaged(plan.for_value(value), total, over, names) for value, total in enumerate(totals)])
+    columns, inference_notes = pooled(view, stacks, level)
+    table = _labelled(plan, over, totals, columns)
+    n_labels = table.num_columns - len(columns) - 1
+    figures = Figures(table.select(range(n_labels)), stacks)
+    answer = Answer(table, inference_notes)
     if question.contrast:
         linear = question.statistic == "xb" or fit.spec.link_name == "identity"
         predictors = None if linear else cache(partial(_linear_predictors, executor, tables, plan, keys, over, names))
-        answer = contrast_table(view, figures, _compared(question, settings), question, level, predictors)
+        answer = contrast_table(view, figures, _compared(question, plan.settings), question, level, predictors)
     elif question.covariance:
         answer = covariance_table(view, figures)
-    notes += ["A margin is null where some plausible value leaves it no rows."] * (not totals[:, :, 0].all())
+    if not totals[:, :, 0].all():
+        notes.append("A margin is null where some plausible value leaves it no rows.")
     return Answer(answer.table, [*_notes(view, plan, sums, stacks.mean(axis=0)), *notes, *answer.notes])
 
 
+def _plan_of(
+    executor: Executor, view: FitView, tables: Parts[pa.Table], derivation: Derivation, question: Question
+) -> tuple[Plan, list[str]]:
+    """The settings, effects and estimates that the question asks of one fit, and notes on plausible values."""
+    fit = SavedFit.of(view)
+    over_effects = question.statistic == "mu" and not (question.fixed_only or fit.spec.linear) and bool(fit.blocks)
+    model = Settable(fit, random=over_effects)
+    settings = model.combinations(question.factors, question.at)
+    keys = list(map(model.key, question.dydx))
+    spreads = executor.reduce(summarize, tables) if model.replaced.intersection(keys) else {}
+    effects = [effect for key in keys for effect in _effects_of(model, view, key, settings[0], spreads)]
+    estimates, notes = _estimates(view, model, derivation, question)
+    members = new_data.Membership.of(view, derivation.labels)
+    weights = _weight_columns(view)
+    return Plan(question, model, settings, effects, view.index, members, weights, derivation, estimates), notes
+
+
+def _labelled(plan: Plan, over: Mapping[str, list[Any]], totals: Floats, columns: dict[str, Floats]) -> pa.Table:
+    """The table of margins: their group, setting, effect and outcome, then the `columns`, then `n_rows`."""
+    group, setting, effect, outcome = np.indices((totals.shape[1], *plan.shape[:-1])).reshape(4, -1)
+    labels = {}
+    if plan.effects:
+        labels["effect"] = [plan.effects[index].label for index in effect]
+    if plan.outcomes:
+        labels["outcome"] = [plan.outcomes[index] for index in outcome]
+    n_rows = totals[:, group, 0].mean(axis=0).round().astype(np.int64)
+    table = table_from(labels | columns | {"n_rows": n_rows})
+    table = beside(plan.model.labels([plan.settings[index] for index in setting]), table, "at")
+    return beside(pa.table({name: pa.array(values).take(group) for name, values in over.items()}), table, "over")
+
+
 def _orders_of(view: FitView, fit: SavedFit, stored: Orders) -> Orders:
-    """The orders of text that the fit recorded hold even for data that have lost them, as a CSV file does."""
+    """The order of each text column's values. The fit's record holds even for data that have lost it, as CSV does."""
     recorded = {key_of(name, variable): variable.levels for name, variable in fit.design.variables.items()}
-    if (residuals := fit.spec.residuals) and (entry := view.entry.get("residuals")):
+    residuals = fit.spec.residuals
+    entry = view.entry.get("residuals")
+    if residuals and entry:
         for column, levels in ((residuals.time, entry["times"]), (residuals.by, entry["by"])):
             if column and levels:
                 recorded.setdefault(column, tuple(levels["values"]))
@@ -132,7 +161,7 @@ def _orders_of(view: FitView, fit: SavedFit, stored: Orders) -> Orders:
 
 
 def _totals(sums: Sums, keys: Sequence[tuple[Any, ...]], values: int) -> Floats:
-    """(plausible values, groups, sums)"""
+    """The sums as an array (plausible values, groups, sums), with zeros for a group that has no rows."""
     empty = np.zeros_like(next(iter(sums.groups.values())))
     return np.array([[sums.groups.get((value, *key), empty) for key in keys] for value in range(values)])
 
@@ -146,7 +175,11 @@ def _linear_predictors(
     names: list[str],
     of_effects: bool,
 ) -> Floats:
-    """(2, 1 + parameters, the plan's margins), by one more pass. A slope is taken per standard deviation."""
+    """The linear predictors behind the margins (2, 1 + parameters, margins), by one more pass over the data.
+
+    The two are those of the mean and of the zero inflation. With `of_effects`, their marginal effects instead; a slope
+    is taken per standard deviation.
+    """
     effects = plan.effects if of_effects else []
     linear = replace(plan, question=replace(plan.question, statistic=PREDICTORS), effects=effects)
     totals = _totals(executor.reduce(sum_piece, tables, linear), keys, 1)[0]
@@ -158,34 +191,40 @@ def _linear_predictors(
 
 def _compared(question: Question, settings: list[Setting]) -> list[int]:
     """The labels that a contrast runs over: the factors; or else what `at` varies; or else the groups of `over`."""
-    varied = [at for at, key in enumerate(settings[0]) if len({own[key] for own in settings}) > 1]
-    named = [at for at in varied if at >= len(question.at)] or varied
-    return [len(question.over) + at for at in named] or list(range(len(question.over)))
+    varied = [position for position, key in enumerate(settings[0]) if len({setting[key] for setting in settings}) > 1]
+    named = [position for position in varied if position >= len(question.at)] or varied
+    return [len(question.over) + position for position in named] or list(range(len(question.over)))
 
 
 def _estimates(view: FitView, model: Settable, derivation: Derivation, question: Question) -> tuple[Floats, list[str]]:
-    """Each plausible value's own; or the pooled ones, where a margin is linear in them and reads the same rows."""
+    """The estimates (versions, parameters) to take the margins at, and notes.
+
+    They are each plausible value's; or the pooled ones, where a margin is linear in them and reads the same rows.
+    """
     fit = model.fit
-    trees = [
-        *model.trees,
-        *map(ast.Name, question.over),
-        *([expressions.parse(question.where)] if question.where else []),
-    ]
+    trees = [*model.trees, *map(ast.Name, question.over)]
+    if question.where:
+        trees.append(expressions.parse(question.where))
     versions, notes = new_data.versions_of(derivation, fit, trees)
-    bent = question.statistic == "mu" and not fit.spec.linear and not notes and value_count(derivation) > 1
-    return view.estimates_by_value if versions > 1 or bent else fit.values[None], notes
+    nonlinear = question.statistic == "mu" and not fit.spec.linear and not notes and value_count(derivation) > 1
+    return view.estimates_by_value if versions > 1 or nonlinear else fit.values[None], notes
 
 
 @np.errstate(all="ignore")
 def _averaged(plan: Plan, totals: Floats, over: Mapping[str, list[Any]], names: list[str]) -> Floats:
     """The stack of the margins. With `means`, the totals are those of the columns with these names."""
-    model, averages = plan.model, totals[:, 2:] / totals[:, 1:2]
+    model = plan.model
+    averages = totals[:, 2:] / totals[:, 1:2]
     if plan.question.means:
         balanced = Balanced(model, pa.table(dict(zip(names, averages.T, strict=True))))
         # A factor that defines the groups has one level in each, so it is not averaged over.
-        own = {name: pa.array(values) for name, values in over.items() if name in model.inputs - model.replaced}
-        figures = figures_of(plan, model.fit, balanced.means, lambda setting: balanced.predictors(own | setting))
-        stacks = [stack for each in figures for stack in each.stack]
+        group_levels = {
+            name: pa.array(values) for name, values in over.items() if name in model.inputs - model.replaced
+        }
+        figures = figures_of(
+            plan, model.fit, balanced.means, lambda setting: balanced.predictors(group_levels | setting)
+        )
+        stacks = [stack for figure in figures for stack in figure.stack]
         averages = np.where(totals[:, :1] > 0, np.concatenate(stacks).T, np.nan)
     return np.asarray(averages.reshape(-1, plan.shape[-1]).T)
 
@@ -206,22 +245,25 @@ def _notes(view: FitView, plan: Plan, sums: Sums, stack: Floats) -> Iterator[str
 def _effects_of(
     model: Settable, view: FitView, key: str, setting: Setting, spreads: Mapping[str, Spread]
 ) -> list[Effect]:
+    """The marginal effects of one input: a covariate's slope, or the changes from a factor's base level."""
     if key not in model.factors:
         model.check_smooth(key)
         summary = view.entry["sample"].get(key, {})
-        if (raw := spreads.get(new_data.raw_column(key))) and raw.count:
+        raw = spreads.get(new_data.raw_column(key))
+        if raw and raw.count:
             summary = {"mean": raw.mean, "sd": (raw.squares / raw.count) ** 0.5}
         return [Effect(key, key, summary.get("sd") or abs(summary.get("mean", 0.0)) or 1.0)]
     if key in setting:
         raise SpecError(f"The factor '{key}' cannot both be held at a level and have its effect taken.")
     base, *others = model.factors[key].levels or ()
     return [
-        Effect(f"{key}: {model.shown(key, own)} - {model.shown(key, base)}", key, levels=(base, own)) for own in others
+        Effect(f"{key}: {model.shown(key, level)} - {model.shown(key, base)}", key, levels=(base, level))
+        for level in others
     ]
 
 
 def _weight_columns(view: FitView) -> list[str]:
-    """Their product is how many members of the population a row stands for. Scaling serves the fit alone."""
+    """The columns whose product is how many members of the population a row stands for. They are not rescaled."""
     weights = view.spec.weights
     if weights is None or weights.kind == "precision":
         return []

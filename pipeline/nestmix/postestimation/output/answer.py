@@ -21,7 +21,7 @@ class Answer:
 
 
 def table_from(columns: Mapping[str, Any]) -> pa.Table:
-    """NaN and infinity become null."""
+    """An Arrow table of the columns, with null for NaN and infinity."""
     return pa.table({name: _nulled(values) for name, values in columns.items()})
 
 
@@ -38,27 +38,35 @@ def beside(labels: pa.Table, table: pa.Table, prefix: str) -> pa.Table:
 
 
 def level_of(stored: Stored, level: float | None) -> float:
+    """The confidence level that was asked for, checked; or else the spec's."""
     Display(level=level).check(stored.spec)
     return level or stored.spec.level
 
 
-def about(view: FitView, note: str) -> str:
+def note_for(view: FitView, note: str) -> str:
+    """The note, headed by the fit's by-group if it has one."""
     return f"{heading(view)}: {note}" if view.label.num_columns else note
 
 
-def doubts_about(view: FitView) -> list[str]:
+def convergence_notes(view: FitView) -> list[str]:
     if view.failed:
         return ["The fit failed, so it gives nothing here."]
-    return ["The fit did not converge, so these figures cannot be trusted."] * (not view.statistics["converged"])
+    if not view.statistics["converged"]:
+        return ["The fit did not converge, so these figures cannot be trusted."]
+    return []
 
 
 def for_each_fit(stored: Stored, ask: Callable[[FitView], Answer]) -> Answer:
-    """A by-group that cannot answer, say for want of a level, is named in a note. If none can, that is the error."""
+    """Put the question to every fit of a result, and stack the answers under their by-columns.
+
+    A by-group that cannot answer, say for want of a level, is named in a note. If none can, that is the error.
+    """
     views = fit_views(stored)
-    tables, errors = [], []
+    tables = []
+    errors = []
     noted: dict[str, list[FitView]] = {}
     for view in views:
-        notes = doubts_about(view)
+        notes = convergence_notes(view)
         try:
             if not view.failed:
                 answer = ask(view)
@@ -72,9 +80,7 @@ def for_each_fit(stored: Stored, ask: Callable[[FitView], Answer]) -> Answer:
             noted.setdefault(note, []).append(view)
     if not tables:
         raise errors[0]
-    notes = [
-        line
-        for note, own in noted.items()
-        for line in ([note] if len(own) == len(views) else [about(view, note) for view in own])
-    ]
+    notes = []
+    for note, concerned in noted.items():
+        notes += [note] if len(concerned) == len(views) else [note_for(view, note) for view in concerned]
     return Answer(concatenate(tables), notes)

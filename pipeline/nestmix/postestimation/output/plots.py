@@ -24,8 +24,10 @@ except ImportError:
     raise SpecError("Plots need matplotlib: pip install 'nestmix[plots]'.") from None
 
 FORMATS = ("svg", "png", "pdf")
-_INK, _GUIDE = "#1f5f8b", "#999999"
-_MOST_LABELS, _MOST_SERIES = 40, 10
+_INK = "#1f5f8b"
+_GUIDE = "#999999"
+_MOST_LABELS = 40
+_MOST_SERIES = 10
 _STYLE: Any = {
     "text.parse_math": False,
     "text.usetex": False,
@@ -41,7 +43,7 @@ _STYLE: Any = {
 
 @contextlib.contextmanager
 def styled() -> Iterator[None]:
-    """Figures are made and saved inside this, so that a label with dollar signs stays text."""
+    """The style in which figures are made and saved. In it, a label with dollar signs stays text."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
@@ -81,7 +83,7 @@ def _panels(count: int, height: float = 3.0, across: int = 2) -> tuple[Figure, l
 
 
 def _intervals(axes: Axes, names: Sequence[object] | None, ends: Floats, null: float = 0) -> None:
-    """`ends` is (3, items): the estimate, then its interval. The first item is at the top."""
+    """Draw estimates with their intervals, the first at the top. `ends` (3, items) is estimate, low and high."""
     places = -np.arange(ends.shape[1])
     axes.axvline(null, color=_GUIDE, linewidth=0.8)
     axes.hlines(places, ends[1], ends[2], color=_INK, linewidth=1.2 if names else 0.5, alpha=1 if names else 0.5)
@@ -91,14 +93,16 @@ def _intervals(axes: Axes, names: Sequence[object] | None, ends: Floats, null: f
 
 
 def _normal_quantiles(axes: Axes, values: Floats) -> None:
-    """The line runs through the quartiles."""
-    quantiles, quartiles = ndtri((np.arange(len(values)) + 0.5) / len(values)), np.quantile(values, [0.25, 0.75])
+    """Draw a normal quantile plot, with a line through the quartiles."""
+    quantiles = ndtri((np.arange(len(values)) + 0.5) / len(values))
+    quartiles = np.quantile(values, [0.25, 0.75])
     axes.axline((0, quartiles.mean()), slope=np.ptp(quartiles) / (2 * ndtri(0.75)), color=_GUIDE, linewidth=0.8)
     axes.plot(quantiles, np.sort(values), "o", color=_INK, markersize=2.5, rasterized=len(values) > 200)
     axes.set_xlabel("Normal quantile")
 
 
 def coefficients(names: Sequence[str], ends: Floats, quantity: str, ratios: bool) -> Figure:
+    """A forest plot. `ends` (3, coefficients) is estimate, low and high; `ratios` go on a log scale."""
     figure, (axes,) = _panels(1, 1.0 + 0.22 * len(names), 1)
     if ratios:
         ends = np.where(np.isfinite(ends) & (ends > 0), ends.clip(1e-12, 1e12), np.nan)
@@ -107,17 +111,17 @@ def coefficients(names: Sequence[str], ends: Floats, quantity: str, ratios: bool
         axes.xaxis.set_major_locator(MaxNLocator(7) if span < 5 else LogLocator(subs=(1, 2, 5) if span < 1e3 else (1,)))
         axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axes.xaxis.set_minor_formatter(NullFormatter())
-    _intervals(axes, names, ends, null=ratios)
-    axes.set_xlabel(quantity + ", on a log scale" * ratios)
+    _intervals(axes, names, ends, null=1 if ratios else 0)
+    axes.set_xlabel(f"{quantity}, on a log scale" if ratios else quantity)
     return figure
 
 
-def effects(name: str, groups: Sequence[str], estimates: Floats, reach: Floats) -> Figure:
-    """A caterpillar, thinned to evenly spaced ranks, beside the normal-quantile plot."""
+def effects(name: str, groups: Sequence[str], estimates: Floats, half_widths: Floats) -> Figure:
+    """A caterpillar plot of BLUPs, thinned to evenly spaced ranks, beside their normal quantile plot."""
     named = len(groups) <= _MOST_LABELS
-    figure, (left, right) = _panels(2, max(3.0, 0.8 + 0.14 * len(groups) * named))
+    figure, (left, right) = _panels(2, max(3.0, 0.8 + 0.14 * len(groups)) if named else 3.0)
     order = np.argsort(-estimates)[np.unique(np.linspace(0, len(groups) - 1, 150).round().astype(int))]
-    ends = np.array([estimates, estimates - reach, estimates + reach])[:, order]
+    ends = np.array([estimates, estimates - half_widths, estimates + half_widths])[:, order]
     _intervals(left, [groups[index] for index in order] if named else None, ends)
     left.set(xlabel=f"Effect: {_label(name)}", ylabel="Group" if named else "Groups, by rank")
     _normal_quantiles(right, estimates)
@@ -135,15 +139,15 @@ def residuals(kind: str, fitted: Floats, values: Floats) -> Figure:
     return figure
 
 
-def autocorrelations(correlations: Floats, reach: Floats) -> Figure:
-    """`correlations` (2, lags) are of the standardized and the normalized residuals; chance gives ± `reach`."""
+def autocorrelations(correlations: Floats, band: Floats) -> Figure:
+    """Correlograms (2, lags) of the standardized and the normalized residuals. Chance gives ± `band`."""
     figure, panels = _panels(2, 2.4)
-    lags = np.arange(1, len(reach) + 1)
-    for axes, own, kind in zip(panels, correlations, ("Standardized", "Normalized"), strict=True):
+    lags = np.arange(1, len(band) + 1)
+    for axes, by_lag, kind in zip(panels, correlations, ("Standardized", "Normalized"), strict=True):
         axes.axhline(0, color=_GUIDE, linewidth=0.8)
-        axes.bar(lags, 2 * reach, 1.0, -reach, color=_GUIDE, alpha=0.25)
-        axes.vlines(lags, 0, own, color=_INK)
-        axes.plot(lags, own, "o", color=_INK, markersize=3.5)
+        axes.bar(lags, 2 * band, 1.0, -band, color=_GUIDE, alpha=0.25)
+        axes.vlines(lags, 0, by_lag, color=_INK)
+        axes.plot(lags, by_lag, "o", color=_INK, markersize=3.5)
         axes.set(title=f"{kind} residuals", xlabel="Rows apart", ylabel="Autocorrelation")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     panels[1].sharey(panels[0])
@@ -151,7 +155,7 @@ def autocorrelations(correlations: Floats, reach: Floats) -> Figure:
 
 
 def convergence(runs: Sequence[Floats]) -> Figure:
-    """Each run is the log likelihood at its iterations."""
+    """Plots of the log likelihood and of its change. Each run holds the log likelihood at its iterations."""
     figure, (left, right) = _panels(2, 2.4)
     for run in runs:
         left.plot(run, "o-", color=_INK, markersize=3)
@@ -166,7 +170,7 @@ def convergence(runs: Sequence[Floats]) -> Figure:
 
 
 def replicates(draws: Mapping[str, tuple[float, Floats]]) -> Figure:
-    """By parameter, the estimate and its replicates."""
+    """Histograms of the replicates. `draws` holds each parameter's estimate and its replicates."""
     figure, panels = _panels(len(draws), 1.9, 3)
     for axes, (name, (estimate, values)) in zip(panels, draws.items(), strict=True):
         axes.hist(values, bins=int(np.clip(np.sqrt(len(values)), 5, 30)), color=_INK, histtype="stepfilled", alpha=0.7)
@@ -178,12 +182,16 @@ def replicates(draws: Mapping[str, tuple[float, Floats]]) -> Figure:
 
 
 def margins(table: pa.Table, quantity: str) -> Figure:
-    """The first numeric label that varies, or else the first that varies, runs along the axis; others make series."""
+    """A plot of margins with their confidence intervals.
+
+    The first numeric label that varies, or else the first that varies, runs along the axis; others make series.
+    """
     labels = table.schema.names[: table.schema.names.index("estimate")]
     varying = sorted(
         (name for name in labels if len(table[name].unique()) > 1), key=lambda name: not is_numeric(table[name].type)
     )
-    along, others = (varying or labels or [""])[0], varying[1:]
+    along = (varying or labels or [""])[0]
+    others = varying[1:]
     values = table[along].to_pylist() if along else ["margin"]
     numeric = bool(along) and is_numeric(table[along].type) and not pa.types.is_boolean(table[along].type)
     ticks = {value: index for index, value in enumerate(dict.fromkeys(values))}
@@ -196,13 +204,13 @@ def margins(table: pa.Table, quantity: str) -> Figure:
     figure, (axes,) = _panels(1, 4.0, 1)
     gap = np.diff(np.unique(places)).min(initial=np.ptp(places) or 1.0) * 0.25 / len(series)
     for index, name in enumerate(series):
-        own = np.flatnonzero(np.array(names) == name)
-        own = own[np.argsort(places[own])]
-        x = places[own] + (index - (len(series) - 1) / 2) * gap * (0.25 if numeric else 1)
-        axes.plot(x, estimate[own], "o-" if numeric else "o", color=f"C{index}", markersize=4)
-        axes.vlines(x, low[own], high[own], color=f"C{index}")
+        rows = np.flatnonzero(np.array(names) == name)
+        rows = rows[np.argsort(places[rows])]
+        x = places[rows] + (index - (len(series) - 1) / 2) * gap * (0.25 if numeric else 1)
+        axes.plot(x, estimate[rows], "o-" if numeric else "o", color=f"C{index}", markersize=4)
+        axes.vlines(x, low[rows], high[rows], color=f"C{index}")
     if not numeric:
-        axes.set_xticks(range(len(ticks)), list(map(_label, ticks)), rotation=90 * (len(ticks) > 8))
+        axes.set_xticks(range(len(ticks)), list(map(_label, ticks)), rotation=90 if len(ticks) > 8 else 0)
         axes.set_xlim(-0.5, len(ticks) - 0.5)
     if others:
         figure.legend(axes.lines, list(map(_label, series)), loc="outside right upper", frameon=False)

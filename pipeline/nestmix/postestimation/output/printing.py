@@ -12,7 +12,7 @@ _SHOWN_IF_KNOWN = {"df", "f_statistic", "model_based"}
 
 
 def grid_of(table: pa.Table) -> Grid:
-    """The headers are the names of the columns in Parquet. Leading text is aligned to the left."""
+    """A table as text cells under its column names. Leading text is aligned to the left."""
     names = [name for name in table.schema.names if name not in _SHOWN_IF_KNOWN or table[name].null_count < len(table)]
     cells = [[_cell(name, value) for value in table[name].to_pylist()] for name in names]
     texts = [index + 1 for index, name in enumerate(names[:-1]) if pa.types.is_string(table[name].type)]
@@ -22,7 +22,8 @@ def grid_of(table: pa.Table) -> Grid:
 def matrix_grids(table: pa.Table) -> list[Grid]:
     """Entries by `row` and `column` as lower triangles, one for each value of the columns before those."""
     position = table.schema.names.index("row")
-    labels, figure = table.schema.names[:position], table.schema.names[position + 2]
+    labels = table.schema.names[:position]
+    figure = table.schema.names[position + 2]
     matrices: dict[str, dict[str, dict[str, str]]] = {}
     for entry in table.to_pylist():
         matrix = matrices.setdefault(", ".join(f"{name} = {entry[name]}" for name in labels), {})
@@ -31,7 +32,7 @@ def matrix_grids(table: pa.Table) -> list[Grid]:
         Grid(
             [title or figure, *matrix],
             [
-                [row, *(own if at <= index else "" for at, own in enumerate(line.values()))]
+                [row, *(text if column <= index else "" for column, text in enumerate(line.values()))]
                 for index, (row, line) in enumerate(matrix.items())
             ],
         )

@@ -18,21 +18,24 @@ from nestmix.extras import import_extra
 Writer = Callable[[Iterable[pa.Table], pa.Schema, BinaryIO], list[str]]
 
 # A spreadsheet runs a cell that starts so, unless it is a plain number.
-_FORMULA, _NUMBER = r"^\s*[-=+@]|^[\t\r]", r"^[-+]?[0-9]*\.?[0-9]+([eE][-+]?[0-9]+)?$"
+_FORMULA = r"^\s*[-=+@]|^[\t\r]"
+_NUMBER = r"^[-+]?[0-9]*\.?[0-9]+([eE][-+]?[0-9]+)?$"
 APOSTROPHE_NOTE = "In the CSV file, text that a spreadsheet would run as a formula has an apostrophe in front."
-_SHEET_ROWS, _SHEET_COLUMNS, _CELL_CHARACTERS = 1_048_575, 16_384, 32_767
+_SHEET_ROWS = 1_048_575
+_SHEET_COLUMNS = 16_384
+_CELL_CHARACTERS = 32_767
 # Older versions may write any text from <r> to </r> as raw XML.
 _OLDEST_XLSXWRITER = (3, 3, 6)
 
 
 def suffix_of(location: str | os.PathLike[str]) -> str:
-    """In lower case, without its dot. In a name such as run-0.5, the digits are no extension."""
-    found = re.search(r"(?<=[^/\\])\.(\w*[A-Za-z]\w*)$", os.fspath(location))
-    return found[1].lower() if found else ""
+    """The extension, in lower case and without its dot. In a name such as run-0.5, the digits are no extension."""
+    match = re.search(r"(?<=[^/\\])\.(\w*[A-Za-z]\w*)$", os.fspath(location))
+    return match[1].lower() if match else ""
 
 
 def writer_for(name: str) -> Writer:
-    """Refuses an unknown extension, or a missing library, before any work is done."""
+    """The writer for a file name. It refuses an unknown extension, or a missing library, before any work is done."""
     if (suffix := suffix_of(name)) not in _WRITERS:
         raise SpecError(
             f"A table cannot be written as .{suffix}. End its name in .parquet, .csv, .xlsx or .dta. "
@@ -44,7 +47,7 @@ def writer_for(name: str) -> Writer:
 
 
 def workbook_library() -> Any:
-    """An extra's lower bound does not bind a copy that was installed for another purpose."""
+    """XlsxWriter, checked for its version: an extra's lower bound does not bind a copy installed separately."""
     library = import_extra("xlsxwriter", "tables", "Writing a workbook")
     if tuple(map(int, re.findall(r"\d+", library.__version__)[:3])) < _OLDEST_XLSXWRITER:
         raise ResultError(
@@ -63,13 +66,13 @@ def write_parquet(tables: Iterable[pa.Table], schema: pa.Schema, stream: BinaryI
 
 
 def inert(texts: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
-    """With an apostrophe before what a spreadsheet would take for a formula."""
+    """The texts, with an apostrophe before any that a spreadsheet would take for a formula."""
     live = pc.and_not(pc.match_substring_regex(texts, _FORMULA), pc.match_substring_regex(texts, _NUMBER))
     return pc.if_else(live, pc.binary_join_element_wise("'", texts, ""), texts)
 
 
 def _plain(table: pa.Table) -> pa.Table:
-    """Categories as their values, and all text of one type."""
+    """The table with categories as their values, and all text of one type."""
     columns = []
     for name, column in zip(table.schema.names, table.columns, strict=True):
         if pa.types.is_dictionary(column.type):
@@ -89,11 +92,11 @@ def _write_csv(tables: Iterable[pa.Table], schema: pa.Schema, stream: BinaryIO) 
         changed |= any(old.type == pa.string() and new != old for new, old in zip(columns, table.columns, strict=True))
         options = pyarrow.csv.WriteOptions(include_header=not number)
         pyarrow.csv.write_csv(pa.Table.from_arrays(columns, names), stream, options)
-    return [APOSTROPHE_NOTE] * changed
+    return [APOSTROPHE_NOTE] if changed else []
 
 
 def _with_exact_keys(table: pa.Table) -> tuple[pa.Table, list[str]]:
-    """Excel and Stata hold every number as a double, and Excel keeps 15 digits."""
+    """The table with very long integers as text, and notes. Excel and Stata hold doubles; Excel keeps 15 digits."""
     notes = []
     for position, name in enumerate(table.schema.names):
         column = table.column(position)
@@ -106,17 +109,20 @@ def _with_exact_keys(table: pa.Table) -> tuple[pa.Table, list[str]]:
 
 
 def _write_xlsx(tables: Iterable[pa.Table], schema: pa.Schema, stream: BinaryIO) -> list[str]:
-    held, count = [], 0
+    held = []
+    count = 0
     for table in tables:
         held.append(_plain(table))
-        if (count := count + len(table)) > _SHEET_ROWS or len(schema) > _SHEET_COLUMNS:
+        count += len(table)
+        if count > _SHEET_ROWS or len(schema) > _SHEET_COLUMNS:
             raise ResultError(
                 f"A sheet holds {_SHEET_ROWS:,} rows and {_SHEET_COLUMNS:,} columns at most. Write .parquet or .csv."
             )
     whole, notes = _with_exact_keys(pa.concat_tables(held))
     options = {"constant_memory": True, "remove_timezone": True, "default_date_format": "yyyy-mm-dd"}
     with workbook_library().Workbook(stream, options) as workbook:
-        sheet, moment = workbook.add_worksheet(), workbook.add_format({"num_format": "yyyy-mm-dd hh:mm:ss"})
+        sheet = workbook.add_worksheet()
+        moment = workbook.add_format({"num_format": "yyyy-mm-dd hh:mm:ss"})
         sheet.set_column(0, len(schema) - 1, 18)
         sheet.freeze_panes(1, 0)
         rows = (
@@ -145,7 +151,9 @@ def _write_cell(sheet: Any, row: int, column: int, value: Any, moment: Any) -> N
 
 def _write_dta(tables: Iterable[pa.Table], schema: pa.Schema, stream: BinaryIO) -> list[str]:
     whole, notes = _with_exact_keys(pa.concat_tables(map(_plain, tables)))
-    names, dates, columns = _stata_names(schema.names), {}, []
+    names = _stata_names(schema.names)
+    dates = {}
+    columns = []
     for name, column in zip(names, whole.columns, strict=True):
         if pa.types.is_date(column.type) or pa.types.is_timestamp(column.type):
             dates[name] = "td" if pa.types.is_date(column.type) else "tc"
@@ -159,30 +167,36 @@ def _write_dta(tables: Iterable[pa.Table], schema: pa.Schema, stream: BinaryIO) 
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            frame, labels = (
-                pa.Table.from_arrays(columns, names).to_pandas(),
-                {new: old[:80] for new, old in renamed.items()},
-            )
+            frame = pa.Table.from_arrays(columns, names).to_pandas()
+            labels = {new: old[:80] for new, old in renamed.items()}
             frame.to_stata(stream, write_index=False, version=118, convert_dates=dates, variable_labels=labels)
     except (ValueError, NotImplementedError) as error:
         raise ResultError(f"The table cannot be written for Stata: {' '.join(str(error).split())}") from None
-    listed = ", ".join(f"{new} for '{old}'" for new, old in list(renamed.items())[:6]) + ", …" * (len(renamed) > 6)
-    return notes + [f"Stata's names are {listed}. The variable labels have ours."] * bool(renamed)
+    if renamed:
+        listed = ", ".join(f"{new} for '{old}'" for new, old in list(renamed.items())[:6])
+        if len(renamed) > 6:
+            listed += ", …"
+        notes.append(f"Stata's names are {listed}. The variable labels have ours.")
+    return notes
 
 
 def _stata_names(names: list[str]) -> list[str]:
+    """Distinct names that Stata allows, as close as possible to the given ones."""
     from pandas.io.stata import StataParser
 
-    reserved, made = StataParser().RESERVED_WORDS, list[str]()
+    reserved = StataParser().RESERVED_WORDS
+    chosen = list[str]()
     for name in names:
         stem = re.sub(r"\W+", "_", name).rstrip("_") if not name.isidentifier() else name
         allowed = stem.isidentifier() and stem not in reserved and not re.fullmatch(r"str(\d+|L)", stem)
-        stem = own = (stem if allowed else f"_{stem}")[:32]
+        stem = (stem if allowed else f"_{stem}")[:32]
+        candidate = stem
         copy = 1
-        while own in made or (own != name and own in names):
-            own = f"{stem[:26]}_{(copy := copy + 1)}"
-        made.append(own)
-    return made
+        while candidate in chosen or (candidate != name and candidate in names):
+            copy += 1
+            candidate = f"{stem[:26]}_{copy}"
+        chosen.append(candidate)
+    return chosen
 
 
 _WRITERS: dict[str, Writer] = {

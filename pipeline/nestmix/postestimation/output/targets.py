@@ -29,24 +29,32 @@ class Target:
 
     @classmethod
     def claim(cls, location: str | os.PathLike[str], overwrite: bool, parts: bool = False) -> "Target":
-        """Refuses before any work is done. Where `parts` allows it, a location that ends in a slash is a folder."""
-        whole, slashed = folder_at(location), os.fspath(location).endswith(("/", os.sep))
-        parent, _, name = whole.location.replace(os.sep, "/").rstrip("/").rpartition("/")
+        """Check that a location may be written, before any work is done.
+
+        Where `parts` allows it, a location that ends in a slash is a folder.
+        """
+        destination = folder_at(location)
+        slashed = os.fspath(location).endswith(("/", os.sep))
+        parent, _, name = destination.location.replace(os.sep, "/").rstrip("/").rpartition("/")
         if parent.endswith(":/") or not name:
-            raise ResultError(f"{whole} is the top of its storage. Name something inside it.")
-        filesystem, path = locate(whole.location)
+            raise ResultError(f"{destination} is the top of its storage. Name something inside it.")
+        filesystem, path = locate(destination.location)
         if parts and slashed:
-            if others := [entry for entry in whole.entries() if not PART.fullmatch(entry)]:
-                raise ResultError(f"{whole} holds files that are not predictions, such as {others[0]}.")
-            taken = bool([entry for entry in whole.entries() if whole.has_file(entry)])
-        elif ((taken := whole.exists()) and filesystem.isdir(path)) or slashed:
-            raise ResultError(f"{whole} is a folder. Name a file{', or end the name with a slash' * parts}.")
+            if others := [entry for entry in destination.entries() if not PART.fullmatch(entry)]:
+                raise ResultError(f"{destination} holds files that are not predictions, such as {others[0]}.")
+            taken = bool([entry for entry in destination.entries() if destination.has_file(entry)])
+        else:
+            taken = destination.exists()
+            if (taken and filesystem.isdir(path)) or slashed:
+                alternative = ", or end the name with a slash" if parts else ""
+                raise ResultError(f"{destination} is a folder. Name a file{alternative}.")
         if taken and not overwrite:
-            raise ResultError(f"{whole} already exists. Pass --overwrite to replace it.")
+            raise ResultError(f"{destination} already exists. Pass --overwrite to replace it.")
         return cls(Folder(parent or "/"), name, parts and slashed)
 
     @classmethod
     def for_table(cls, location: str | os.PathLike[str], overwrite: bool, parts: bool = False) -> "Target":
+        """`claim`, after checking that a table can be written in the format of the name's extension."""
         if not os.fspath(location).endswith(("/", os.sep)):
             writer_for(os.fspath(location))
         return cls.claim(location, overwrite, parts)
@@ -55,8 +63,9 @@ class Target:
         return str(self.parent / self.name)
 
     def write_table(self, table: pa.Table) -> list[str]:
-        """In the format of the name's extension. Returns notes on what that format changed."""
-        notes = writer_for(self.name)([table], table.schema, stream := io.BytesIO())
+        """Write in the format of the name's extension, and return notes on what that format changed."""
+        stream = io.BytesIO()
+        notes = writer_for(self.name)([table], table.schema, stream)
         self.write_bytes(stream.getvalue())
         return notes
 

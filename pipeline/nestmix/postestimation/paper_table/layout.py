@@ -18,14 +18,15 @@ from nestmix.results.levels_shown import base_levels, factor_label, shown_names
 from nestmix.results.plain_text import plain
 from nestmix.results.residual_view import described_residuals
 
-MOST_MODELS, MOST_DIGITS = 60, 10
+MOST_MODELS = 60
+MOST_DIGITS = 10
 _STARS = (0.05, 0.01, 0.001)
 _RATIOS = {"or": "odds ratios", "irr": "incidence-rate ratios", "eform": "exponentiated"}
 
 
 @dataclass(frozen=True)
 class Style:
-    """`labels` and `drop` take a row's label, or an estimate's name."""
+    """The options of a paper's table. `labels` and `drop` take a row's label, or an estimate's name."""
 
     display: Display = field(default_factory=Display)
     intervals: bool = False
@@ -59,7 +60,9 @@ class Cell:
     @property
     def below(self) -> str:
         inner = ", ".join(map(self.figure, self.spread))
-        return "" if not inner else f"({inner})" if len(self.spread) == 1 else f"[{inner}]"
+        if not inner:
+            return ""
+        return f"({inner})" if len(self.spread) == 1 else f"[{inner}]"
 
 
 @dataclass(frozen=True)
@@ -74,7 +77,7 @@ class Row:
 
 @dataclass(frozen=True)
 class Layout:
-    """Rules stand between the `sections`."""
+    """A whole table, ready for any format. Rules stand between the `sections`."""
 
     titles: list[str]
     sections: list[list[Row]]
@@ -83,18 +86,21 @@ class Layout:
 
 
 def lay_out(results: Sequence[tuple[str, Stored]], style: Style) -> Layout:
-    """A column for each fit: a result with `by` gives several."""
+    """Lay out the named results, with a column for each fit. A result with `by` gives several."""
     if type(style.digits) is not int or not 0 <= style.digits <= MOST_DIGITS:
         raise SpecError(f"The digits are a whole number from 0 to {MOST_DIGITS}, not {style.digits!r}.")
-    if not 1 <= (count := sum(stored.count for _, stored in results)) <= MOST_MODELS:
+    count = sum(stored.count for _, stored in results)
+    if not 1 <= count <= MOST_MODELS:
         raise SpecError(f"A table holds from 1 to {MOST_MODELS} fits, and these results have {count:,}.")
-    titles, views = [], []
+    titles = []
+    views = []
     for name, stored in results:
         style.display.check(stored.spec)
         for view in fit_views(stored):
             titles.append(_line(": ".join(filter(None, [name, heading(view)]))))
             views.append(view)
-    if len(levels := {style.display.level or view.spec.level for view in views}) > 1 and style.intervals:
+    levels = {style.display.level or view.spec.level for view in views}
+    if len(levels) > 1 and style.intervals:
         raise SpecError("The results have different confidence levels. Choose one with --level.")
     style = replace(style, display=replace(style.display, level=min(levels)))
     sections = [*_estimates(views, style), _facts(views)]
@@ -111,22 +117,25 @@ def _estimates(views: list[FitView], style: Style) -> list[list[Row]]:
     parts: list[dict[RowKey, list[Cell]]] = [{}, {}]
     names: dict[RowKey, set[str]] = {}
     places: dict[RowKey, int] = {}
-    display, models = style.display, []
+    display = style.display
+    models = []
     recoded = recoded_factors([view for view in views if not view.failed])
-    for position, view in ((at, view) for at, view in enumerate(views) if not view.failed):
+    for position, view in enumerate(views):
+        if view.failed:
+            continue
         level = (style.intervals and display.level) or view.spec.level
         shown = shown_estimates(view, display.metric, level, bool(display.exponentiate))
         short = shown_names(view, view.names)
-        keys = row_keys(view, [own.name for own in shown], recoded)
+        keys = row_keys(view, [estimate.name for estimate in shown], recoded)
         models.append(keys)
-        for key, own, row in zip(keys, shown, view.rows("estimates"), strict=True):
+        for key, estimate, row in zip(keys, shown, view.rows("estimates"), strict=True):
             cells = parts[row["kind"] not in TESTED_KINDS].setdefault(key, [Cell()] * len(views))
-            cells[position] = _cell(own, row["p_value"], style)
+            cells[position] = _cell(estimate, row["p_value"], style)
             places[key] = _place(row)
-            names.setdefault(key, set()).update((own.name, row["name"], short[row["name"]]))
+            names.setdefault(key, set()).update((estimate.name, row["name"], short[row["name"]]))
     labels = labels_of(list(names))
-    for key, own_names in names.items():
-        own_names.update((key.label, labels[key]))
+    for key, spellings in names.items():
+        spellings.update((key.label, labels[key]))
     dropped = {key for pattern in style.drop for key in _matching(pattern, names)}
     labels |= {key: new for old, new in style.labels.items() for key in _matching(old, names)}
     kept = sorted((key for key in in_row_order(models) if key not in dropped), key=places.__getitem__)
@@ -134,25 +143,27 @@ def _estimates(views: list[FitView], style: Style) -> list[list[Row]]:
 
 
 def _place(row: Mapping[str, Any]) -> int:
-    """Rows of one kind stay together, whichever model first has them."""
+    """The rank of a row in its section, so that rows of one kind stay together whichever model first has them."""
     if row["name"] == INTERCEPT:
         return 0
     return {"fixed": 1, "variance": 1, "covariance": 1, "cutpoint": 2}.get(row["kind"], 3)
 
 
 def _matching(pattern: str, names: Mapping[RowKey, set[str]]) -> list[RowKey]:
-    """Only * is a wildcard, since names hold brackets."""
+    """The rows that have a name which matches the pattern. Only * is a wildcard, since names hold brackets."""
     literal = pattern.replace("[", "[[]").replace("?", "[?]")
-    found = [key for key, own in names.items() if any(fnmatchcase(name, literal) for name in own)]
-    if not found:
+    keys = [key for key, spellings in names.items() if any(fnmatchcase(name, literal) for name in spellings)]
+    if not keys:
         raise SpecError(f"The table has no row '{pattern}'.{suggest(pattern, [key.label for key in names])}")
-    return found
+    return keys
 
 
 def _cell(shown: Shown, p_value: float | None, style: Style) -> Cell:
-    known, places = math.isfinite(shown.std_error), style.digits
+    known = math.isfinite(shown.std_error)
+    places = style.digits
     # A figure on a small scale gets more places, rather than be shown as 0.000 (0.000).
-    if 0 < (size := abs(shown.std_error if known else shown.estimate)) < 0.5 * 10.0**-places:
+    size = abs(shown.std_error if known else shown.estimate)
+    if 0 < size < 0.5 * 10.0**-places:
         places = 1 - math.floor(math.log10(size))
     stars = "*" * sum(p_value < bound for bound in _STARS) if style.stars and p_value is not None else ""
     spread = (shown.low, shown.high) if style.intervals else (shown.std_error,)
@@ -160,15 +171,19 @@ def _cell(shown: Shown, p_value: float | None, style: Style) -> Cell:
 
 
 def _facts(views: list[FitView]) -> list[Row]:
-    found = [dict(_facts_of(view)) for view in views]
-    labels = list(dict.fromkeys(label for own in found for label in own))
+    """The rows below the estimates: sample sizes, criteria and methods."""
+    by_fit = [dict(_facts_of(view)) for view in views]
+    labels = list(dict.fromkeys(label for facts in by_fit for label in facts))
     order = ("Response", "Model", "Observations", "Groups", "ICC", "Log", "AIC", "BIC")
-    labels.sort(key=lambda label: next((at for at, start in enumerate(order) if label.startswith(start)), len(order)))
-    return [Row(label, [own.get(label, Cell()) for own in found]) for label in labels]
+    labels.sort(
+        key=lambda label: next((rank for rank, start in enumerate(order) if label.startswith(start)), len(order))
+    )
+    return [Row(label, [facts.get(label, Cell()) for facts in by_fit]) for label in labels]
 
 
 def _facts_of(view: FitView) -> Iterator[tuple[str, Cell]]:
-    spec, fit = view.spec, view.statistics
+    spec = view.spec
+    fit = view.statistics
     if view.failed:
         yield "Status", Cell("failed")
         return
@@ -189,20 +204,28 @@ def _facts_of(view: FitView) -> Iterator[tuple[str, Cell]]:
         yield "Subpopulation", Cell(_line(spec.subpopulation))
     if spec.weights:
         yield "Weights", Cell(spec.weights.kind)
+    yield from _inference_facts(view)
+    if not fit["converged"] or fit["boundary"]:
+        yield "Status", Cell("boundary" if fit["converged"] else "NOT CONVERGED")
+
+
+def _inference_facts(view: FitView) -> Iterator[tuple[str, Cell]]:
+    """How the standard errors, tests and confidence intervals were found, where that is not the default."""
+    spec = view.spec
+    fit = view.statistics
     if spec.replicates:
-        failed = f", {fit['n_replicates_failed']:,} failed" * bool(fit["n_replicates_failed"])
+        failed = f", {fit['n_replicates_failed']:,} failed" if fit["n_replicates_failed"] else ""
         yield "Errors", Cell(f"{spec.replicates.method} ({fit['n_replicates']:,}{failed})")
     elif spec.robust:
         yield "Errors", Cell("CR2" if spec.vce.type == "cr2" else "robust")
-        yield from [("Clusters", _count(fit["n_clusters"]))] if fit["n_clusters"] else []
+        if fit["n_clusters"]:
+            yield "Clusters", _count(fit["n_clusters"])
     if spec.df != "none":
         yield "Degrees of freedom", Cell(spec.df if spec.df == "design" else spec.df.title())
     if spec.interval == "profile":
         yield "Intervals", Cell("profile, for variances" if spec.reml else "profile")
     if fit["n_plausible_values"]:
         yield "Plausible values", _count(fit["n_plausible_values"])
-    if not fit["converged"] or fit["boundary"]:
-        yield "Status", Cell("boundary" if fit["converged"] else "NOT CONVERGED")
 
 
 def _count(value: Any) -> Cell:
@@ -215,7 +238,8 @@ def _footnotes(views: list[FitView], titles: list[str], style: Style) -> Iterato
         kinds = {ratios_of(view.spec) for view in fitted.values()}
         others = any(row["kind"] != "fixed" for view in fitted.values() for row in view.rows("estimates"))
         ratios = _RATIOS[kinds.pop() if len(kinds) == 1 else exponentiate]
-        yield f"Coefficients are {ratios}{'; other parameters are not' * others}."
+        exception = "; other parameters are not" if others else ""
+        yield f"Coefficients are {ratios}{exception}."
     yield (
         f"{style.display.level:g}% confidence intervals in brackets."
         if style.intervals
@@ -223,30 +247,35 @@ def _footnotes(views: list[FitView], titles: list[str], style: Style) -> Iterato
     )
     kinds_of_interval = {title: _interval_kind(view) for title, view in fitted.items()} if style.intervals else {}
     for kind in dict.fromkeys(filter(None, kinds_of_interval.values())):
-        yield f"{kind} in {', '.join(title or 'this fit' for title, own in kinds_of_interval.items() if own == kind)}."
+        models = [title or "this fit" for title, used in kinds_of_interval.items() if used == kind]
+        yield f"{kind} in {', '.join(models)}."
     if style.stars:
         yield ", ".join(f"{'*' * count} p < {bound}" for count, bound in enumerate(_STARS, 1)) + "."
-    bases: dict[str, dict[str, list[str]]] = {}
-    for title, view in fitted.items():
-        for name, level in base_levels(view).items():
-            bases.setdefault(factor_label(name), {}).setdefault(level, []).append(title)
-    listed = [
-        f"{name} = {level}" + f" in {', '.join(where)}" * (len(own) > 1)
-        for name, own in bases.items()
-        for level, where in own.items()
-    ]
-    if listed:
-        yield f"Base level{'s' * (len(listed) > 1)}: {'; '.join(listed)}."
+    if bases := _bases_of(fitted):
+        yield f"Base {'levels' if len(bases) > 1 else 'level'}: {'; '.join(bases)}."
     fixed = {frozenset(column["name"] for column in view.entry["design"]["fixed"]) for view in fitted.values()}
     methods = {view.spec.reml for view in fitted.values() if view.statistics["aic"] is not None}
     if True in methods and len(fixed) + len(methods) > 2:
         yield "REML likelihoods, AIC and BIC compare only REML fits with the same fixed part."
 
 
+def _bases_of(fitted: Mapping[str, FitView]) -> list[str]:
+    """Each factor's base level, with the models' titles where they differ in it."""
+    bases: dict[str, dict[str, list[str]]] = {}
+    for title, view in fitted.items():
+        for name, level in base_levels(view).items():
+            bases.setdefault(factor_label(name), {}).setdefault(level, []).append(title)
+    return [
+        f"{name} = {level} in {', '.join(titles)}" if len(by_level) > 1 else f"{name} = {level}"
+        for name, by_level in bases.items()
+        for level, titles in by_level.items()
+    ]
+
+
 def _interval_kind(view: FitView) -> str | None:
     spec = view.spec
     if spec.interval == "profile":
-        return "Profile-likelihood intervals" + " for the variances" * spec.reml
+        return "Profile-likelihood intervals for the variances" if spec.reml else "Profile-likelihood intervals"
     if spec.replicates and spec.replicates.interval != "normal":
         return f"{'Bias-corrected' if spec.replicates.interval == 'bc' else 'Percentile'} intervals"
     return None

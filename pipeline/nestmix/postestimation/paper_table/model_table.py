@@ -28,17 +28,19 @@ class ModelTable:
         self._layout = layout
 
     def text(self, kind: str = "txt") -> str:
-        """As txt, md, tex, html or csv."""
+        """The table as txt, md, tex, html or csv."""
         if kind not in _TEXTS:
             raise SpecError(f"As text, a table is {', '.join(_TEXTS)}, not '{kind}'.")
         return _TEXTS[kind](self._layout)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """In the format of the name's extension; with none, as text."""
-        kind = {"": "txt", "htm": "html"}.get(suffix := suffix_of(path), suffix)
+        """Write the table in the format of the name's extension; with none, as text."""
+        suffix = suffix_of(path)
+        kind = {"": "txt", "htm": "html"}.get(suffix, suffix)
         if kind not in _TEXTS | _FILES:
             raise SpecError(f"Models cannot be written as .{kind}. End the name in .{', .'.join(_TEXTS | _FILES)}.")
-        target, text = Target.claim(path, overwrite), "" if kind in _FILES else self.text(kind) + "\n"
+        target = Target.claim(path, overwrite)
+        text = "" if kind in _FILES else self.text(kind) + "\n"
         # Excel takes CSV for UTF-8 only after a byte-order mark.
         encoding = "utf-8-sig" if kind == "csv" and not text.isascii() else "utf-8"
         target.write_bytes(_FILES[kind](self._layout) if kind in _FILES else text.encode(encoding))
@@ -51,7 +53,7 @@ class ModelTable:
 
 
 def headings(results: Sequence[Stored], names: Sequence[str] | None) -> list[tuple[str, Stored]]:
-    """Without names, the results' folders; or, where those do not tell them apart, numbers."""
+    """Each result with its heading: the given name; or its folder's; or, where those are not distinct, a number."""
     if names is None:
         names = [str(stored.folder or "").rstrip("/").rpartition("/")[2] for stored in results]
         if len(results) == 1 and results[0].manifest["by_columns"]:

@@ -12,22 +12,30 @@ from nestmix.postestimation.paper_table.layout import MOST_DIGITS, Cell, Layout
 from nestmix.postestimation.paper_table.text_formats import lines_of, section_starts
 
 # In points: a character of the table's font, the padding of a cell, and a page's text upright and on its side.
-_CHARACTER, _PADDING, _UPRIGHT, _SIDEWAYS = 5.4, 14, 468, 648
+_CHARACTER = 5.4
+_PADDING = 14
+_UPRIGHT = 468
+_SIDEWAYS = 648
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def as_word(layout: Layout) -> bytes:
     docx = import_extra("docx", "tables", "Writing a Word file")
-    points, sections = docx.shared.Pt, lines_of(layout)
+    points = docx.shared.Pt
+    sections = lines_of(layout)
     lines = [["", *layout.titles], *itertools.chain(*sections)]
     document = docx.Document()
     document.core_properties.author = document.core_properties.comments = ""
-    normal, page = document.styles["Normal"], document.sections[0]
-    normal.font.name, normal.font.size = "Times New Roman", points(10)
-    normal.paragraph_format.space_after, normal.paragraph_format.line_spacing = points(1), 1
+    normal = document.styles["Normal"]
+    page = document.sections[0]
+    normal.font.name = "Times New Roman"
+    normal.font.size = points(10)
+    normal.paragraph_format.space_after = points(1)
+    normal.paragraph_format.line_spacing = 1
     page.left_margin = page.right_margin = points(72)
     widths = [min(max(map(len, column)), 45) * _CHARACTER + _PADDING for column in zip(*lines, strict=True)]
-    if sideways := sum(widths) > 1.15 * _UPRIGHT:
+    sideways = sum(widths) > 1.15 * _UPRIGHT
+    if sideways:
         page.orientation = docx.enum.section.WD_ORIENT.LANDSCAPE
         page.page_width, page.page_height = page.page_height, page.page_width
     widths = [points(width * min((_SIDEWAYS if sideways else _UPRIGHT) / sum(widths), 1)) for width in widths]
@@ -35,9 +43,8 @@ def as_word(layout: Layout) -> bytes:
     table.autofit = False
     for column, width in zip(table.columns, widths, strict=True):
         column.width = width
-    rules = {0: ("top", 10), len(lines) - 1: ("bottom", 10)} | {
-        at + 1: ("top", 4) for at in (0, *section_starts(sections))
-    }
+    rules = {0: ("top", 10), len(lines) - 1: ("bottom", 10)}
+    rules |= {start + 1: ("top", 4) for start in (0, *section_starts(sections))}
     for number, line in enumerate(lines):
         row = table.add_row()
         if not number:
@@ -53,26 +60,29 @@ def as_word(layout: Layout) -> bytes:
     notes = document.add_paragraph()
     notes.paragraph_format.space_before = points(4)
     notes.add_run(_storable(" ".join(layout.footnotes))).font.size = points(9)
-    document.save(stream := io.BytesIO())
+    stream = io.BytesIO()
+    document.save(stream)
     return stream.getvalue()
 
 
 def _storable(text: str) -> str:
-    """With the replacement character for each one that XML forbids."""
+    """The text, with the replacement character for each one that XML forbids."""
     return _NOT_IN_XML.sub("\ufffd", text)
 
 
 def _rule(docx: Any, cell: Any, side: str, eighths: int) -> None:
-    """python-docx has no interface for borders."""
+    """Draw a border of so many eighths of a point on one side of a cell. python-docx has no interface for it."""
     border = f'<w:tcBorders {docx.oxml.ns.nsdecls("w")}><w:{side} w:val="single" w:sz="{eighths}"/></w:tcBorders>'
     cell._tc.get_or_add_tcPr().append(docx.oxml.parse_xml(border))
 
 
 def as_workbook(layout: Layout) -> bytes:
-    """Estimates and errors are numbers with all their digits. Their formats supply the stars and the parentheses."""
-    library, stream = workbook_library(), io.BytesIO()
+    """The table as an Excel file. Figures are numbers with all their digits; formats supply stars and parentheses."""
+    library = workbook_library()
+    stream = io.BytesIO()
     with library.Workbook(stream, {"in_memory": True}) as workbook:
-        sheet, number = workbook.add_worksheet("Models"), 0
+        sheet = workbook.add_worksheet("Models")
+        number = 0
 
         def write(label: str, entries: list[tuple[str | float, str]], **rule: int) -> None:
             nonlocal number
@@ -105,10 +115,15 @@ def _digits(cell: Cell) -> str:
 
 
 def _above(cell: Cell) -> tuple[str | float, str]:
+    """The value and the number format of a cell's first line."""
     if cell.value is None or not math.isfinite(cell.value):
         return cell.above, "@"
-    return cell.value, "#,##0" if cell.text else _digits(cell) + f'"{cell.stars}"' * bool(cell.stars)
+    if cell.text:
+        return cell.value, "#,##0"
+    stars = f'"{cell.stars}"' if cell.stars else ""
+    return cell.value, _digits(cell) + stars
 
 
 def _below(cell: Cell) -> tuple[str | float, str]:
+    """The value and the number format of a cell's second line."""
     return (cell.spread[0], f'"("{_digits(cell)}")"') if len(cell.spread) == 1 else (cell.below, "@")

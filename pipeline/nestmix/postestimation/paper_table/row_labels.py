@@ -15,7 +15,9 @@ Column = Mapping[str, Any]
 
 @dataclass(frozen=True)
 class RowKey:
-    """Coefficients that are measured against other `bases`, or `at` other levels, get rows of their own.
+    """What estimates must have in common to share a row.
+
+    Coefficients that are measured against other `bases`, or `at` other levels, get rows of their own.
 
     Rows of one `term` stay together.
     """
@@ -36,7 +38,12 @@ def _origins(view: FitView) -> dict[str, str]:
     """Where each factor's contrasts are all zero: at its base level, or else on average over its levels."""
     design = view.entry["design"]
     columns = [*design["fixed"], *design.get("inflation", {}).get("columns", ())]
-    averaged = {item["variable"] for column in columns for item in column["product"] if item["coding"] is not None}
+    averaged = {
+        multiplicand["variable"]
+        for column in columns
+        for multiplicand in column["product"]
+        if multiplicand["coding"] is not None
+    }
     origins = {name: f"the mean over {factor_label(name)}" for name in averaged}
     for name, level in base_levels(view).items():
         origins[name] = level if level[:1].isalpha() else f"{factor_label(name)} = {level}"
@@ -44,24 +51,27 @@ def _origins(view: FitView) -> dict[str, str]:
 
 
 def row_keys(view: FitView, names: list[str], recoded: Collection[str]) -> list[RowKey]:
-    """For the estimates, under these names of theirs."""
-    design, bases, short = view.entry["design"], base_levels(view), shown_names(view, names)
+    """The row of each estimate. `names` are the estimates' names as shown, and `recoded` is `recoded_factors`."""
+    design = view.entry["design"]
+    bases = base_levels(view)
+    short = shown_names(view, names)
     origins = {name: origin for name, origin in _origins(view).items() if factor_label(name) in recoded}
     inflation = design.get("inflation", {}).get("columns", ())
     held_at = _held_at(design["fixed"], design["variables"], origins)
-    held_at |= {PREFIX + name: at for name, at in _held_at(inflation, design["variables"], origins).items()}
+    held_at |= {PREFIX + name: levels for name, levels in _held_at(inflation, design["variables"], origins).items()}
     columns = {column["name"]: column for column in design["fixed"]}
     keys = []
     for name, row in zip(names, view.rows("estimates"), strict=True):
         places = {factor: name.find(f"{factor}[T.") for factor in bases}
         against = tuple(bases[factor] for factor in sorted(bases, key=places.__getitem__) if places[factor] >= 0)
         # Cutpoints play the intercept's part.
-        at = held_at.get(INTERCEPT if row["kind"] == "cutpoint" else name, ())
-        label, term = short[name], short[name]
+        levels = held_at.get(INTERCEPT if row["kind"] == "cutpoint" else name, ())
+        label = short[name]
+        term = short[name]
         if column := columns.get(name):
             label = _column_label(column, design["variables"]) or label
-            term = ":".join(factor_label(item["variable"]) for item in column["product"])
-        keys.append(RowKey(label, against, at, term))
+            term = ":".join(factor_label(multiplicand["variable"]) for multiplicand in column["product"])
+        keys.append(RowKey(label, against, levels, term))
     counts = Counter(keys)
     return [key if counts[key] == 1 else RowKey(name, term=key.term) for key, name in zip(keys, names, strict=True)]
 
@@ -80,24 +90,25 @@ def _held_at(
 
 
 def _contrasted(column: Column, variables: Mapping[str, Any]) -> set[str]:
-    """Its variables, but for a factor that has a column for every level, and so stands in for the intercept."""
+    """A column's variables, but for a factor that has a column for every level and so stands in for the intercept."""
     return {
-        item["variable"]
-        for item in column["product"]
-        if item["index"] is None
-        or variables[item["variable"]]["levels"] is None
-        or f"{item['variable']}[T." in column["name"]
+        multiplicand["variable"]
+        for multiplicand in column["product"]
+        if multiplicand["index"] is None
+        or variables[multiplicand["variable"]]["levels"] is None
+        or f"{multiplicand['variable']}[T." in column["name"]
     }
 
 
 def _column_label(column: Column, variables: Mapping[str, Any]) -> str | None:
-    """`track: general × escs`. A spline's column, or a contrast other than of one level, keeps its name."""
+    """A label such as `track: general × escs`; None for a spline's column, or a contrast other than of one level."""
     parts = []
-    for item in column["product"]:
-        name, index = item["variable"], item["index"]
+    for multiplicand in column["product"]:
+        name = multiplicand["variable"]
+        index = multiplicand["index"]
         if variables[name]["levels"] is not None and index is not None:
             parts.append(f"{factor_label(name)}: {level_label(variables[name], index)}")
-        elif index is None and item["coding"] is None:
+        elif index is None and multiplicand["coding"] is None:
             parts.append(name)
         else:
             return None
@@ -105,7 +116,7 @@ def _column_label(column: Column, variables: Mapping[str, Any]) -> str | None:
 
 
 def labels_of(keys: list[RowKey]) -> dict[RowKey, str]:
-    """A base or a level is named where it tells two rows apart."""
+    """Each row's label. A base or a level is named where it tells two rows apart."""
     bases: dict[str, set[tuple[str, ...]]] = {}
     for key in keys:
         bases.setdefault(key.label, set()).add(key.bases)
@@ -119,7 +130,10 @@ def labels_of(keys: list[RowKey]) -> dict[RowKey, str]:
 
 
 def in_row_order(models: Sequence[Sequence[RowKey]]) -> list[RowKey]:
-    """Terms come as the models first have them, and a level that a later model adds takes its place in its term."""
+    """The rows of all the models in one order.
+
+    Terms come as the models first have them, and a level that a later model adds takes its place in its term.
+    """
     terms: dict[str, list[RowKey]] = {}
     placed: set[RowKey] = set()
     for keys in models:

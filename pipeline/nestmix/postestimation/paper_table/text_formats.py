@@ -41,22 +41,20 @@ def lines_of(
     text: Callable[[str], str] = str,
     figure: Callable[[str], str] = str,
 ) -> list[Lines]:
-    """By section. An estimate takes two lines."""
+    """The table's lines, by section. An estimate takes two. `text` and `figure` escape labels and numbers."""
 
     def above(cell: Cell) -> str:
         return text(cell.text) if cell.text else figure(cell.above)
 
-    return [
-        [
-            line
-            for row in rows
-            for line in (
-                [text(row.label), *map(above, row.cells)],
-                *[["", *(figure(cell.below) for cell in row.cells)]] * row.has_spread,
-            )
-        ]
-        for rows in layout.sections
-    ]
+    sections = []
+    for rows in layout.sections:
+        lines = []
+        for row in rows:
+            lines.append([text(row.label), *map(above, row.cells)])
+            if row.has_spread:
+                lines.append(["", *(figure(cell.below) for cell in row.cells)])
+        sections.append(lines)
+    return sections
 
 
 def section_starts(sections: list[Lines]) -> list[int]:
@@ -69,7 +67,7 @@ def _set(sections: list[Lines], titles: list[str], kind: str) -> str:
 
 
 def as_text(layout: Layout, room: int = sys.maxsize) -> str:
-    """Stars and closing brackets hang to the right of the digits."""
+    """The table as plain text, at most `room` wide. Stars and closing brackets hang to the right of the digits."""
     hang = 3 if layout.style.stars else 1
 
     def hung(cell: str) -> str:
@@ -77,8 +75,8 @@ def as_text(layout: Layout, room: int = sys.maxsize) -> str:
 
     blank = [[""] * (len(layout.titles) + 1)]
     lines = [line for section in lines_of(layout, figure=hung) for line in blank + section][1:]
-    ends = {cell.text for rows in layout.sections for row in rows for cell in row.cells if cell.text}
-    lines = [[line[0], *(cell + " " * hang * (cell in ends) for cell in line[1:])] for line in lines]
+    texts = {cell.text for rows in layout.sections for row in rows for cell in row.cells if cell.text}
+    lines = [[line[0], *(cell + " " * hang if cell in texts else cell for cell in line[1:])] for line in lines]
     grid = Grid(["", *(title + " " * hang for title in layout.titles)], lines)
     return "\n".join([grid.text(room), "", *(wrapped(note, room) for note in layout.footnotes)])
 
@@ -97,8 +95,8 @@ def _latex_text(text: str) -> str:
 
 def _latex_figure(figure: str) -> str:
     number = re.sub(r"e([-+])0*(\d+)", r"\\times10^{\1\2}", figure.rstrip("*")).replace("{+", "{")
-    stars = rf"\rlap{{$^{{{'*' * figure.count('*')}}}$}}" * ("*" in figure)
-    return f"${number}${stars}" * bool(figure)
+    stars = rf"\rlap{{$^{{{'*' * figure.count('*')}}}$}}" if "*" in figure else ""
+    return f"${number}${stars}" if figure else ""
 
 
 def as_latex(layout: Layout) -> str:
@@ -145,24 +143,26 @@ def as_page(layout: Layout) -> str:
 
 
 def as_csv(layout: Layout) -> str:
-    """One line a row, and one figure a field: a spreadsheet would read (0.5) as a negative number."""
+    """The table as CSV, with one figure to a field: a spreadsheet would read (0.5) as a negative number."""
     style = layout.style
     spread = ["conf_low", "conf_high"] if style.intervals else ["std_error"]
-    parts = ["", *(f" {name}" for name in (*spread, *["stars"] * style.stars))]
+    parts = ["", *(f" {name}" for name in spread)]
+    if style.stars:
+        parts.append(" stars")
 
     def fields(cell: Cell) -> list[str]:
-        figures = [cell.figure(own) for own in (cell.value, *cell.spread) if own is not None] or [cell.text]
-        return [
-            *(own * (own != ".") for own in figures),
-            *[""] * (1 + len(spread) - len(figures)),
-            *[cell.stars] * style.stars,
-        ]
+        figures = [cell.figure(value) for value in (cell.value, *cell.spread) if value is not None] or [cell.text]
+        texts = ["" if figure == "." else figure for figure in figures]
+        texts += [""] * (1 + len(spread) - len(figures))
+        if style.stars:
+            texts.append(cell.stars)
+        return texts
 
     lines = [["term", *(title + part for title in layout.titles for part in parts)]]
     lines += [[row.label, *itertools.chain(*map(fields, row.cells))] for rows in layout.sections for row in rows]
     notes = " ".join(note for note in layout.footnotes if not note.startswith("Standard errors"))
-    lines += [[notes.replace(" in brackets", ""), *[""] * (len(lines[0]) - 1)]] * bool(notes)
-    csv.writer(stream := io.StringIO(), lineterminator="\n").writerows(
-        inert(pa.array(line)).to_pylist() for line in lines
-    )
+    if notes:
+        lines.append([notes.replace(" in brackets", ""), *[""] * (len(lines[0]) - 1)])
+    stream = io.StringIO()
+    csv.writer(stream, lineterminator="\n").writerows(inert(pa.array(line)).to_pylist() for line in lines)
     return stream.getvalue().rstrip("\n")

@@ -18,7 +18,8 @@ from nestmix.spec.schema import OBSERVATION, Spec
 
 def trees_to_read(spec: Spec, needed: set[str], conditional: bool, offset: bool, separated: bool) -> list[ast.expr]:
     """The part of the model that these statistics of single rows read."""
-    formula, predicts = parse_formula(spec.formula), bool(needed)
+    formula = parse_formula(spec.formula)
+    predicts = bool(needed)
     variables = [*formula.fixed.variables, *inflation_terms(spec).variables] if predicts or separated else []
     columns = [spec.offset, spec.exposure] if predicts and offset else []
     if conditional or ("marginal" in needed and not spec.linear):
@@ -33,7 +34,7 @@ def trees_to_read(spec: Spec, needed: set[str], conditional: bool, offset: bool,
 
 
 def in_input_order(executor: Executor, tables: Parts[pa.Table], rows: int) -> Parts[pa.Table]:
-    """Lags deal the rows out by panel; this brings them back."""
+    """The rows in the order of the input, after lags have dealt them out by panel."""
     return lazy(_sorted, executor.shuffle(_by_position, tables, len(tables), -(-rows // len(tables)), len(tables)))
 
 

@@ -30,7 +30,9 @@ from nestmix.shards.tree import sort_into_tree
 from nestmix.spec.schema import Residuals
 
 NORMALIZED = "normalized"
-STANDARDIZED, _PIECE, _PLACE = "\0standardized", "\0piece", "\0place"
+STANDARDIZED = "\0standardized"
+_PIECE = "\0piece"
+_PLACE = "\0place"
 
 
 @dataclass(frozen=True)
@@ -43,9 +45,11 @@ class Structures:
 
     @classmethod
     def of(cls, views: Sequence[FitView], statistics: set[str]) -> "Structures | None":
-        """None unless the statistics need one."""
-        by_fit = {view.index: saved for view in views if (saved := SavedResiduals.of(view))}
-        if not (by_fit and (spec := views[0].spec.residuals) and statistics.intersection(SCALED)):
+        """The structures of these fits; None unless the statistics need one."""
+        saved_by_fit = {view.index: SavedResiduals.of(view) for view in views}
+        by_fit = {index: saved for index, saved in saved_by_fit.items() if saved}
+        spec = views[0].spec.residuals
+        if not (by_fit and spec and statistics.intersection(SCALED)):
             return None
         whitening = NORMALIZED in statistics and spec.correlated
         if whitening and any(saved.lost for saved in by_fit.values()):
@@ -54,7 +58,7 @@ class Structures:
 
     @property
     def notes(self) -> list[str]:
-        """On times that were sorted as text, which need not be the order in which they came."""
+        """Notes on times that were sorted as text, which need not be the order in which they came."""
         orders = {saved.part.times.values for saved in self.by_fit.values() if saved.part.times and self.whitening}
         return [
             f"The residuals are normalized in the order {', '.join(map(str, order))}. If that is not the order of "
@@ -69,7 +73,7 @@ class Structures:
 
     @property
     def columns(self) -> list[str]:
-        """Those that give a row its variance and, for whitening, its place in its series."""
+        """The columns that give a row its variance and, for whitening, its place in its series."""
         timed = self.whitening or next(iter(self.by_fit.values())).part.times
         names = [*(self.keys if self.whitening else ()), self.spec.time if timed else None, self.spec.by]
         return list(dict.fromkeys(filter(None, names)))
@@ -77,8 +81,10 @@ class Structures:
     def deviations(self, fit: int, table: pa.Table) -> Floats:
         """Each row's residual standard deviation; NaN where one of the `columns` is missing."""
         saved = self.by_fit[fit]
-        part, deviations = saved.part, np.full(table.num_rows, np.nan)
-        by, times = level_codes(table, self.spec.by, part.by), level_codes(table, self.spec.time, part.times)
+        part = saved.part
+        deviations = np.full(table.num_rows, np.nan)
+        by = level_codes(table, self.spec.by, part.by)
+        times = level_codes(table, self.spec.time, part.times)
         for name in self.columns:
             by[to_numpy(table[name].is_null(nan_is_null=True))] = -1
         every = np.arange(len(part.times.values) if part.times else 1, dtype=np.float64)
@@ -87,6 +93,7 @@ class Structures:
         return deviations
 
     def series(self, table: pa.Table, standardized: Floats) -> pa.Table:
+        """The few columns that whitening needs, with the standardized residuals."""
         return with_column(table.select([*self.columns, FIT]), STANDARDIZED, standardized)
 
 
@@ -100,33 +107,38 @@ class Whitened:
 
 
 def by_series(executor: Executor, tables: Parts[pa.Table], structures: Structures) -> Parts[pa.Table]:
-    """The tables are those of `Structures.series`. Rows without a residual are left out."""
-    numbered, count = zipped(tables, spread(range(len(tables)))), len(tables)
+    """Shuffle the tables of `Structures.series` so that each series is whole. Rows without a residual are left out."""
+    numbered = zipped(tables, spread(range(len(tables))))
+    count = len(tables)
     return lazy(concatenate, executor.shuffle(_dealt, numbered, count, structures.keys, count))
 
 
 def normalized(executor: Executor, tables: Parts[pa.Table], structures: Structures) -> Parts[pa.Table]:
-    """For each of the tables, what `filled` takes."""
+    """For each of the tables, its normalized residuals with their row numbers, as `filled` takes them."""
     series = by_series(executor, tables, structures)
     return lazy(concatenate, executor.shuffle(_sent_back, series, len(tables), structures, len(tables)))
 
 
-def filled(found: pa.Table, rows: int) -> Floats:
+def filled(residuals: pa.Table, rows: int) -> Floats:
+    """The normalized residuals of one piece in the order of its rows, with NaN for a row that has none."""
     values = np.full(rows, np.nan)
-    values[to_numpy(found[_PLACE])] = to_floats(found[NORMALIZED])
+    values[to_numpy(residuals[_PLACE])] = to_floats(residuals[NORMALIZED])
     return values
 
 
 def whiten_series(table: pa.Table, structures: Structures) -> Iterator[Whitened]:
-    """A·e, with A the inverse of the Cholesky factor of each series' covariance."""
+    """For each fit, the normalized residuals L⁻¹e, where L is the Cholesky factor of a series' covariance."""
     if structures.spec.time is None:
         table = table.sort_by([(_PIECE, "ascending"), (_PLACE, "ascending")])
     for fit, rows in rows_by_fit(table):
-        saved, spec = structures.by_fit[fit], structures.spec
-        own, tree = sort_into_tree(table.take(rows), [saved.keys])
-        occasions = Occasions.of(own, tree.starts[-1], spec, saved.part.times, saved.part.by)
-        occasions.check(own, spec, saved.keys)
-        if (size := int(cut(occasions, saved.part.processes[0])[1].max())) > (limit := largest_block(saved.part)):
+        saved = structures.by_fit[fit]
+        spec = structures.spec
+        sorted_rows, tree = sort_into_tree(table.take(rows), [saved.keys])
+        occasions = Occasions.of(sorted_rows, tree.starts[-1], spec, saved.part.times, saved.part.by)
+        occasions.check(sorted_rows, spec, saved.keys)
+        size = int(cut(occasions, saved.part.processes[0])[1].max())
+        limit = largest_block(saved.part)
+        if size > limit:
             raise DataError(f"{size:,} rows of one group would share a covariance matrix; the limit is {limit:,}.")
         try:
             patterns = patterns_at(blocks_of(occasions, saved.part), saved.part, saved.psis)
@@ -135,11 +147,12 @@ def whiten_series(table: pa.Table, structures: Structures) -> Iterator[Whitened]
                 "The estimates give no valid covariance matrix for the times of some group in these data, so its "
                 "residuals cannot be normalized. 'standardized' needs none."
             ) from None
-        residuals = to_floats(own[STANDARDIZED]) * structures.deviations(fit, own)
-        yield Whitened(own, occasions, whitened(patterns, residuals[occasions.order][None])[0])
+        residuals = to_floats(sorted_rows[STANDARDIZED]) * structures.deviations(fit, sorted_rows)
+        yield Whitened(sorted_rows, occasions, whitened(patterns, residuals[occasions.order][None])[0])
 
 
 def _dealt(numbered: tuple[pa.Table, int], keys: tuple[str, ...], count: int) -> list[pa.Table]:
+    """Mark each row with its piece and its place there, and split the rows by a hash of their series."""
     table, piece = numbered
     table = with_column(with_column(table, _PLACE, np.arange(table.num_rows)), _PIECE, np.full(table.num_rows, piece))
     table = table.filter(pa.array(np.isfinite(to_floats(table[STANDARDIZED]))))
@@ -147,10 +160,10 @@ def _dealt(numbered: tuple[pa.Table, int], keys: tuple[str, ...], count: int) ->
 
 
 def _sent_back(table: pa.Table, structures: Structures, count: int) -> list[pa.Table]:
-    found = [with_column(table.select([_PIECE, _PLACE])[:0], NORMALIZED, np.zeros(0))]
-    for own in whiten_series(table, structures):
-        found.append(
-            with_column(own.table.select([_PIECE, _PLACE]).take(own.occasions.order), NORMALIZED, own.normalized)
-        )
-    whole = concatenate(found)
+    """Whiten whole series, and split the residuals by the piece that each row came from."""
+    tables = [with_column(table.select([_PIECE, _PLACE])[:0], NORMALIZED, np.zeros(0))]
+    for series in whiten_series(table, structures):
+        addresses = series.table.select([_PIECE, _PLACE]).take(series.occasions.order)
+        tables.append(with_column(addresses, NORMALIZED, series.normalized))
+    whole = concatenate(tables)
     return split_rows(whole, to_numpy(whole[_PIECE]), count)

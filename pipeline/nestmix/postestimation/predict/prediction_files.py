@@ -12,7 +12,8 @@ from nestmix.execution.parts import Parts, identity, spread, total, zipped
 from nestmix.postestimation.output.answer import Answer, table_from
 from nestmix.postestimation.output.table_files import write_parquet, writer_for
 from nestmix.postestimation.output.targets import Target
-from nestmix.postestimation.predict.predictions import Predicted, counted_notes
+from nestmix.postestimation.predict.predictions import Predicted
+from nestmix.postestimation.predict.row_notes import counted_notes
 from nestmix.results.folder import Folder
 from nestmix.shards.census import Spread
 from nestmix.shards.shuffle import concatenate
@@ -27,17 +28,19 @@ class _Tally:
 
 
 def gathered(executor: Executor, pieces: Parts[Predicted]) -> Answer:
+    """Compute the pieces, and return them as one table."""
     done = executor.map(identity, pieces)
-    return Answer(concatenate([own.table for own in done]), counted_notes(total(own.counts for own in done)))
+    return Answer(concatenate([piece.table for piece in done]), counted_notes(total(piece.counts for piece in done)))
 
 
 def written(executor: Executor, pieces: Parts[Predicted], target: Target, carried: int) -> Answer:
-    """The answer summarizes each column after the first `carried`."""
+    """Have the workers write the pieces, and return a summary of each column after the first `carried`."""
     names = [f"part-{number:06d}.parquet" for number in range(len(pieces))]
     notes: list[str] = []
     with target.staging() as staged:
         if len(names) == 1 and not target.of_parts and writer_for(target.name) is write_parquet:
-            names, parts = [target.name], staged
+            names = [target.name]
+            parts = staged
         else:
             parts = staged / "parts"
         tally = executor.reduce(_write, zipped(pieces, spread(names)), parts, carried)
@@ -60,13 +63,13 @@ def written(executor: Executor, pieces: Parts[Predicted], target: Target, carrie
 def _write(named: tuple[Predicted, str], folder: Folder, carried: int) -> _Tally:
     piece, name = named
     folder.write_table(name, piece.table)
-    columns = {own: to_floats(piece.table[own]) for own in piece.table.schema.names[carried:]}
-    spreads = {own: Spread.of(values[~np.isnan(values)]) for own, values in columns.items()}
+    columns = {column: to_floats(piece.table[column]) for column in piece.table.schema.names[carried:]}
+    spreads = {column: Spread.of(values[~np.isnan(values)]) for column, values in columns.items()}
     return _Tally(piece.table.num_rows, spreads, piece.counts)
 
 
 def _join_files(names: list[str], parts: Folder, file: Folder) -> list[str]:
-    """For Parquet and CSV, one part is in memory at a time."""
+    """Join the parts into one file, and return the writer's notes. Parquet and CSV hold one part at a time."""
     filesystem, path = locate(file.location)
     schema = parts.read_table(names[0]).schema
     try:
@@ -77,9 +80,9 @@ def _join_files(names: list[str], parts: Folder, file: Folder) -> list[str]:
 
 
 def _summary(tally: _Tally) -> pa.Table:
-    counts = np.array([round(own.count) for own in tally.spreads.values()])
+    counts = np.array([round(summary.count) for summary in tally.spreads.values()])
     sums, squares, least, greatest = np.array(
-        [(own.sum, own.squares, own.least, own.greatest) for own in tally.spreads.values()]
+        [(summary.sum, summary.squares, summary.least, summary.greatest) for summary in tally.spreads.values()]
     ).T
     with np.errstate(all="ignore"):
         figures = {

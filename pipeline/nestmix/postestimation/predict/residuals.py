@@ -27,6 +27,7 @@ class Predicted:
 
 @np.errstate(all="ignore")
 def residuals(kind: str, fit: SavedFit, rows: Predicted) -> Floats:
+    """The residuals (rows) of one kind among RESIDUALS, given the rows' linear predictors."""
     y = rows.y
     mu: Floats = means(fit, rows.eta, [], rows.logits)[0] * rows.trials
     if kind == "residual":
@@ -53,7 +54,10 @@ def residuals(kind: str, fit: SavedFit, rows: Predicted) -> Floats:
 
 
 def _half_deviance(fit: SavedFit, rows: Predicted) -> Floats:
-    """The saturated model has no sure zeros. It gives a zero the probability 1, so the counts' gain is −log f(0)."""
+    """Each row's log likelihood in the saturated model, less that in the fit.
+
+    The saturated model has no structural zeros. It gives a zero the probability 1, so the counts' gain is −log f(0).
+    """
     gains = saturated_gains(fit.family, rows.y, rows.trials, rows.eta, fit.auxiliary)
     if not fit.spec.zero_inflation:
         return gains
@@ -61,13 +65,17 @@ def _half_deviance(fit: SavedFit, rows: Predicted) -> Floats:
 
 
 def _gamma(kind: str, ratio: Floats) -> Floats:
+    """Pearson, deviance or Anscombe residuals for V = μ², from the ratio y/μ."""
     if kind == "deviance":
         return _signed_root(ratio - 1, ratio - 1 - np.log(ratio))
     return ratio - 1 if kind == "pearson" else 3 * (np.cbrt(ratio) - 1)
 
 
 def _counts(kind: str, y: Floats, mu: Floats, bend: Floats) -> Floats:
-    """For V = μ(1 + bend·μ): binomial if bend is −1/trials, Poisson at zero, and negative binomial above."""
+    """Pearson, deviance or Anscombe residuals for V = μ(1 + bend·μ).
+
+    That is binomial if `bend` is −1/trials, Poisson at zero, and negative binomial above.
+    """
     variance = mu * (1 + bend * mu)
     if kind == "deviance":
         rest = np.maximum(1 + bend * y, 0)

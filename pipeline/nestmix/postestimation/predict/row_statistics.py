@@ -37,12 +37,13 @@ class RowExpression:
 
     @classmethod
     def parse(cls, name: str, text: str, names: Sequence[str]) -> "RowExpression":
+        """Parse a user's expression, with a symbol in place of each `_b[name]`. `names` are those of the estimates."""
         spellings = spellings_of(names)
         known = "|".join(map(re.escape, sorted(spellings, key=len, reverse=True)))
         written = re.sub(rf"\b_b\[({known})\]", lambda match: f"_b{names.index(spellings[match[1]])}_", text)
         if unknown := re.search(r"\b_b\[([^\]]*)", written):
             raise SpecError(f"In {text!r}, '{unknown[1]}' is not a parameter of the model.{suggest(unknown[1], names)}")
-        used = {f"_b{index}_": own for index, own in enumerate(names) if f"_b{index}_" in written}
+        used = {f"_b{index}_": parameter for index, parameter in enumerate(names) if f"_b{index}_" in written}
         return cls(name, expressions.parse(written), used)
 
     @property
@@ -55,7 +56,9 @@ class RowExpression:
 
 
 class RowStatistics:
-    """Each figure is worked out when first asked for, so the table needs only the columns that those read.
+    """The predictions, residuals and effects of some rows.
+
+    Each figure is worked out when first asked for, so the table needs only the columns that those read.
 
     Under a residual structure, `deviations` are the rows' standard deviations.
     """
@@ -63,10 +66,15 @@ class RowStatistics:
     def __init__(
         self, fit: SavedFit, table: pa.Table, conditional: bool, offset: bool, deviations: Floats | None = None
     ) -> None:
-        self._fit, self._table, self._conditional, self._offset = fit, table, conditional, offset
-        self._frame, self._deviations = fit.frame(table), deviations
+        self._fit = fit
+        self._table = table
+        self._conditional = conditional
+        self._offset = offset
+        self._frame = fit.frame(table)
+        self._deviations = deviations
 
     def columns(self, statistic: str, groups: Sequence[str]) -> dict[str, Floats]:
+        """The output columns of one statistic, by name. `groups` are the groupings of 'reffects' and 'reses'."""
         fit = self._fit
         match statistic:
             case "xb":
@@ -87,7 +95,9 @@ class RowStatistics:
         return {statistic: self._residuals(statistic)}
 
     def expression(self, asked: RowExpression) -> dict[str, Floats]:
-        fit, table = self._fit, self._table
+        """An expression's value and delta-method standard error; nothing if this fit lacks one of its parameters."""
+        fit = self._fit
+        table = self._table
         if not set(asked.parameters.values()) <= set(fit.names):
             return {}
         symbols = {
@@ -164,11 +174,15 @@ class RowStatistics:
 
     def _outcomes(self, statistic: str, values: Floats) -> dict[str, Floats]:
         if self._fit.categories:
-            return {f"{statistic}_{name}": own for name, own in zip(self._fit.categories, values, strict=True)}
+            return {
+                f"{statistic}_{name}": probability
+                for name, probability in zip(self._fit.categories, values, strict=True)
+            }
         return {statistic: values[0] * self._trials}
 
     def _residuals(self, kind: str) -> Floats:
-        spec, y = self._fit.spec, response_of(self._frame, self._fit.spec)
+        spec = self._fit.spec
+        y = response_of(self._frame, self._fit.spec)
         y = np.where(self._fit.family.outside(y, self._trials), np.nan, y)
         if self._deviations is not None and kind in SCALED:
             values: Floats = (y - self._eta) / self._deviations
@@ -191,6 +205,7 @@ class RowStatistics:
         return columns
 
     def _effect(self, group: str, keys: Sequence[str], term: str, figure: str, if_new: float) -> Floats:
+        """Each row's BLUP or its standard error; `if_new` in a group of which the fit knows nothing."""
         unseen = np.full(self._table.num_rows, if_new)
         if (known := self.in_known_group(group)).any():
             unseen[known] = to_floats(self._table[unseen_column(group, figure)])[known]
@@ -201,6 +216,7 @@ class RowStatistics:
         return to_floats(self._table[effect_column(group, term, figure)])
 
     def _keyless(self, keys: Sequence[str]) -> Mask:
+        """Which rows have a missing key, and so belong to no group."""
         lacking = np.zeros(self._table.num_rows, bool)
         for key in keys:
             lacking |= to_numpy(self._table[key].is_null(nan_is_null=True))

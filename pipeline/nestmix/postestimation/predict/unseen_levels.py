@@ -22,7 +22,10 @@ _HALVINGS = 80
 
 @dataclass(frozen=True)
 class _Levels:
-    """By fit: the variance of a level's effect, and the covariance of two. `alone` says that errors can be given."""
+    """An exchangeable factor. `moments` has, by fit, the variance of a level's effect and the covariance of two.
+
+    `alone` says that it is the only random term of a linear model, so that standard errors can be given.
+    """
 
     group: str
     keys: Keys
@@ -36,45 +39,51 @@ def unseen_column(group: str, figure: str = "estimate") -> str:
 
 def unseen_levels(views: Sequence[FitView], groups: Collection[str]) -> list[GroupValues]:
     """For each exchangeable factor among the groupings, a row for each group that holds levels of it."""
-    spec, fits = views[0].spec, {view.index: SavedFit.of(view) for view in views}
-    found = []
+    spec = views[0].spec
+    fits = {view.index: SavedFit.of(view) for view in views}
+    values = []
     for block, declared in zip(views[0].entry["blocks"], random_blocks(spec), strict=True):
-        group, names = block["effects"], (block["parameters"][0][0], block["between_levels"])
-        if names[1] and group in groups:
-            moments = {index: (fit.value(names[0]), fit.value(names[1])) for index, fit in fits.items()}
+        group = block["effects"]
+        variance = block["parameters"][0][0]
+        covariance = block["between_levels"]
+        if covariance and group in groups:
+            moments = {index: (fit.value(variance), fit.value(covariance)) for index, fit in fits.items()}
             alone = spec.linear and len(views[0].entry["blocks"]) == 1 and not spec.plausible_values
             levels = _Levels(group, tuple(declared.keys), moments, alone)
             tables = lazy(_by_group, saved_files(views, "effects", group), levels)
-            found.append(GroupValues((FIT, *levels.keys), tables, group_count(views, group), 2))
-    return found
+            values.append(GroupValues((FIT, *levels.keys), tables, group_count(views, group), 2))
+    return values
 
 
 @np.errstate(all="ignore")
 def _by_group(table: pa.Table, levels: _Levels) -> pa.Table:
+    """For each group, the BLUP of an unseen level and its standard error, from the BLUPs of the seen levels."""
     keyed = table.select([FIT, *key_column_names(levels.keys)]).rename_columns([FIT, *levels.keys])
     codes, count = encode(keyed, keyed.schema.names)
     groups = keyed.take(first_rows(codes, count))
     variance, shared = np.reshape([levels.moments[index] for index in to_numpy(groups[FIT])], (-1, 2)).T
-    seen, sums = np.bincount(codes), np.bincount(codes, to_floats(table["estimate"]))
+    seen = np.bincount(codes)
+    sums = np.bincount(codes, to_floats(table["estimate"]))
     of_sum = variance + (seen - 1) * shared
     estimates = np.where(of_sum > 1e-12 * variance, shared / of_sum * sums, 0.0)
-    own = np.maximum(variance - shared, 0)
-    errors = np.sqrt(own + _shared_variance(to_floats(table["std_error"]) ** 2, codes, own, shared))
+    specific = np.maximum(variance - shared, 0)
+    errors = np.sqrt(specific + _shared_variance(to_floats(table["std_error"]) ** 2, codes, specific, shared))
     errors = np.where((shared == 0) | (levels.alone & (shared > 0)), errors, np.nan)
     groups = groups.append_column(unseen_column(levels.group), pa.array(estimates))
     return groups.append_column(unseen_column(levels.group, "std_error"), pa.array(errors))
 
 
-def _shared_variance(posterior: Floats, codes: Ints, own: Floats, shared: Floats) -> Floats:
-    """t, the conditional variance of the part that a group's levels share, from their own conditional variances.
+def _shared_variance(posterior: Floats, codes: Ints, specific: Floats, shared: Floats) -> Floats:
+    """The conditional variance t (groups) of the part that a group's levels share, by bisection.
 
-    If the data leave a level the share r of its prior, its variance is own·r + t·r², and 1/t = 1/shared + Σ(1 − r)/own.
-    This holds in a linear model with no other effects, and has one root below `shared`.
+    `posterior` has the levels' conditional variances and `codes` their groups. A level's prior variance is `specific` +
+    `shared`. If the data leave it the share r of its prior, its conditional variance is specific·r + t·r², and 1/t =
+    1/shared + Σ(1 − r)/specific. This holds in a linear model with no other effects, and has one root below `shared`.
     """
-    low, high = np.zeros(len(own)), np.maximum(shared, 0)
+    low, high = np.zeros(len(specific)), np.maximum(shared, 0)
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
-        left = 2 * posterior / (own[codes] + np.sqrt(own[codes] ** 2 + 4 * middle[codes] * posterior))
-        above = middle * (own + shared * np.bincount(codes, 1 - left)) > shared * own
+        retained = 2 * posterior / (specific[codes] + np.sqrt(specific[codes] ** 2 + 4 * middle[codes] * posterior))
+        above = middle * (specific + shared * np.bincount(codes, 1 - retained)) > shared * specific
         low, high = np.where(above, low, middle), np.where(above, middle, high)
     return high

@@ -11,7 +11,7 @@ from nestmix.errors import DataError, NestmixError
 from nestmix.execution.executor import Executor
 from nestmix.inference.distributions import critical_value
 from nestmix.postestimation.output import plots
-from nestmix.postestimation.output.answer import about
+from nestmix.postestimation.output.answer import note_for
 from nestmix.postestimation.output.printing import grid_of, matrix_grids
 from nestmix.postestimation.report.autocorrelation import autocorrelations
 from nestmix.postestimation.report.plot_samples import Thinned, thinned_effects, thinned_residuals
@@ -28,7 +28,10 @@ from nestmix.spec.schema import Spec
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_FITS, _MOST_LISTED, _MOST_COEFFICIENTS, _MOST_PANELS = 12, 500, 60, 12
+_MOST_FITS = 12
+_MOST_LISTED = 500
+_MOST_COEFFICIENTS = 60
+_MOST_PANELS = 12
 _MOST_FILES = 5
 _PAGE = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
@@ -75,7 +78,8 @@ def report(
     executor: Executor, stored: Stored, data: Any, display: Display, shards: int | None = None
 ) -> tuple[str, list[str]]:
     """The page, and notes on what it lacks. Without `data`, residuals come from the fit's own if they can be read."""
-    spec, views = stored.spec, fit_views(stored)
+    spec = stored.spec
+    views = fit_views(stored)
     writer = _Writer(executor, data, display, shards, [])
     body = [tag("h1", title(spec)), tag("code", spec.formula), html_table(_inputs(spec))]
     if len(views) > 1:
@@ -94,51 +98,59 @@ def report(
 
 def figures(executor: Executor, stored: Stored, data: Any, display: Display) -> tuple[dict[str, "Figure"], list[str]]:
     """The report's plots by name, and notes on those that are lacking."""
-    views, writer = fit_views(stored), _Writer(executor, data, display, None, [])
+    views = fit_views(stored)
+    writer = _Writer(executor, data, display, None, [])
     if len(views) > _MOST_FITS:
         writer.lacking(f"Of {len(views):,} fits, the first {_MOST_FITS} are plotted.")
     with plots.styled():
-        found = {
-            about(view, part.name): part.figure
+        by_name = {
+            note_for(view, part.name): part.figure
             for view in views[:_MOST_FITS]
             for part in writer.fit(view)
             if isinstance(part, _Plot)
         }
-    return found, list(dict.fromkeys(writer.notes))
+    return by_name, list(dict.fromkeys(writer.notes))
 
 
 def _inputs(spec: Spec) -> Grid:
     """What was fitted, beyond the formula."""
     more = len(spec.data) - _MOST_FILES
-    rows = [("Data", ", ".join(spec.data[:_MOST_FILES]) + f" and {more:,} more" * (more > 0) or "a data frame")]
+    files = ", ".join(spec.data[:_MOST_FILES])
+    if more > 0:
+        files += f" and {more:,} more"
+    rows = [("Data", files or "a data frame")]
     rows += [(name, text) for name, text in (("Rows", spec.where), ("Subpopulation", spec.subpopulation)) if text]
-    rows += [("Derived", "; ".join(f"{name} = {text}" for name, text in spec.derive.items()))] * bool(spec.derive)
-    rows += [("Random part", ", ".join(block.group for block in spec.random))] * bool(spec.random)
+    if spec.derive:
+        rows.append(("Derived", "; ".join(f"{name} = {text}" for name, text in spec.derive.items())))
+    if spec.random:
+        rows.append(("Random part", ", ".join(block.group for block in spec.random)))
     if weights := spec.weights:
         details = [weights.kind, ", ".join(f"{column} for {level}" for level, column in weights.columns.items())]
-        details += [] if weights.conditional is None else ["conditional" if weights.conditional else "unconditional"]
-        rows.append(("Weights", "; ".join(details + [f"scaled by {weights.scale}"] * (weights.scale != "none"))))
+        if weights.conditional is not None:
+            details.append("conditional" if weights.conditional else "unconditional")
+        if weights.scale != "none":
+            details.append(f"scaled by {weights.scale}")
+        rows.append(("Weights", "; ".join(details)))
     else:
         rows.append(("Weights", "none"))
     if columns := spec.replicates and spec.replicates.columns:
         rows.append(("Replicate weights", columns if isinstance(columns, str) else f"{columns[0]} to {columns[-1]}"))
     design = spec.replicates or spec.vce
     rows += [(name, column) for name, column in (("Clusters", design.cluster), ("Strata", design.strata)) if column]
-    rows += [(f"Values of {name}", ", ".join(own)) for name, own in spec.plausible_values.items()]
+    rows += [(f"Values of {name}", ", ".join(value_columns)) for name, value_columns in spec.plausible_values.items()]
     return Grid(["", ""], rows, left=2)
 
 
 def _extent(sample: Thinned, unit: str) -> str:
-    whole = len(sample.table) == sample.count
-    return (
-        f"All {sample.count:,} {unit}."
-        if whole
-        else f"A sample of {len(sample.table):,} of the {sample.count:,} {unit}."
-    )
+    if len(sample.table) == sample.count:
+        return f"All {sample.count:,} {unit}."
+    return f"A sample of {len(sample.table):,} of the {sample.count:,} {unit}."
 
 
 @dataclass(frozen=True)
 class _Writer:
+    """Writes each fit's part of the page, and gathers in `notes` what had to be left out."""
+
     executor: Executor
     data: Any
     display: Display
@@ -146,6 +158,7 @@ class _Writer:
     notes: list[str]
 
     def lacking(self, note: str) -> str:
+        """Record a note on what the page lacks, and return it as a paragraph."""
         self.notes.append(note)
         return tag("p", note)
 
@@ -176,7 +189,8 @@ class _Writer:
     def _effects(self, view: FitView, level: float) -> Parts:
         correlated = bool(view.spec.residuals and view.spec.residuals.correlated)
         if correlated or any(len(block["terms"]) > 1 for block in view.entry["blocks"]):
-            yield tag("p", f"Correlations between the effects{', and the residuals,' * correlated} of one group:")
+            subject = "the effects, and the residuals," if correlated else "the effects"
+            yield tag("p", f"Correlations between {subject} of one group:")
             yield from map(html_table, matrix_grids(random_matrices(view, None, True).table))
         if view.entry["blocks"] and not view.spec.effects:
             yield self.lacking("The fit saved no random effects, so they and the residuals are not plotted.")
@@ -187,10 +201,10 @@ class _Writer:
                 yield self.lacking(f"The first {_MOST_PANELS} of the {len(samples)} terms of '{group}' are plotted.")
             for term, sample in list(samples.items())[:_MOST_PANELS]:
                 names = [" / ".join(str(row[key]) for key in keys) for row in sample.table.to_pylist()]
-                reach = critical_value(level, np.inf) * to_floats(sample.table["std_error"])
+                half_widths = critical_value(level, np.inf) * to_floats(sample.table["std_error"])
                 yield _Plot(
                     f"effects of {term}|{group}",
-                    plots.effects(f"{term} | {group}", names, to_floats(sample.table["estimate"]), reach),
+                    plots.effects(f"{term} | {group}", names, to_floats(sample.table["estimate"]), half_widths),
                     f"Predicted effects of {term} for {group}, with {level:g}% intervals that take the "
                     f"estimates as known. Normal effects lie near the line. {_extent(sample, 'groups')}",
                 )
@@ -209,9 +223,8 @@ class _Writer:
                 yield self.lacking(f"The residuals are not plotted, for want of the fit's data. {error}")
                 return
             caption = f"Residuals given the predicted effects. {_extent(sample, 'rows')}"
-            caption += " Those of a discrete response lie in bands, even where the model is right." * (
-                not spec.continuous
-            )
+            if not spec.continuous:
+                caption += " Those of a discrete response lie in bands, even where the model is right."
             yield _Plot(
                 "residuals",
                 plots.residuals(kind, to_floats(sample.table["mu"]), to_floats(sample.table[kind])),
@@ -238,12 +251,14 @@ class _Writer:
 def _coefficients(view: FitView, display: Display, level: float) -> Parts:
     slopes = [index for index, column in enumerate(view.entry["design"]["fixed"]) if column["product"]]
     if chosen := slopes[:_MOST_COEFFICIENTS]:
-        ratios, short = bool(display.exponentiate), shown_names(view, view.names)
+        ratios = bool(display.exponentiate)
+        short = shown_names(view, view.names)
         shown = shown_estimates(view, "variance", level, ratios)
-        ends = np.array([(shown[at].estimate, shown[at].low, shown[at].high) for at in chosen]).T
+        ends = np.array([(shown[slope].estimate, shown[slope].low, shown[slope].high) for slope in chosen]).T
         caption = f"Estimates with {level:g}% intervals, each in its own units, without the intercept."
-        caption += f" The first {len(chosen)} of {len(slopes):,}." * (chosen != slopes)
-        names = [short[view.names[at]] for at in chosen]
+        if chosen != slopes:
+            caption += f" The first {len(chosen)} of {len(slopes):,}."
+        names = [short[view.names[slope]] for slope in chosen]
         yield _Plot("coefficients", plots.coefficients(names, ends, display.coefficient, ratios), caption)
 
 
@@ -262,17 +277,19 @@ def _sample(view: FitView) -> Parts:
 def _replicates(view: FitView) -> Parts:
     good = (view.column("converged", "replicates") == 1) & (view.column("replicate", "replicates") > 0)
     draws = view.column("estimate", "replicates")[good].reshape(-1, len(view.names))
-    varying = [at for at, own in enumerate(draws.T) if len(own) and np.ptp(own) > 1e-9 * np.abs(own).max()]
+    varying = [
+        index for index, values in enumerate(draws.T) if len(values) and np.ptp(values) > 1e-9 * np.abs(values).max()
+    ]
     if len(varying) and view.spec.replicates:
-        shown = {view.names[at]: (view.column("estimate")[at], draws[:, at]) for at in varying[:_MOST_PANELS]}
+        shown = {
+            view.names[index]: (view.column("estimate")[index], draws[:, index]) for index in varying[:_MOST_PANELS]
+        }
         caption = f"The {len(draws):,} replicate fits that converged; the line is the estimate."
         if view.spec.replicates.method not in ("bootstrap", "parametric"):
             caption += " This method scales their spread to give the errors."
-        yield _Plot(
-            "replicates",
-            plots.replicates(shown),
-            caption + f" The first {len(shown)} parameters." * (len(shown) < len(varying)),
-        )
+        if len(shown) < len(varying):
+            caption += f" The first {len(shown)} parameters."
+        yield _Plot("replicates", plots.replicates(shown), caption)
 
 
 def _convergence(view: FitView) -> Parts:

@@ -8,7 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from nestmix.execution.executor import Executor
-from nestmix.postestimation.predict.predictions import SAMPLE, Predicted, Request, predictions
+from nestmix.postestimation.predict.predictions import SAMPLE, Predicted, predictions
+from nestmix.postestimation.predict.request import Request
 from nestmix.postestimation.saved.saved_effects import FIT, saved_files
 from nestmix.results.fit_view import FitView
 from nestmix.results.table_columns import key_column_names
@@ -50,7 +51,7 @@ def _by_term(table: pa.Table, keys: list[str]) -> dict[str, Thinned]:
 
 
 def thinned_residuals(executor: Executor, view: FitView, data: Any, kind: str, shards: int | None) -> Thinned:
-    """Of the estimation sample, with the columns `mu` and `kind`."""
+    """A sample of the estimation sample's rows, with the columns `mu` and `kind`."""
     request = Request(["mu", kind, SAMPLE], sample_only=True)
     return executor.reduce(_with_residual, predictions(executor, [view], data, request, shards)[0], kind)
 

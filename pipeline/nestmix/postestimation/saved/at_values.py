@@ -15,7 +15,7 @@ import pyarrow as pa
 from nestmix.arrays import Floats
 from nestmix.design.columns import Column, FrozenVariable, Value
 from nestmix.errors import SpecError, suggest
-from nestmix.evaluator import Evaluator, number_codes, with_column
+from nestmix.evaluator import Evaluator, column_named, number_codes, with_column
 from nestmix.postestimation.saved.new_data import centred_columns, columns_in, raw_column, replaced_columns
 from nestmix.postestimation.saved.saved_fit import SavedFit
 from nestmix.shards.derived_columns import Derivation, lags_in
@@ -30,9 +30,7 @@ _STEPPED = {"ifelse", "floor", "ceil", "trunc", "round", "sign", "missing", "yea
 
 def key_of(name: str, variable: FrozenVariable) -> str:
     """The column that a factor is made of; or, if it is made of an expression, its own name."""
-    tree = variable.tree
-    inner = tree.args[0] if isinstance(tree, ast.Call) and expressions.function_of(tree) == "C" else tree
-    return inner.id if isinstance(inner, ast.Name) else name
+    return column_named(variable.tree) or name
 
 
 def _check_count(count: int) -> None:
@@ -42,7 +40,11 @@ def _check_count(count: int) -> None:
 
 @dataclass(frozen=True)
 class Settable:
-    """The inputs of a fit's prediction. `random` and `inflation` say whether those terms' covariates are among them."""
+    """The inputs of a fit's prediction, which `--at` and `--dydx` can set.
+
+    `random` and `inflation` say whether the covariates of the random part and of the zero inflation are among them. A
+    *key* names one input: a column, or a factor that is made of an expression.
+    """
 
     fit: SavedFit
     random: bool
@@ -51,13 +53,22 @@ class Settable:
     @cached_property
     def variables(self) -> dict[str, FrozenVariable]:
         design = self.fit.design
-        columns = [*self.fit.columns, *(column for block in design.random if self.random for column in block)]
-        columns += self.fit.inflation_columns if self.inflation else ()
-        return {item.variable: design.variables[item.variable] for column in columns for item in column.product}
+        columns = [*self.fit.columns]
+        if self.random:
+            columns += [column for block in design.random for column in block]
+        if self.inflation:
+            columns += self.fit.inflation_columns
+        return {
+            multiplicand.variable: design.variables[multiplicand.variable]
+            for column in columns
+            for multiplicand in column.product
+        }
 
     @cached_property
     def factors(self) -> dict[str, FrozenVariable]:
-        return {key_of(name, own): own for name, own in self.variables.items() if own.levels is not None}
+        return {
+            key_of(name, variable): variable for name, variable in self.variables.items() if variable.levels is not None
+        }
 
     @cached_property
     def offsets(self) -> list[str]:
@@ -77,25 +88,25 @@ class Settable:
 
     @cached_property
     def replaced(self) -> set[str]:
-        """A value for one of these is in the data's units, and goes through `derive`. A factor's is a level."""
+        """The columns that `derive` overwrites, other than factors. They are set in the data's units."""
         return replaced_columns(self.derivation) - set(self.factors)
 
     def upstream(self, names: Iterable[str]) -> set[str]:
         """The names, and all that they are derived from."""
-        found = set(names)
+        sources = set(names)
         for name, text in reversed(self.derivation.derive):
-            if name in found:
-                found.update(expressions.columns_of(expressions.parse(text)))
-        return found
+            if name in sources:
+                sources.update(expressions.columns_of(expressions.parse(text)))
+        return sources
 
     def reads(self, columns: Iterable[Column]) -> set[str]:
         """Every column and factor that these design columns depend on."""
-        names = {item.variable for column in columns for item in column.product}
+        names = {multiplicand.variable for column in columns for multiplicand in column.product}
         keys = {key_of(name, self.variables[name]) for name in names}
         return self.upstream(columns_in([self.variables[name].tree for name in names])) | (keys & set(self.factors))
 
     def key(self, name: str) -> str:
-        """A user's name for an input: a column, or a factor as the formula has it."""
+        """The key of the input that a user names: a column, or a factor as the formula has it."""
         if name in self.variables and self.variables[name].levels is not None:
             return key_of(name, self.variables[name])
         if name not in self.inputs:
@@ -117,39 +128,49 @@ class Settable:
         return [dict(zip(choices, values, strict=True)) for values in itertools.product(*choices.values())]
 
     def shown(self, key: str, value: Value) -> Value:
+        """A factor level's label, or else the value itself."""
         factor = self.factors.get(key)
-        return (
-            factor.level_names[factor.levels.index(value)] if factor and factor.levels and factor.level_names else value
-        )
+        if factor and factor.levels and factor.level_names:
+            return factor.level_names[factor.levels.index(value)]
+        return value
 
     def labels(self, settings: Sequence[Setting]) -> pa.Table:
-        return pa.table({key: [self.shown(key, own[key]) for own in settings] for key in settings[0]})
+        """A table of the settings, one to a row, as they are shown."""
+        return pa.table({key: [self.shown(key, setting[key]) for setting in settings] for key in settings[0]})
 
     def _values(self, key: str, given: Any) -> list[Value]:
+        """The distinct values that a user gave for one input, checked."""
         if isinstance(given, Sized) and not isinstance(given, str) and getattr(given, "ndim", None) != 0:
             _check_count(len(given))
-        values = [self._value(key, item) for item in np.atleast_1d(np.array(given, object))]
+        values = [self._value(key, entry) for entry in np.atleast_1d(np.array(given, object))]
         if not values or len({isinstance(value, str) for value in values}) > 1:
             raise SpecError(f"'{key}' needs one or more values, all numbers or all text, not {given!r}.")
         return list(dict.fromkeys(values))
 
-    def _value(self, key: str, item: Any) -> Value:
+    def _value(self, key: str, given: Any) -> Value:
+        """What a user's value stands for: a factor's level, the code of a value label, a number or text."""
         try:
-            number = float(item)
+            number = float(given)
         except (TypeError, ValueError):
             number = None
         if factor := self.factors.get(key):
-            levels, names = factor.levels or (), factor.level_names or ()
-            found = [level for level, name in zip(levels, names, strict=True) if name == str(item)]
-            if not (found := found or [level for level in levels if level in (item, number)]):
-                raise SpecError(f"'{key}' has no level {str(item)!r} in the model.{suggest(str(item), names)}")
-            return found[0]
+            levels = factor.levels or ()
+            names = factor.level_names or ()
+            matches = [level for level, name in zip(levels, names, strict=True) if name == str(given)]
+            matches = matches or [level for level in levels if level in (given, number)]
+            if not matches:
+                raise SpecError(f"'{key}' has no level {str(given)!r} in the model.{suggest(str(given), names)}")
+            return matches[0]
         codes = number_codes(self.fit.design.labels.get(key, {}))
-        return float(codes[item]) if item in codes else str(item) if number is None else number
+        if given in codes:
+            return float(codes[given])
+        return str(given) if number is None else number
 
     def rederived(self, keys: Collection[str]) -> list[tuple[str, ast.expr]]:
         """The steps of `derive` that must be repeated when these columns are set."""
-        changed, raw, steps = set(keys), self.replaced.intersection(keys), []
+        changed = set(keys)
+        raw = self.replaced.intersection(keys)
+        steps = []
         for position, (name, text) in enumerate(self.derivation.derive):
             tree = expressions.parse(text)
             reads = set(expressions.columns_of(tree))
@@ -170,9 +191,11 @@ class Settable:
         return steps
 
     def check_smooth(self, key: str) -> None:
+        """Refuse a marginal effect of `key` if the prediction is a step function of it."""
         steps = self.rederived([key])
         changed = {key, *(name for name, _ in steps)}
-        for node in (node for tree in (*self.trees, *(tree for _, tree in steps)) for node in expressions.walk(tree)):
+        trees = [*self.trees, *(tree for _, tree in steps)]
+        for node in itertools.chain.from_iterable(map(expressions.walk, trees)):
             stepped = (
                 isinstance(node, ast.Compare | ast.BoolOp)
                 or isinstance(getattr(node, "op", None), ast.Mod | ast.FloorDiv | ast.Not)
@@ -188,15 +211,19 @@ class Settable:
     def values_of(self, key: str, table: pa.Table, setting: Setting) -> Floats:
         """A covariate in rows with the setting, in the units in which it is set."""
         if key not in self.replaced:
-            return Evaluator(self.applied(table, setting, self.upstream([key]))[1]).quantities(ast.Name(key))
-        return Evaluator(self.applied(table, setting, ())[1]).quantities(
-            ast.Name(key if key in setting else raw_column(key))
-        )
+            _, rows = self.applied(table, setting, self.upstream([key]))
+            return Evaluator(rows).quantities(ast.Name(key))
+        _, rows = self.applied(table, setting, ())
+        return Evaluator(rows).quantities(ast.Name(key if key in setting else raw_column(key)))
 
     def applied(
         self, table: pa.Table, setting: Setting, needed: Collection[str] | None = None
     ) -> tuple[SavedFit, pa.Table]:
-        """The table with the setting, and a fit that reads a set factor from its column, whatever made it before."""
+        """Apply a setting to the rows, and return the fit that reads them together with the new table.
+
+        That fit takes a set factor from its column, whatever expression made it before. Of the derived columns, only
+        the `needed` ones are recomputed; all of them by default.
+        """
         design = self.fit.design
         for key, value in setting.items():
             column = value if np.ndim(value) else pa.repeat(value, table.num_rows)
@@ -207,7 +234,9 @@ class Settable:
         for name, tree in self.rederived(setting):
             if needed is None or name in needed:
                 table = with_column(table, name, Evaluator(table, design.labels).column(tree))
-        freed = {
-            name: replace(own, expression=f"Q({name!r})") for name, own in design.variables.items() if name in setting
+        read_from_column = {
+            name: replace(variable, expression=f"Q({name!r})")
+            for name, variable in design.variables.items()
+            if name in setting
         }
-        return replace(self.fit, design=replace(design, variables=design.variables | freed)), table
+        return replace(self.fit, design=replace(design, variables=design.variables | read_from_column)), table

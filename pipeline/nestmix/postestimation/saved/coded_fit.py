@@ -23,21 +23,24 @@ _STAND_IN = Column("\0cells", "")
 
 
 def with_codes(fit: SavedFit, named: Collection[str] = ()) -> SavedFit:
-    """The fit for work on rows. The `named` coefficients stay parameters of their own."""
-    columns, count = fit.columns, len(fit.beta)
-    free = [at for at, column in enumerate(columns) if column.name not in named]
-    layout = CodedColumns.of(fit.design, [columns[at] for at in free])
+    """The fit with its large factors as codes, if it has any. The `named` coefficients stay separate parameters."""
+    columns = fit.columns
+    n_fixed = len(fit.beta)
+    codable = [index for index, column in enumerate(columns) if column.name not in named]
+    codable_columns = [columns[index] for index in codable]
+    layout = CodedColumns.of(fit.design, codable_columns)
     if not layout.terms:
         return fit
-    own = sparse.coo_array(layout.contrasts(fit.design, [columns[at] for at in free]))
-    contrasts = sparse.csc_array((own.data, (own.row, np.array(free)[own.col])), (layout.size, len(columns)))
-    dense = np.delete(np.arange(len(columns)), [free[at] for at in layout.coded])
-    places = np.concatenate([dense[dense < count], np.arange(count, len(fit.names))])
-    fixed = (_STAND_IN, *(columns[at] for at in dense[dense < count]))
-    omitted = tuple(columns[at] for at in dense[dense >= count])
+    entries = sparse.coo_array(layout.contrasts(fit.design, codable_columns))
+    entry_columns = np.array(codable)[entries.col]
+    contrasts = sparse.csc_array((entries.data, (entries.row, entry_columns)), (layout.size, len(columns)))
+    dense = np.delete(np.arange(len(columns)), [codable[index] for index in layout.coded])
+    places = np.concatenate([dense[dense < n_fixed], np.arange(n_fixed, len(fit.names))])
+    fixed = (_STAND_IN, *(columns[index] for index in dense[dense < n_fixed]))
+    omitted = tuple(columns[index] for index in dense[dense >= n_fixed])
     narrowed: dict[str, Any] = {
         "design": replace(fit.design, fixed=fixed, omitted=omitted),
-        "names": [_STAND_IN.name, *(fit.names[at] for at in places)],
+        "names": [_STAND_IN.name, *(fit.names[index] for index in places)],
         "values": np.append(0.0, fit.values[places]),
         "covariance": np.pad(fit.covariance[np.ix_(places, places)], (1, 0)),
     }
@@ -46,7 +49,11 @@ def with_codes(fit: SavedFit, named: Collection[str] = ()) -> SavedFit:
 
 @dataclass(frozen=True, kw_only=True)
 class CodedFit(SavedFit):
-    """`contrasts` is (cells, the whole fit's columns), among which the `dense` lie. `places` are the parameters'."""
+    """A fit whose first parameter stands in for all the coefficients of the large factors.
+
+    `contrasts` (cells, columns of `whole`) turns a row's cells into its design columns. `dense` indexes the columns of
+    `whole` that are not coded, and `places` the parameters of `whole` that this fit keeps.
+    """
 
     whole: SavedFit
     layout: CodedColumns
@@ -59,7 +66,8 @@ class CodedFit(SavedFit):
         return self.whole.drops_collinear
 
     def predictors(self, frame: Frame, random: bool, offset: bool = True) -> Predictors:
-        rows, cells = super().predictors(frame, random, offset), self.layout.rows(frame)
+        rows = super().predictors(frame, random, offset)
+        cells = self.layout.rows(frame)
         return replace(rows, offset=rows.offset + cells.times(self._by_parameter @ self.whole.values), cells=cells)
 
     def undetermined_rows(self, rows: Predictors, less: Predictors | None = None) -> Mask:
@@ -71,16 +79,24 @@ class CodedFit(SavedFit):
         return np.asarray((excess > 0).sum(axis=1) > 0)
 
     def errors(self, slopes: Floats, rows: Predictors) -> Floats:
-        """With the stand-in's slope s and the others g: g′Cg + 2s·u′(A·C)g + s²·u′(A·C·A′)u."""
+        """Delta-method standard errors (rows), from the derivatives `slopes` (leading parameters, rows).
+
+        The variance is g′Cg + 2s·u′(A·C)g + s²·u′(A·C·A′)u. Here s is the derivative by the stand-in, g holds the
+        others, u is the row's cells, A is `_by_parameter` and C is the covariance of the estimates.
+        """
         assert rows.cells
-        (beside, within, spreads, unknown), own = self._cell_covariances, self.covariance[: len(slopes), : len(slopes)]
-        sizes, known = replace(rows.cells, values=np.abs(rows.cells.values)), np.nan_to_num(own)
-        variances = np.einsum("pf,pf->f", known @ slopes, slopes) + slopes[0] ** 2 * rows.cells.quadratic(within)
-        for slope, covariances in zip(slopes[1:], beside, strict=False):
-            variances += 2 * slopes[0] * slope * rows.cells.times(covariances)
-        reach = np.sqrt(np.abs(np.diag(known))) @ np.abs(slopes) + np.abs(slopes[0]) * sizes.times(spreads)
-        lacking = uses_unknown(slopes, own) | (slopes[0] * sizes.times(unknown) != 0)
-        return errors_above_rounding(variances, reach, lacking)
+        with_dense, between_cells, error_bounds, unknown_cells = self._cell_covariances
+        covariance = self.covariance[: len(slopes), : len(slopes)]
+        known = np.nan_to_num(covariance)
+        by_stand_in = slopes[0]
+        variances = np.einsum("pf,pf->f", known @ slopes, slopes)
+        variances += by_stand_in**2 * rows.cells.quadratic(between_cells)
+        for slope, covariances in zip(slopes[1:], with_dense, strict=False):
+            variances += 2 * by_stand_in * slope * rows.cells.times(covariances)
+        sizes = replace(rows.cells, values=np.abs(rows.cells.values))
+        bound = np.sqrt(np.abs(np.diag(known))) @ np.abs(slopes) + np.abs(by_stand_in) * sizes.times(error_bounds)
+        unknown = uses_unknown(slopes, covariance) | (by_stand_in * sizes.times(unknown_cells) != 0)
+        return errors_above_rounding(variances, bound, unknown)
 
     def widened(self, sums: Floats, by_cell: Floats) -> Floats:
         wide = np.zeros((len(sums), 1 + len(self.whole.names)))
@@ -90,22 +106,30 @@ class CodedFit(SavedFit):
 
     @cached_property
     def _by_parameter(self) -> sparse.csr_array:
-        """A (cells, the whole fit's parameters)"""
+        """The matrix A (cells, parameters of `whole`) that turns the estimates into the cells' effects."""
         count = len(self.whole.beta)
         return sparse.csr_array(self.contrasts[:, :count] @ sparse.eye_array(count, len(self.whole.names)))
 
     @cached_property
     def _cell_covariances(self) -> tuple[Floats, Floats, Floats, Floats]:
-        """Of the cells' effects: with the other parameters, with each other, their errors' bound, and unknown ones."""
-        contrasts, known = self._by_parameter, np.nan_to_num(self.whole.covariance)
-        beside, unknown = contrasts @ known, np.isnan(np.diag(self.whole.covariance)).astype(np.float64)
-        spreads = abs(contrasts) @ np.sqrt(np.abs(np.diag(known)))
-        return beside[:, self.places].T, np.ascontiguousarray(contrasts @ beside.T), spreads, abs(contrasts) @ unknown
+        """The sampling covariances of the cells' effects, in the four forms that `errors` needs.
+
+        These are the covariances with the kept parameters (places, cells), those with each other (cells, cells), an
+        upper bound on each standard error, and a weight that is not zero where a standard error is unknown.
+        """
+        contrasts = self._by_parameter
+        known = np.nan_to_num(self.whole.covariance)
+        with_estimates = contrasts @ known
+        unknown = np.isnan(np.diag(self.whole.covariance)).astype(np.float64)
+        bounds = abs(contrasts) @ np.sqrt(np.abs(np.diag(known)))
+        between_cells = np.ascontiguousarray(contrasts @ with_estimates.T)
+        return with_estimates[:, self.places].T, between_cells, bounds, abs(contrasts) @ unknown
 
     @cached_property
     def _aliases(self) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """`alias_gaps` for each of [a constant, the dense columns, the cells]."""
-        count, ordinal = len(self.whole.beta), int(bool(self.categories))
+        """The matrices that turn `_working` rows into the gaps and sizes of `alias_gaps`."""
+        count = len(self.whole.beta)
+        ordinal = int(bool(self.categories))
         aliases = sparse.csr_array(np.reshape(self.design.aliases, (-1, ordinal + count)).T)
         signs = sparse.vstack([-aliases, sparse.eye_array(aliases.shape[1])])
         columns = sparse.vstack([sparse.eye_array(len(self.whole.columns), format="csr")[self.dense], self.contrasts])
@@ -113,12 +137,13 @@ class CodedFit(SavedFit):
         return sparse.csr_array(working @ signs), sparse.csr_array(abs(working) @ abs(signs))
 
     def _working(self, rows: Predictors) -> sparse.csr_array:
+        """The rows as a sparse matrix with the columns [a constant, the dense columns, the cells]."""
         assert rows.cells
         return sparse.hstack([sparse.csr_array(rows.x.T), as_matrix(rows.cells)], "csr")
 
 
 def as_matrix(cells: SparseRows) -> sparse.csr_array:
-    """(rows, cells)"""
+    """The rows' cells as a sparse matrix (rows, cells)."""
     terms, rows = cells.index.shape
     starts = np.arange(rows + 1) * terms
     return sparse.csr_array(

@@ -21,7 +21,7 @@ _FEW_GROUPS = 200_000
 
 @dataclass(frozen=True)
 class GroupValues:
-    """Tables with one row for each group: its keys, and `width` columns of values. `count` is about their rows."""
+    """Tables with one row for each group: its keys, and `width` columns of values. `count` estimates their rows."""
 
     keys: Keys
     tables: Parts[pa.Table]
@@ -48,17 +48,18 @@ def rows_in(known: pa.Table, table: pa.Table, keys: Keys) -> pa.Array:
     """For each row of the table, the row of `known` with its keys, or null. Numbers match across their types."""
     sides = [table.select(keys), known.select(keys)]
     for position, key in enumerate(keys):
-        own, saved = (side[key].type for side in sides)
-        if own == saved:
+        given = table[key].type
+        saved = known[key].type
+        if given == saved:
             continue
         try:
-            if is_numeric(own) != is_numeric(saved) or pa.types.is_string(own) or pa.types.is_string(saved):
+            if is_numeric(given) != is_numeric(saved) or pa.types.is_string(given) or pa.types.is_string(saved):
                 raise pa.ArrowInvalid
-            common = pa.float64() if pa.float64() in (own, saved) else saved
+            common = pa.float64() if pa.float64() in (given, saved) else saved
             sides = [side.set_column(position, key, side[key].cast(common)) for side in sides]
         except pa.ArrowException:
             raise DataError(
-                f"'{key}' has the type {own} in these data but had {saved} in the fit, so its groups cannot be "
+                f"'{key}' has the type {given} in these data but had {saved} in the fit, so its groups cannot be "
                 "matched. Store it as it was."
             ) from None
     return look_up(sides[0], sides[1], keys)
@@ -67,8 +68,9 @@ def rows_in(known: pa.Table, table: pa.Table, keys: Keys) -> pa.Array:
 def _attach(pair: tuple[pa.Table, pa.Table], keys: Keys) -> pa.Table:
     table, known = pair
     rows = rows_in(known, table, keys)
-    for name in (name for name in known.schema.names if name not in keys):
-        table = table.append_column(name, known[name].take(rows))
+    for name in known.schema.names:
+        if name not in keys:
+            table = table.append_column(name, known[name].take(rows))
     return table
 
 
@@ -83,13 +85,18 @@ def _fetched(executor: Executor, tables: Parts[pa.Table], values: GroupValues, b
 
 
 def _request(numbered: tuple[pa.Table, int], keys: Keys) -> pa.Table:
+    """The distinct keys of one table, marked with its number so that the reply can find it."""
     table, number = numbered
     distinct = table.select(keys).take(first_rows(*encode(table, keys)))
     return distinct.append_column(_PIECE, pa.array(np.full(distinct.num_rows, number)))
 
 
 def _by_keys(table: pa.Table, keys: Keys, count: int) -> list[pa.Table]:
-    """Equal numbers of different types must meet, and dates may differ in their unit, so those are not hashed."""
+    """Split the table into `count` buckets by a hash of its keys.
+
+    Equal numbers of different types must meet, so they are hashed as doubles. Dates may differ in their unit, so they
+    are not hashed.
+    """
     hashed = {
         key: table[key].cast(pa.float64(), safe=False) if is_numeric(table[key].type) else table[key]
         for key in keys
@@ -99,6 +106,7 @@ def _by_keys(table: pa.Table, keys: Keys, count: int) -> list[pa.Table]:
 
 
 def _reply(pair: tuple[pa.Table, pa.Table], keys: Keys, count: int) -> list[pa.Table]:
+    """The known groups that were requested, split by the table that asked."""
     requests, known = pair
     rows = rows_in(known, requests, keys)
     return split_rows(known.take(rows.drop_null()), to_numpy(requests[_PIECE].filter(rows.is_valid())), count)

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from operator import methodcaller
 
 import numpy as np
 import pyarrow as pa
@@ -21,21 +22,24 @@ _MOST_CELLS = 20_000_000
 
 @dataclass(frozen=True)
 class Balanced:
-    """`means` has the covariates' values, in one row for each design row to be made."""
+    """Makes design rows that average over the factors' levels with equal weights.
+
+    `means` has the covariates' values, in one row for each design row to be made.
+    """
 
     model: Settable
     means: pa.Table
 
     def averaged_over(self, keys: Collection[str]) -> list[str]:
         """The factors that are neither among the keys nor settled by them or by another factor."""
-        model, found = self.model, []
+        model = self.model
+        settling = {*keys, *model.factors}
+        averaged = []
         for key, factor in model.factors.items():
-            if key not in keys and not (model.upstream(expressions.columns_of(factor.tree)) - {key}) & {
-                *keys,
-                *model.factors,
-            }:
-                found.append(key)
-        return found
+            sources = model.upstream(expressions.columns_of(factor.tree)) - {key}
+            if key not in keys and not sources & settling:
+                averaged.append(key)
+        return averaged
 
     def predictors(self, setting: Setting) -> Predictors:
         model = self.model
@@ -48,32 +52,35 @@ class Balanced:
         )
 
     def matrix(self, columns: Sequence[Column], setting: Setting) -> Floats:
-        """A term at a time, so that only the factors that meet in it are crossed."""
-        terms = [list(own) for _, own in itertools.groupby(columns, lambda column: column.term)]
-        parts = [
-            self._average(self.model.reads(own), len(own), setting, lambda frame, own=own: frame.matrix(own))  # type: ignore[misc]
-            for own in terms
-        ]
-        return np.vstack([np.zeros((0, self.means.num_rows)), *parts])
+        """The averaged design (columns, rows). Each term is averaged alone, so that only its factors are crossed."""
+        parts = [np.zeros((0, self.means.num_rows))]
+        for _, grouped in itertools.groupby(columns, lambda column: column.term):
+            term = list(grouped)
+            parts.append(self._average(self.model.reads(term), len(term), setting, methodcaller("matrix", term)))
+        return np.vstack(parts)
 
     def _average(self, reads: set[str], width: int, setting: Setting, evaluate: Callable[[Frame], Floats]) -> Floats:
+        """The mean (`width`, rows) of `evaluate` over all cells of the free factors that it `reads`."""
         levels = {key: self.model.factors[key].levels or () for key in self.averaged_over(setting) if key in reads}
-        rows, cells = self.means.num_rows, math.prod(map(len, levels.values()))
+        rows = self.means.num_rows
+        cells = math.prod(map(len, levels.values()))
         if rows * cells * width > _MOST_CELLS:
             raise SpecError(f"Averaging {rows:,} row(s) over the {cells:,} cells of {', '.join(levels)} is too much.")
         repeated = np.repeat(np.arange(rows), cells)
         full = {key: pa.array(value).take(repeated) if np.ndim(value) else value for key, value in setting.items()}
-        for key, own in zip(levels, zip(*itertools.product(*levels.values()), strict=True), strict=True):
-            full[key] = pa.array(own).take(np.tile(np.arange(cells), rows))
+        for key, level_by_cell in zip(levels, zip(*itertools.product(*levels.values()), strict=True), strict=True):
+            full[key] = pa.array(level_by_cell).take(np.tile(np.arange(cells), rows))
         self._check_known(reads, full)
         fit, table = self.model.applied(self.means.take(repeated), full, reads)
         return np.asarray(evaluate(fit.frame(table)).reshape(width, rows, cells).mean(axis=2))
 
     def _check_known(self, reads: set[str], setting: Setting) -> None:
-        """Text that is no factor has no mean. It matters only if something is worked out from it here."""
+        """Refuse if a needed column has no value, as happens with text that is no factor and so has no mean."""
         model = self.model
         steps = [(name, tree) for name, tree in model.rederived(setting) if name in reads]
-        trees = [own.tree for name, own in model.variables.items() if name not in setting] + [tree for _, tree in steps]
+        trees = [variable.tree for name, variable in model.variables.items() if name not in setting] + [
+            tree for _, tree in steps
+        ]
         direct = {name for tree in trees for name in expressions.columns_of(tree)} & reads
         if lacking := direct - {*self.means.schema.names, *setting, *dict(steps)}:
             raise SpecError(f"'{min(lacking)}' is neither a number nor a factor, so give it a value with --at.")

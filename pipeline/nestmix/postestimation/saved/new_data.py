@@ -66,20 +66,28 @@ def replaced_columns(derivation: Derivation) -> set[str]:
 def read_inputs(
     executor: Executor, views: Sequence[FitView], data: Any, trees: Sequence[ast.expr], raw: Sequence[str] = ()
 ) -> Inputs:
-    """Only what the expressions need has to be in the data. Without `data`, those of the fit are read."""
-    fitted, used = views[0].spec, columns_in(trees)
-    spec, frame = with_data(fitted, views[0].stored.frame if data is None else data)
+    """Open the data, or else those of the fit, and derive the columns that the expressions in `trees` need.
+
+    No other column has to be in the data. The `raw` ones are also kept as they were before `derive`.
+    """
+    fitted_spec = views[0].spec
+    used = columns_in(trees)
+    spec, frame = with_data(fitted_spec, views[0].stored.frame if data is None else data)
     if frame is None and not spec.data:
         raise SpecError("The model was fitted to a data frame, so the saved result names no data. Pass them.")
-    keys = [*spec.by, *(key for own in center_keys(views, used).values() for key in own)]
+    keys = [*spec.by, *(key for group_keys in center_keys(views, used).values() for key in group_keys)]
     panel = [*spec.panel.id, spec.panel.time] if spec.panel else []
     wanted = Derivation.of(spec, {}).needed_for([*used, *keys, *panel])[1]
-    read = spec.read
-    if data is not None and (frame is not None or _suffixes(spec) != _suffixes(fitted)):
-        read = Read(missing=read.missing, types=read.types)
-    read = read.model_copy(update={"types": {name: kind for name, kind in read.types.items() if name in wanted}})
+    options = spec.read
+    if data is not None and (frame is not None or _suffixes(spec) != _suffixes(fitted_spec)):
+        options = Read(missing=options.missing, types=options.types)
+    options = options.model_copy(
+        update={"types": {name: kind for name, kind in options.types.items() if name in wanted}}
+    )
     piece_bytes = min(2**27, executor.task_memory // 8)
-    source = open_source(spec.data if frame is None else frame, read, wanted, piece_bytes, memory=executor.own_memory)
+    source = open_source(
+        spec.data if frame is None else frame, options, wanted, piece_bytes, memory=executor.own_memory
+    )
     if not source.rows:
         raise DataError("The data have no rows.")
     derivation = Derivation.of(spec, {**source.labels, **Design.from_json(views[0].entry["design"]).labels})
@@ -95,23 +103,25 @@ def _suffixes(spec: Spec) -> set[str]:
 
 @dataclass(frozen=True)
 class Assignment:
-    """`labels` has the by-columns and FIT of the fits in play."""
+    """Says which fit a row belongs to. `labels` has the by-columns and the FIT index of each fit in use."""
 
     by: Keys
     labels: pa.Table
 
     @classmethod
     def of(cls, views: Sequence[FitView]) -> "Assignment":
-        by, indices = views[0].spec.by, pa.array([view.index for view in views])
+        by = views[0].spec.by
+        indices = pa.array([view.index for view in views])
         columns = concatenate([view.label for view in views]).columns[: len(by)]
         return cls(by, pa.Table.from_arrays([*columns, indices], [*by, FIT]))
 
     def mark(self, table: pa.Table) -> pa.Table:
-        """FIT is −1 for a row that belongs to none."""
+        """The table with the FIT column, which is −1 for a row that belongs to no fit."""
         return with_column(table, FIT, self.labels[FIT].take(rows_in(self.labels, table, self.by)).fill_null(-1))
 
 
 def rows_by_fit(table: pa.Table) -> Iterator[tuple[int, Ints]]:
+    """Each value of the FIT column, with the indices of its rows."""
     indices = to_numpy(table[FIT]) + 1
     sizes = np.bincount(indices)
     for index, rows in enumerate(np.split(stable_order(indices, len(sizes)), np.cumsum(sizes)[:-1])):
@@ -120,6 +130,7 @@ def rows_by_fit(table: pa.Table) -> Iterator[tuple[int, Ints]]:
 
 
 def holds(condition: ast.expr | None, table: pa.Table, labels: Labels) -> Mask:
+    """Which rows meet the condition. A missing result counts as false."""
     if condition is None:
         return np.ones(table.num_rows, bool)
     return to_numpy(Evaluator(table, labels).truth(condition).fill_null(False))
@@ -148,8 +159,9 @@ def at_value(derivation: Derivation, table: pa.Table, value: int) -> pa.Table:
         return table
     table = derivation.choose(table, value)
     for name in derivation.varying:
-        if (own := center_column(value_column(name, value))) in table.schema.names:
-            table = with_column(table, center_column(name), table[own])
+        group_means = center_column(value_column(name, value))
+        if group_means in table.schema.names:
+            table = with_column(table, center_column(name), table[group_means])
     return table
 
 
@@ -166,6 +178,7 @@ class Membership:
         return cls(sample_of(view.spec, labels), (ends[0], ends[1]) if ends else None)
 
     def mask(self, table: pa.Table, fit: SavedFit) -> Mask:
+        """Which rows would enter the fit: those in its sample and window that are not perfectly predicted."""
         keep = self.sample.mask(table)[0].copy()
         if self.window and fit.spec.rolling:
             periods = to_floats(periods_of(table[fit.spec.rolling.time], fit.spec.rolling.time))
@@ -176,22 +189,24 @@ class Membership:
 
 
 def spreads_of(table: pa.Table, fit: SavedFit) -> dict[str, Spread]:
-    """As the fit summarized its sample; and under FIT, of every row once."""
+    """Summaries of the columns, taken as the fit took them. The one under FIT counts each row once."""
     spreads = summarize(table, fit.spec.weights if fit.design.counts_copies else None)
     return spreads | {FIT: Spread.of(to_floats(table[FIT]))}
 
 
 def difference_from_sample(view: FitView, spreads: dict[str, Spread]) -> str | None:
     """How rows with these spreads can be told from the estimation sample, if they can."""
-    count, fitted = round(spreads[FIT].count) if spreads else 0, view.statistics["n_rows"]
+    count = round(spreads[FIT].count) if spreads else 0
+    fitted = view.statistics["n_rows"]
     if count != fitted:
         return f"{count:,} row(s) meet the fit's conditions, and the fit had {fitted:,}"
     # These are summarized after centring, or over all the plausible values.
     changed = centred_columns(view.spec) | Derivation.of(view.spec, {}).varying
     for name, saved in view.entry["sample"].items():
         if name in spreads and name not in changed:
-            own = spreads[name]
-            if own.count != saved["n"] or abs(own.mean - saved["mean"]) > 1e-7 * saved["sd"] + 1e-12 * abs(own.mean):
+            spread = spreads[name]
+            tolerance = 1e-7 * saved["sd"] + 1e-12 * abs(spread.mean)
+            if spread.count != saved["n"] or abs(spread.mean - saved["mean"]) > tolerance:
                 return f"the values of '{name}' differ"
     return None
 

@@ -10,7 +10,9 @@ from nestmix.model.families.links import inverse_link
 from nestmix.model.families.truncated import Truncated
 from nestmix.postestimation.saved.saved_fit import Predictors, SavedFit
 
-_REACH, _WIDEST_STEP, _MOST_HALVINGS = 8.5, 0.7, 12
+_REACH = 8.5
+_WIDEST_STEP = 0.7
+_MOST_HALVINGS = 12
 _AT_BOUNDARY = 1e-6
 
 
@@ -37,7 +39,7 @@ def mean_curve(link: str, eta: Floats, variance: Floats | None = None) -> Floats
 
 
 def _integrated(function: Callable[[Floats], Floats], eta: Floats, variance: Floats, growing: bool = False) -> Floats:
-    """The trapezoid rule, with a step that follows each row's own spread.
+    """The mean of `function`(η + u) over u ~ N(0, variance), by the trapezoid rule with a step that suits each row.
 
     It is good to about 1e-11 at any variance, where a fixed Gauss-Hermite rule fails once the curve is nearly a step.
     For a curve that is `growing` as e^η, the mass lies one standard deviation times the spread further up.
@@ -46,9 +48,13 @@ def _integrated(function: Callable[[Floats], Floats], eta: Floats, variance: Flo
     halvings = np.ceil(np.log2(np.maximum(2 * sd, 1)))
     curve = np.full((len(function(eta[:0])), len(eta)), np.nan)
     for count in np.unique(halvings[halvings <= _MOST_HALVINGS]):
-        rows, step = np.flatnonzero(halvings == count), _WIDEST_STEP / 2**count
-        nodes = step * np.arange(-np.ceil(_REACH / step), np.ceil((_REACH + growing * 2**count / 2) / step) + 1)
-        weights, center, spread = np.exp(-(nodes**2) / 2), eta[rows], sd[rows]
+        rows = np.flatnonzero(halvings == count)
+        step = _WIDEST_STEP / 2**count
+        upper = _REACH + 2**count / 2 if growing else _REACH
+        nodes = step * np.arange(-np.ceil(_REACH / step), np.ceil(upper / step) + 1)
+        weights = np.exp(-(nodes**2) / 2)
+        center = eta[rows]
+        spread = sd[rows]
         terms = (weight * function(center + spread * node) for node, weight in zip(nodes, weights, strict=True))
         curve[:, rows] = sum(terms) / weights.sum()
     return curve
@@ -56,16 +62,18 @@ def _integrated(function: Callable[[Floats], Floats], eta: Floats, variance: Flo
 
 @np.errstate(all="ignore")
 def _curves(fit: SavedFit, eta: Floats, weights: dict[int, Floats]) -> Floats:
-    """(3, curves, rows): the mean's; or for an ordinal model, one for P(y ≤ k) at each cutpoint.
+    """The `mean_curve` (3, curves, rows) of the response; for an ordinal model, that of P(y ≤ k) at each cutpoint.
 
-    The mean of truncated counts has a fourth row, its derivative by the dispersion.
+    `weights` are the fit's `variance_weights`. The mean of truncated counts has a fourth row, its derivative by the
+    dispersion.
     """
-    variance = np.sum([fit.values[index] * own for index, own in weights.items()], axis=0) if weights else None
-    if isinstance(family := fit.family, Truncated):
+    variance = np.sum([fit.values[index] * weight for index, weight in weights.items()], axis=0) if weights else None
+    family = fit.family
+    if isinstance(family, Truncated):
         curve = partial(family.mean_curve, reported=fit.auxiliary)
         return (curve(eta) if variance is None else _integrated(curve, eta, variance, growing=True))[:, None]
     shifted = [cut - eta for cut in fit.values[1 - len(fit.categories) :]] if fit.categories else [eta]
-    return np.stack([mean_curve(fit.spec.link_name, own, variance) for own in shifted], axis=1)
+    return np.stack([mean_curve(fit.spec.link_name, predictor, variance) for predictor in shifted], axis=1)
 
 
 def _by_category(cumulative: Floats, last: float) -> Floats:
@@ -73,24 +81,26 @@ def _by_category(cumulative: Floats, last: float) -> Floats:
 
 
 def means(fit: SavedFit, eta: Floats, z: list[Floats], inflation_logits: Floats) -> Floats:
-    """(outcomes, rows), per trial. They are averaged over the effects of the blocks in `z`."""
+    """The mean (outcomes, rows) of the response per trial, averaged over the random effects of the blocks in `z`."""
     curves = _curves(fit, eta, fit.variance_weights(z))[0]
     return _by_category(curves, 1.0) if fit.categories else curves * inverse_link("logit", -inflation_logits)
 
 
 def means_with_slopes(fit: SavedFit, eta: Floats, rows: Predictors) -> Floats:
     """(outcomes, 1 + parameters, rows): `means`, followed by their derivatives by the estimates."""
-    weights, count = fit.variance_weights(rows.z), len(fit.beta)
-    value, slope, bend, *by_dispersion = _curves(fit, eta, weights)
+    weights = fit.variance_weights(rows.z)
+    n_fixed = len(fit.beta)
+    value, slope, curvature, *by_dispersion = _curves(fit, eta, weights)
     stack = np.zeros((len(value), 1 + len(fit.names), len(eta)))
-    stack[:, 1 : 1 + count] = (-slope if fit.categories else slope)[:, None] * rows.x[:count]
-    for index, own in weights.items():
-        # A normal average obeys the heat equation.
-        stack[:, 1 + index] = bend * own / 2
+    stack[:, 1 : 1 + n_fixed] = (-slope if fit.categories else slope)[:, None] * rows.x[:n_fixed]
+    for index, weight in weights.items():
+        # The derivative of a normal average by its variance is half its second derivative by the mean.
+        stack[:, 1 + index] = curvature * weight / 2
     if fit.categories:
         cuts = np.arange(len(value))
         stack[cuts, cuts - len(cuts)] = slope
-        stack, value = _by_category(stack, 0.0), _by_category(value, 1.0)
+        stack = _by_category(stack, 0.0)
+        value = _by_category(value, 1.0)
     stack[:, 0] = value
     if by_dispersion and fit.family.auxiliary:
         stack[:, -1] = by_dispersion[0]
@@ -98,11 +108,13 @@ def means_with_slopes(fit: SavedFit, eta: Floats, rows: Predictors) -> Floats:
 
 
 def _deflated(fit: SavedFit, stack: Floats, rows: Predictors) -> Floats:
-    """The mean of all the responses is (1 − π) times that of the counts."""
-    logits, places = fit.inflation_logits(rows), np.array(fit.inflation_places)
-    sure, counted = inverse_link("logit", logits), inverse_link("logit", -logits)
+    """Scale the counts' mean and derivatives by 1 − π, in place, and add the derivatives by the zero inflation."""
+    logits = fit.inflation_logits(rows)
+    places = np.array(fit.inflation_places)
+    structural = inverse_link("logit", logits)
+    counted = inverse_link("logit", -logits)
     # A share that has gone to its boundary is taken as known, although its coefficients have no errors.
-    moving = np.where(sure * counted < _AT_BOUNDARY, 0.0, sure)
+    moving = np.where(structural * counted < _AT_BOUNDARY, 0.0, structural)
     stack *= counted
     stack[0, 1 + places] = -moving * stack[0, 0] * rows.inflation[: len(places)]
     return stack
@@ -115,7 +127,7 @@ def linear_with_slopes(fit: SavedFit, eta: Floats, rows: Predictors) -> Floats:
 
 
 def predictors_with_slopes(fit: SavedFit, eta: Floats, rows: Predictors) -> Floats:
-    """Likewise, with a second outcome: the logit of the zero inflation, or zero in a model that has none."""
+    """`linear_with_slopes` with a second outcome: the logit of the zero inflation, or zero in a model without one."""
     stack = np.pad(linear_with_slopes(fit, eta, rows), ((0, 1), (0, 0), (0, 0)))
     if places := fit.inflation_places:
         stack[1, 0] = fit.inflation_logits(rows)

@@ -29,14 +29,15 @@ def effect_column(group: str, term: str, figure: str = "estimate") -> str:
 
 def groupings(views: Sequence[FitView]) -> dict[str, tuple[Keys, list[str]]]:
     """For each grouping with effects, the columns that tell its groups apart, and its terms in any of the fits."""
-    found: dict[str, tuple[Keys, list[str]]] = {}
+    by_group: dict[str, tuple[Keys, list[str]]] = {}
     for block in (block for view in views for block in view.entry["blocks"]):
-        terms = found.setdefault(block["effects"], (tuple(block["keys"]), []))[1]
+        terms = by_group.setdefault(block["effects"], (tuple(block["keys"]), []))[1]
         terms += [term for term in block["terms"] if term not in terms]
-    return found
+    return by_group
 
 
 def saved_effects(views: Sequence[FitView], groups: Collection[str]) -> list[GroupValues]:
+    """The saved BLUPs and their standard errors for these groupings, ready to be joined to rows."""
     if groups and not views[0].spec.effects:
         raise ResultError("The fit saved no random effects ('effects: false'). Refit it, or pass --fixed-only.")
     return [
@@ -61,10 +62,13 @@ def center_keys(views: Sequence[FitView], used: Collection[str]) -> dict[str, Ke
 
 
 def saved_centers(views: Sequence[FitView], used: Collection[str]) -> list[GroupValues]:
+    """The saved group means on which the `used` columns were centred, ready to be joined to rows."""
     spec = views[0].spec
     centred = {group: list(names) for group, names in spec.center.group.items()}
-    for names in centred.values() if views[0].entry["design"].get("shared_by_values") else ():
-        names += [column for own in value_columns(Derivation.of(spec, {}), names).values() for column in own]
+    if views[0].entry["design"].get("shared_by_values"):
+        for names in centred.values():
+            by_name = value_columns(Derivation.of(spec, {}), names)
+            names += [column for columns in by_name.values() for column in columns]
     return [
         GroupValues(
             (FIT, *keys),
@@ -78,12 +82,13 @@ def saved_centers(views: Sequence[FitView], used: Collection[str]) -> list[Group
 
 def saved_files(views: Sequence[FitView], kind: str, group: str) -> Parts[pa.Table]:
     """The tables under `kind`/`group`, each with the FIT column."""
-    stored, prefix = views[0].stored, folders_of(kind, group)
+    stored = views[0].stored
+    prefix = folders_of(kind, group)
     owners: dict[str, dict[int, list[int] | None]] = {}
     for view in views:
         for name in (name for name in view.entry["files"] if name.startswith(prefix)):
             owners.setdefault(name, {})[view.index] = view.entry.get("file_rows", {}).get(name)
-    return lazy(_load, spread((stored.held.get(name, stored.folder), name, own) for name, own in owners.items()))
+    return lazy(_load, spread((stored.held.get(name, stored.folder), name, spans) for name, spans in owners.items()))
 
 
 def group_count(views: Sequence[FitView], group: str) -> int:
@@ -91,10 +96,13 @@ def group_count(views: Sequence[FitView], group: str) -> int:
 
 
 def _load(file: tuple[pa.Table | Folder, str, dict[int, list[int] | None]]) -> pa.Table:
-    """Each fit comes with its first row and their number, unless the whole file is its own."""
+    """Read the rows of one file that belong to the given fits, and add the FIT column.
+
+    Each fit comes with its first row and its number of rows, or with None if it has the whole file.
+    """
     place, name, owners = file
     table = place.read_table(name) if isinstance(place, Folder) else place
-    spans = [own or [0, table.num_rows] for own in owners.values()]
+    spans = [span or [0, table.num_rows] for span in owners.values()]
     if max(map(sum, spans)) > table.num_rows or sum(count for _, count in spans) > table.num_rows:
         raise ResultError(f"The result is damaged: {name} lacks rows that its manifest lists.")
     first, counts = np.array(spans).T
@@ -104,17 +112,18 @@ def _load(file: tuple[pa.Table | Folder, str, dict[int, list[int] | None]]) -> p
 
 
 def _wide_effects(table: pa.Table, group: str, keys: Keys, terms: list[str]) -> pa.Table:
+    """Reshape saved effects to one row for each group, with an estimate and a standard error for each term."""
     keyed = table.select([FIT, *key_column_names(keys)]).rename_columns([FIT, *keys])
     codes, count = encode(keyed, keyed.schema.names)
     wide = keyed.take(first_rows(codes, count))
-    estimates, errors = to_floats(table["estimate"]), to_floats(table["std_error"])
+    estimates = to_floats(table["estimate"])
+    errors = to_floats(table["std_error"])
     for term in terms:
-        own = to_numpy(pc.equal(table["term"], term))
-        # Blocks that share a term add up, but the error of their sum is not saved.
-        error = np.where(
-            np.bincount(codes[own], minlength=count) == 1, np.bincount(codes[own], errors[own], count), np.nan
-        )
-        total = np.bincount(codes[own], estimates[own], count).astype(np.float64)
+        rows = to_numpy(pc.equal(table["term"], term))
+        # Blocks that share a term add up, but the standard error of their sum is not saved.
+        in_one_block = np.bincount(codes[rows], minlength=count) == 1
+        error = np.where(in_one_block, np.bincount(codes[rows], errors[rows], count), np.nan)
+        total = np.bincount(codes[rows], estimates[rows], count).astype(np.float64)
         wide = wide.append_column(effect_column(group, term), pa.array(total))
         wide = wide.append_column(effect_column(group, term, "std_error"), pa.array(error))
     return wide

@@ -30,9 +30,10 @@ def center_column(name: str) -> str:
 
 @dataclass(frozen=True)
 class Predictors:
-    """Arrays are (columns, rows). `x` has the fixed columns and then the omitted ones; `z` is by block.
+    """The design matrices of some rows, each (columns, rows).
 
-    `inflation` has the columns of a zero inflation, and then its omitted ones.
+    `x` has the fixed columns and then those omitted as collinear; `inflation` has the same for a zero inflation. `z`
+    has a matrix for each random block.
 
     Of a `CodedFit`, the large factors are in `cells`, and their part of η is in the offset.
     """
@@ -46,7 +47,10 @@ class Predictors:
 
 @dataclass(frozen=True)
 class SavedFit:
-    """`values` starts with the coefficients. `separated` has each perfect predictor and the value whose rows stayed."""
+    """What prediction needs of one fit.
+
+    `values` starts with the coefficients. `separated` has each perfect predictor and the value whose rows stayed.
+    """
 
     spec: Spec
     design: Design
@@ -60,7 +64,8 @@ class SavedFit:
     def of(cls, view: FitView) -> "SavedFit":
         entry = view.entry
         separated = [
-            (Design.from_json(item["design"]), _column(item["column"]), item["value"]) for item in entry["predicted"]
+            (Design.from_json(predictor["design"]), _column(predictor["column"]), predictor["value"])
+            for predictor in entry["predicted"]
         ]
         design = Design.from_json(entry["design"])
         return cls(view.spec, design, view.names, view.column("estimate"), view.covariance, entry["blocks"], separated)
@@ -84,7 +89,7 @@ class SavedFit:
 
     @property
     def family(self) -> Family:
-        """Without the zero inflation."""
+        """The response's family, without the zero inflation."""
         return family_of(self.spec, len(self.categories))
 
     @property
@@ -93,7 +98,7 @@ class SavedFit:
 
     @property
     def categories(self) -> tuple[str, ...]:
-        """Those of an ordinal response; no other has any."""
+        """The categories of an ordinal response; empty for any other."""
         names = self.design.variables[self.design.response].level_names
         return names if names and self.spec.family == "ordinal" else ()
 
@@ -110,10 +115,11 @@ class SavedFit:
 
     def frame(self, table: pa.Table, design: Design | None = None) -> Frame:
         """The design over derived rows, centred as the estimation sample was."""
-        design, present = design or self.design, table.schema.names
+        design = design or self.design
+        present = table.schema.names
         grouped = [name for names in self.spec.center.group.values() for name in names]
-        for name in (name for name in (*design.grand_means, *grouped) if name in present):
-            if name in design.grand_means or center_column(name) in present:
+        for name in (*design.grand_means, *grouped):
+            if name in present and (name in design.grand_means or center_column(name) in present):
                 mean = to_floats(table[center_column(name)]) if name in grouped else design.grand_means[name]
                 table = with_column(table, name, Evaluator(table).numbers(ast.Name(name)) - mean)
         return design.over(table)
@@ -124,21 +130,24 @@ class SavedFit:
         return Predictors(frame.matrix(self.columns), z, shift, frame.matrix(self.inflation_columns))
 
     def without_undetermined(self, rows: Predictors) -> Predictors:
-        """With NaN for the rows whose prediction would depend on which collinear column was dropped."""
+        """The rows, with a NaN offset where the prediction would depend on which collinear column was dropped."""
         if not self.drops_collinear:
             return rows
         return replace(rows, offset=np.where(self.undetermined_rows(rows), np.nan, rows.offset))
 
     def undetermined_rows(self, rows: Predictors, less: Predictors | None = None) -> Mask:
-        """Of the rows, or of their differences from others."""
+        """Which rows' predictions are not estimable; or, with `less`, which differences from those rows."""
         return self.undetermined(rows.x) if less is None else self.undetermined(rows.x - less.x, 0.0)
 
     def errors(self, slopes: Floats, rows: Predictors) -> Floats:
-        """Of the rows' figures, given their derivatives (the first parameters, rows)."""
+        """Delta-method standard errors (rows), from the derivatives `slopes` (leading parameters, rows)."""
         return delta_errors(slopes, self.covariance[: len(slopes), : len(slopes)])
 
     def widened(self, sums: Floats, by_cell: Floats) -> Floats:
-        """Sums (any, 1 + parameters) of figures and derivatives, over all estimates; `by_cell` is the cells' part."""
+        """Sums (groups, 1 + parameters) of figures and their derivatives, laid out over all the estimates.
+
+        Only a `CodedFit` has anything to do. `by_cell` (groups, cells) has the derivatives by its cells' effects.
+        """
         return sums
 
     def xb(self, rows: Predictors) -> Floats:
@@ -146,7 +155,7 @@ class SavedFit:
         return np.where(np.isfinite(values), values, np.nan)
 
     def inflation_logits(self, rows: Predictors) -> Floats:
-        """The logit of the share of sure zeros, which is −∞ in a model that has none."""
+        """The logit of the share of structural zeros, which is −∞ in a model that has none."""
         if not (places := self.inflation_places):
             return np.full(len(rows.offset), -np.inf)
         logits = self.values[places] @ rows.inflation[: len(places)]
@@ -166,27 +175,28 @@ class SavedFit:
         return _alias_gaps(self.design.aliases, kept, x[count:])
 
     def undetermined(self, x: Floats, constant: float = 1.0) -> Mask:
+        """Which columns of `x` are not estimable, because they break the collinearity of the estimation sample."""
         return _broken(*self.alias_gaps(x, constant))
 
     def perfectly_predicted(self, table: pa.Table) -> Mask:
         """The rows on the far side of a perfect predictor, of which the model says nothing."""
-        found = np.zeros(table.num_rows, bool)
+        beyond = np.zeros(table.num_rows, bool)
         for design, column, value in self.separated:
             # Each later design has lost the levels of the rows before it.
-            left = np.flatnonzero(~found)
-            own = self.frame(table.take(left), design).matrix([column])[0]
-            found[left] = np.abs(own - value) > 1e-12 * abs(value)
-        return found
+            remaining = np.flatnonzero(~beyond)
+            predictor = self.frame(table.take(remaining), design).matrix([column])[0]
+            beyond[remaining] = np.abs(predictor - value) > 1e-12 * abs(value)
+        return beyond
 
     def variance_weights(self, z: Sequence[Floats]) -> dict[int, Floats]:
-        """A row's random part has the variance Σ weight·estimate; these are the weights, by parameter."""
+        """By parameter index, the weights (rows) with which a row's random part has the variance Σ weight·estimate."""
         weights: dict[int, Floats] = {}
-        for block, own in zip(self.blocks, z, strict=False):
+        for block, design in zip(self.blocks, z, strict=False):
             for row, names in enumerate(block["parameters"]):
                 for column, name in enumerate(names):
                     if name is not None:
                         index = self.names.index(name)
-                        weights[index] = weights.get(index, 0.0) + own[row] * own[column]
+                        weights[index] = weights.get(index, 0.0) + design[row] * design[column]
         return weights
 
 
@@ -201,7 +211,7 @@ def _broken(gaps: Floats, sizes: Floats) -> Mask:
 
 def _column(content: Mapping[str, Any]) -> Column:
     product = [
-        Multiplicand(item["variable"], item["index"], item["coding"] and tuple(item["coding"]))
-        for item in content["product"]
+        Multiplicand(saved["variable"], saved["index"], saved["coding"] and tuple(saved["coding"]))
+        for saved in content["product"]
     ]
     return Column(content["name"], content["term"], tuple(product))

@@ -49,38 +49,47 @@ def random_matrices(view: FitView, group: str | None, correlation: bool) -> Answ
 
     A residual structure follows, as the level `Residual`.
     """
-    values = dict(zip(view.names, view.column("estimate").tolist(), strict=True))
-    cells: dict[str, dict[tuple[str, str], float]] = {}
-    for block in view.entry["blocks"]:
-        own, terms, names = cells.setdefault(block["effects"], {}), block["terms"], block["parameters"]
-        if block["between_levels"]:
-            terms = [f"one {block['effects']}", f"another {block['effects']}"]
-            names = [[names[0][0], block["between_levels"]], [block["between_levels"], names[0][0]]]
-        for row, line in zip(terms, names, strict=True):
-            for column, name in zip(terms, line, strict=True):
-                own[row, column] = own.get((row, column), 0.0) + values.get(name, 0.0)
-    for name, (times, matrix) in (residuals.matrices() if (residuals := SavedResiduals.of(view)) else {}).items():
-        cells[name] = dict(zip(itertools.product(times, times), matrix.ravel().tolist(), strict=True))
+    cells = _covariances(view)
     if not cells or (group is not None and group not in cells):
-        raise SpecError(
-            f"The model has no random effects{f' for {group!r}' * bool(group)}.{suggest(group or '', cells)}"
-        )
+        which = f" for {group!r}" if group else ""
+        raise SpecError(f"The model has no random effects{which}.{suggest(group or '', cells)}")
     rows = []
-    for name, own in cells.items():
-        terms = list(dict.fromkeys(row for row, _ in own)) if group in (None, name) else []
-        scales = {term: np.sqrt(own[term, term]) if correlation else 1.0 for term in terms}
+    for name, matrix in cells.items():
+        terms = list(dict.fromkeys(row for row, _ in matrix)) if group in (None, name) else []
+        scales = {term: np.sqrt(matrix[term, term]) if correlation else 1.0 for term in terms}
         rows += [
-            (name, row, column, own.get((row, column), 0.0) / (scales[row] * scales[column]))
+            (name, row, column, matrix.get((row, column), 0.0) / (scales[row] * scales[column]))
             for row in terms
             for column in terms
         ]
     groups, firsts, seconds, entries = zip(*rows, strict=True)
     figures = {"correlation" if correlation else "covariance": np.array(entries)}
-    notes = ["A correlation is null where a variance is zero."] * (not np.isfinite(entries).all())
+    notes = ["A correlation is null where a variance is zero."] if not np.isfinite(entries).all() else []
     return Answer(table_from({"group": groups, "row": firsts, "column": seconds} | figures), notes)
 
 
+def _covariances(view: FitView) -> dict[str, dict[tuple[str, str], float]]:
+    """By level, the covariance of each pair of terms that share a block; then those of a residual structure."""
+    values = dict(zip(view.names, view.column("estimate").tolist(), strict=True))
+    cells: dict[str, dict[tuple[str, str], float]] = {}
+    for block in view.entry["blocks"]:
+        entries = cells.setdefault(block["effects"], {})
+        terms = block["terms"]
+        names = block["parameters"]
+        if block["between_levels"]:
+            terms = [f"one {block['effects']}", f"another {block['effects']}"]
+            names = [[names[0][0], block["between_levels"]], [block["between_levels"], names[0][0]]]
+        for row, line in zip(terms, names, strict=True):
+            for column, name in zip(terms, line, strict=True):
+                entries[row, column] = entries.get((row, column), 0.0) + values.get(name, 0.0)
+    if residuals := SavedResiduals.of(view):
+        for name, (times, matrix) in residuals.matrices().items():
+            cells[name] = dict(zip(itertools.product(times, times), matrix.ravel().tolist(), strict=True))
+    return cells
+
+
 def intraclass(view: FitView, level: float) -> Answer:
+    """The intraclass correlations, with bootstrap confidence intervals or ones formed on the logit scale."""
     if "residuals" in view.entry:
         raise SpecError(
             "Under 'residuals', two rows of a group have no one correlation. '--table covariance' shows its parts."
@@ -90,14 +99,15 @@ def intraclass(view: FitView, level: float) -> Answer:
             "Intraclass correlations need nested random intercepts, and a model that is linear, binary or ordinal."
         )
     groups = [row["group"] for row in view.rows("icc")]
-    icc, errors = view.column("estimate", "icc"), view.column("std_error", "icc")
+    icc = view.column("estimate", "icc")
+    errors = view.column("std_error", "icc")
     shares, total = _variance_shares(view, groups)
     if view.draws is not None and view.spec.replicates:
         drawn = view.draws @ shares.T / (view.draws @ total + LATENT_VARIANCE.get(view.spec.link_name, 0.0))[:, None]
         low, high = bootstrap_intervals(icc, drawn, level, view.spec.replicates.interval == "bc")
     else:
         low, high = logit_intervals(icc, errors, np.nan_to_num(view.column("df"), nan=np.inf)[total > 0].min(), level)
-    notes = ["The intraclass correlations are of the latent response."] * (not view.spec.linear)
+    notes = ["The intraclass correlations are of the latent response."] if not view.spec.linear else []
     if any(term != INTERCEPT for block in view.entry["blocks"] for term in block["terms"]):
         notes.append("The intraclass correlations are conditional on the random slopes' covariates being zero.")
     columns = {"group": groups, "estimate": icc, "std_error": errors, "conf_low": low, "conf_high": high}
@@ -106,18 +116,19 @@ def intraclass(view: FitView, level: float) -> Answer:
 
 def _variance_shares(view: FitView, groups: list[str]) -> tuple[Floats, Floats]:
     """The weights of the estimates in each level's share, and in the total."""
-    own = np.zeros((len(groups), len(view.names)))
+    intercepts = np.zeros((len(groups), len(view.names)))
     for block in view.entry["blocks"]:
         if block["terms"][0] == INTERCEPT:
-            own[groups.index(block["effects"]), view.names.index(block["parameters"][0][0])] += 1
-    return np.cumsum(own, axis=0), own.sum(axis=0) + (np.array(view.names) == RESIDUAL)
+            intercepts[groups.index(block["effects"]), view.names.index(block["parameters"][0][0])] += 1
+    return np.cumsum(intercepts, axis=0), intercepts.sum(axis=0) + (np.array(view.names) == RESIDUAL)
 
 
 def _criteria(view: FitView) -> Answer:
     table = view.table("fit")
     assert table is not None
-    notes = ["A pseudo-likelihood or a pooled fit has no AIC or BIC."] * (view.statistics["aic"] is None)
-    notes += ["REML criteria compare only models with the same fixed part."] * (view.spec.reml and not notes)
+    notes = ["A pseudo-likelihood or a pooled fit has no AIC or BIC."] if view.statistics["aic"] is None else []
+    if view.spec.reml and not notes:
+        notes.append("REML criteria compare only models with the same fixed part.")
     return Answer(table.select(["n_obs", "log_likelihood", "n_parameters", "aic", "bic"]), notes)
 
 
@@ -125,10 +136,12 @@ def sample_summary(view: FitView) -> Answer:
     schema = pa.schema(
         [("column", pa.string()), ("n", pa.int64()), *((name, pa.float64()) for name in ("mean", "sd", "min", "max"))]
     )
-    rows = [{"column": name, **own} for name, own in view.entry["sample"].items()]
+    rows = [{"column": name, **summary} for name, summary in view.entry["sample"].items()]
     centred = ", ".join(sorted(centred_columns(view.spec)))
     counted = view.entry["design"].get("counts_copies")
-    notes = [f"The summary of the sample {'counts copies' if counted else 'is unweighted'}."] * bool(view.spec.weights)
-    return Answer(
-        pa.Table.from_pylist(rows, schema), notes + [f"Summarized after centring: {centred}."] * bool(centred)
-    )
+    notes = []
+    if view.spec.weights:
+        notes.append(f"The summary of the sample {'counts copies' if counted else 'is unweighted'}.")
+    if centred:
+        notes.append(f"Summarized after centring: {centred}.")
+    return Answer(pa.Table.from_pylist(rows, schema), notes)

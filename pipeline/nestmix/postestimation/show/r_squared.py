@@ -14,23 +14,26 @@ from nestmix.results.fit_view import FitView
 def r_squared(view: FitView) -> Answer:
     if (parts := view.entry.get("variance_parts")) is None:
         raise SpecError("This result was saved without the variances that R² needs. Fit the model again.")
-    fixed, random = parts["fixed"], parts["random"]
+    fixed = parts["fixed"]
+    random = parts["random"]
     residual, notes = (parts["residual"], []) if view.spec.linear else _distribution_variance(view, parts["mean"])
     whole = fixed + random + residual
     figures = {"marginal": fixed / whole, "conditional": (fixed + random) / whole}
     figures |= {"var_fixed": fixed, "var_random": random, "var_residual": residual}
-    notes += ["R² is null, because the dispersion has no pooled estimate."] * math.isnan(residual)
-    notes += ["The offset's variance is in none of the parts."] * bool(view.spec.offset or view.spec.exposure)
+    if math.isnan(residual):
+        notes.append("R² is null, because the dispersion has no pooled estimate.")
+    if view.spec.offset or view.spec.exposure:
+        notes.append("The offset's variance is in none of the parts.")
     return Answer(table_from({name: [float(value)] for name, value in figures.items()}), notes)
 
 
 def _distribution_variance(view: FitView, mean: float) -> tuple[float, list[str]]:
     """What the response's own distribution adds on the scale of the link; and a note on how it is taken."""
-    spec, values = view.spec, dict(zip(view.names, view.column("estimate").tolist(), strict=True))
+    spec = view.spec
+    values = dict(zip(view.names, view.column("estimate").tolist(), strict=True))
     if spec.family in ("bernoulli", "binomial", "ordinal"):
-        return LATENT_VARIANCE[spec.link_name], [
-            "R² is that of the latent response" + " of one trial" * bool(spec.trials) + "."
-        ]
+        unit = " of one trial" if spec.trials else ""
+        return LATENT_VARIANCE[spec.link_name], [f"R² is that of the latent response{unit}."]
     if spec.zero_inflation or spec.truncated:
         raise SpecError(
             f"R² is not defined for a {spec.family_title} model: the link is not that of the response's mean, so the "

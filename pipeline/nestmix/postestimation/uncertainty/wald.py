@@ -1,4 +1,4 @@
-"""Errors, intervals and joint tests of functions of the estimates, from the fit's own covariance.
+"""Standard errors, confidence intervals and joint tests of functions of the estimates, from the fit's covariance.
 
 Figures come as a stack (1 + parameters, figures): their values, then their derivatives by the estimates.
 """
@@ -24,8 +24,9 @@ class ContradictionError(SpecError):
 
 @np.errstate(all="ignore")
 def inferred(view: FitView, stack: Floats, level: float) -> tuple[dict[str, Floats], list[str]]:
-    """The columns from `estimate` to `conf_high`, and notes on those that are null."""
-    values, slopes = stack[0], stack[1:]
+    """Wald inference for each figure of a stack: the columns from `estimate` to `conf_high`, and notes."""
+    values = stack[0]
+    slopes = stack[1:]
     errors = delta_errors(slopes, view.covariance)
     known = np.nan_to_num(slopes)
     df = np.mean([complete_df(fit, known) for fit in view.value_fits], axis=0)
@@ -39,23 +40,32 @@ def inferred(view: FitView, stack: Floats, level: float) -> tuple[dict[str, Floa
 def tested(
     view: FitView, values: Floats, errors: Floats, df: Floats, unknown: Mask, level: float
 ) -> tuple[dict[str, Floats], list[str]]:
-    """As `inferred`, from the figures' errors. The `unknown` ones use an estimate that has no error."""
+    """The columns and notes of `inferred`, from given standard errors and degrees of freedom.
+
+    The `unknown` figures use an estimate that has no standard error.
+    """
     defined = np.isfinite(values)
-    notes = ["A figure has no error, because that of an estimate in it is unknown."] * any(defined & unknown)
+    notes = []
+    if any(defined & unknown):
+        notes.append("A figure has no error, because that of an estimate in it is unknown.")
     if any(defined & ~unknown & ~(errors > 0)):
         notes.append(
             "A figure has no error: it is held fixed by a constraint or a boundary, or its variance is lost to "
             "rounding, which centring the covariates prevents."
         )
-    notes += ["The intervals come from the bootstrap's covariance, not its percentiles."] * (view.draws is not None)
-    notes += ["These are Wald intervals: only the estimates themselves were profiled."] * (
-        view.spec.interval == "profile" and not view.spec.reml
-    )
+    if view.draws is not None:
+        notes.append("The intervals come from the bootstrap's covariance, not its percentiles.")
+    if view.spec.interval == "profile" and not view.spec.reml:
+        notes.append("These are Wald intervals: only the estimates themselves were profiled.")
     errors = np.where(defined & (errors > 0), errors, np.nan)
     df = np.where(errors > 0, df, np.inf)
-    reach = critical_value(level, df) * errors
+    half_width = critical_value(level, df) * errors
     columns = {"estimate": values, "std_error": errors, "statistic": values / errors, "df": df}
-    columns |= {"p_value": two_sided_p(values / errors, df), "conf_low": values - reach, "conf_high": values + reach}
+    columns |= {
+        "p_value": two_sided_p(values / errors, df),
+        "conf_low": values - half_width,
+        "conf_high": values + half_width,
+    }
     return columns, notes + _rough_df_notes(view)
 
 
@@ -71,7 +81,11 @@ def _rough_df_notes(view: FitView) -> list[str]:
 
 @np.errstate(all="ignore")
 def complete_df(fit: ValueFit, slopes: Floats) -> Floats:
-    """Of each combination in one fit, by the rule that gave its estimates theirs."""
+    """The complete-data degrees of freedom of each column of `slopes` (parameters, figures), in one fit.
+
+    They follow the rule that the fit used for its estimates. Without one for combinations, they are the least among the
+    estimates involved.
+    """
     if fit.freedom is None:
         return np.asarray(np.where(slopes != 0, fit.df[:, None], np.inf).min(axis=0, initial=np.inf))
     count = fit.freedom.coefficients
@@ -80,17 +94,26 @@ def complete_df(fit: ValueFit, slopes: Floats) -> Floats:
 
 @np.errstate(all="ignore")
 def joint_test(view: FitView, stack: Floats) -> tuple[dict[str, float], list[str]]:
-    """That every figure is zero: χ², or F where the degrees of freedom are finite, adjusted if they are a design's."""
+    """The Wald test that every figure of the stack is zero: the JOINT_COLUMNS, and notes.
+
+    It is χ², or F where the degrees of freedom are finite, and the adjusted Wald test under a survey design.
+    """
     empty = dict.fromkeys(JOINT_COLUMNS, np.nan)
     if not np.isfinite(stack).all():
         return empty, ["There is no joint test, because a figure in it is not defined at the estimates."]
     kept = _independent(stack, np.sqrt(np.abs(np.diag(view.covariance))))
-    notes = [f"{stack.shape[1] - len(kept)} restriction(s) follow from the others."] * (len(kept) < stack.shape[1])
+    notes = (
+        [f"{stack.shape[1] - len(kept)} restriction(s) follow from the others."] if len(kept) < stack.shape[1] else []
+    )
     count = len(kept)
-    design = float(view.value_fits[0].df.min()) if view.spec.by_design else np.inf
-    if count > design:
-        return empty | {"chi2_df": count}, [*notes, f"There is no joint test: {too_many_restrictions(count, design)}"]
-    values, slopes = stack[0, kept], stack[1:, kept]
+    design_df = float(view.value_fits[0].df.min()) if view.spec.by_design else np.inf
+    if count > design_df:
+        return empty | {"chi2_df": count}, [
+            *notes,
+            f"There is no joint test: {too_many_restrictions(count, design_df)}",
+        ]
+    values = stack[0, kept]
+    slopes = stack[1:, kept]
     within = np.mean([_covariance_of(fit, slopes) for fit in view.value_fits], axis=0)
     if not (kept and (delta_errors(slopes, view.covariance) > 0).all()) or np.isnan(wald_statistics(values, within)):
         why = (
@@ -99,7 +122,7 @@ def joint_test(view: FitView, stack: Floats) -> tuple[dict[str, float], list[str
             else "is singular. A constraint or a boundary fixes one, or there are too few clusters or replicates."
         )
         return empty | {"chi2_df": count}, [*notes, f"There is no joint test: the restrictions' covariance {why}"]
-    chi2, test = _referred(view, values, slopes, within, design)
+    chi2, test = _referred(view, values, slopes, within, design_df)
     figures = dict(zip(JOINT_COLUMNS, (chi2, count, test.f, test.df, test.p), strict=True))
     return figures, notes + test.notes + _rough_df_notes(view)
 
@@ -108,38 +131,54 @@ def _covariance_of(fit: ValueFit, slopes: Floats) -> Floats:
     return slopes.T @ np.nan_to_num(fit.covariance) @ slopes
 
 
-def _referred(view: FitView, values: Floats, slopes: Floats, within: Floats, design: float) -> tuple[float, JointTest]:
-    """χ² and its test. `within` is the restrictions' covariance in one fit, or its mean over plausible values."""
-    fits, count = view.value_fits, len(values)
+def _referred(
+    view: FitView, values: Floats, slopes: Floats, within: Floats, design_df: float
+) -> tuple[float, JointTest]:
+    """The Wald χ², and its test against the reference distribution that the spec asks for.
+
+    `within` is the restrictions' covariance in one fit, or its mean over plausible values.
+    """
+    fits = view.value_fits
+    count = len(values)
     freedoms = [fit.freedom for fit in fits if fit.freedom and not slopes[fit.freedom.coefficients :].any()]
     scaled = view.spec.scaled_f and bool(freedoms)
     if scaled:
         factor, df = np.mean([freedom.f_test(slopes[: freedom.coefficients].T) for freedom in freedoms], axis=0)
     else:
         principal = slopes @ np.linalg.eigh(within)[1]
-        factor, df = 1.0, np.mean([combined_df(complete_df(fit, principal)) for fit in fits])
+        factor = 1.0
+        df = np.mean([combined_df(complete_df(fit, principal)) for fit in fits])
     chi2 = float(wald_statistics(values, within))
     if len(fits) > 1 and df > 0:
         deviations = view.estimates_by_value - view.estimates_by_value.mean(axis=0)
         chi2, df = pooled_wald(values + deviations @ slopes, within, df)
     if scaled:
         return chi2, refer_scaled(chi2, count, float(factor), float(df))
-    return chi2, refer(chi2, count, float(df), design, view.statistics)
+    return chi2, refer(chi2, count, float(df), design_df, view.statistics)
 
 
 def _independent(stack: Floats, errors: Floats) -> list[int]:
-    """The figures whose derivatives add to the span of those before them, in units of the estimates' errors."""
+    """The indices of the restrictions that do not follow from earlier ones. Raises if one contradicts them.
+
+    This is Gram-Schmidt on the derivatives, in units of the estimates' standard `errors`, with the values carried
+    along.
+    """
     scaled = stack[1:] * np.where(errors > 0, errors, 1.0)[:, None]
-    basis, values = np.zeros((0, len(scaled))), np.zeros(0)
+    basis = np.zeros((0, len(scaled)))
+    values = np.zeros(0)
     kept = []
     for index, (value, slopes) in enumerate(zip(stack[0], scaled.T, strict=True)):
         shares = basis @ slopes
         shares += basis @ (slopes - shares @ basis)
-        left, gap, length = slopes - shares @ basis, value - shares @ values, np.linalg.norm(slopes)
-        if (size := np.linalg.norm(left)) > 1e-7 * length or not length:
+        remainder = slopes - shares @ basis
+        gap = value - shares @ values
+        length = np.linalg.norm(slopes)
+        size = np.linalg.norm(remainder)
+        if size > 1e-7 * length or not length:
             kept.append(index)
             if length:
-                basis, values = np.vstack([basis, left / size]), np.append(values, gap / size)
+                basis = np.vstack([basis, remainder / size])
+                values = np.append(values, gap / size)
         elif abs(gap) > 1e-6 * (abs(value) + length):
             raise ContradictionError("The hypotheses contradict one another, or state one restriction in two ways.")
     return kept

@@ -1,0 +1,68 @@
+"""What `predict` is asked for, and whether the model can give it."""
+
+import ast
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from nestmix.errors import SpecError, suggest
+from nestmix.postestimation.predict.residuals import RESIDUALS
+from nestmix.postestimation.predict.row_statistics import STATISTICS
+from nestmix.shards.derived_columns import Derivation
+from nestmix.spec import expressions
+from nestmix.spec.schema import Spec
+
+OF_GROUPS = {"reffects", "reses"}
+
+
+@dataclass(frozen=True)
+class Request:
+    """The options of `predict`.
+
+    Rows that fail `where` give null; with `sample_only`, so do those that 'sample' does not flag.
+    """
+
+    statistics: Sequence[str] = ()
+    expressions: Mapping[str, str] = field(default_factory=dict)
+    fixed_only: bool = False
+    offset: bool = True
+    groups: Sequence[str] = ()
+    keep: Sequence[str] = ()
+    where: str | None = None
+    sample_only: bool = False
+
+
+def check_request(request: Request, needed: set[str], spec: Spec, groups: list[str]) -> None:
+    """Refuse options and `needed` statistics that have no meaning for this model, whose groupings are `groups`."""
+    if unknown := sorted(needed - set(STATISTICS)):
+        raise SpecError(f"There is no statistic '{unknown[0]}'. They are {', '.join(STATISTICS)}.")
+    if spec.family == "ordinal" and (undefined := sorted(needed & {"mu", *RESIDUALS})):
+        raise SpecError(f"An ordinal model has no '{undefined[0]}'. 'pr' gives the probability of each category.")
+    if spec.family != "ordinal" and "pr" in needed:
+        raise SpecError("'pr' gives the probabilities of an ordinal model. For this one, ask for 'mu'.")
+    if "inflation" in needed and not spec.zero_inflation:
+        raise SpecError("'inflation' gives the share of sure zeros, and this model has no 'zero_inflation'.")
+    if "anscombe" in needed and spec.truncated:
+        raise SpecError(
+            "Truncated counts have no 'anscombe' residual, since a count of 1 is no possible mean. Ask for 'deviance'."
+        )
+    if request.fixed_only and (clash := sorted(needed & {"marginal", *OF_GROUPS})):
+        raise SpecError(f"'{clash[0]}' is about the random effects, so it cannot go with --fixed-only.")
+    if not request.offset and not (spec.offset or spec.exposure):
+        raise SpecError("The model has no offset or exposure to leave out.")
+    if needed & OF_GROUPS and not groups:
+        raise SpecError("The model has no random effects.")
+    if request.groups and not needed & OF_GROUPS:
+        raise SpecError("--group picks the levels of 'reffects' and 'reses', and neither was asked for.")
+    if unknown := [name for name in request.groups if name not in groups]:
+        raise SpecError(f"The model has no effects for '{unknown[0]}'.{suggest(unknown[0], groups)}")
+
+
+def check_one_value(spec: Spec, where: ast.expr | None, keep: Sequence[str]) -> None:
+    """Refuse a column with plausible values in --where or --keep."""
+    varying = Derivation.of(spec, {}).varying
+    for option, names in (("--where", expressions.columns_of(where) if where else ()), ("--keep", keep)):
+        if clash := varying.intersection(names):
+            raise SpecError(
+                f"'{min(clash)}' has plausible values, so a row has no one value of it for {option}. "
+                "Name the columns of the data instead."
+            )
