@@ -17,7 +17,8 @@ def parse_equation(text: str, names: Sequence[str]) -> list[ast.expr]:
 
     In the trees, a Name is one of `names`.
     """
-    spellings, aliases = spellings_of(names), {name: f"_parameter_{index}_" for index, name in enumerate(names)}
+    spellings = spellings_of(names)
+    aliases = {name: f"_parameter_{index}_" for index, name in enumerate(names)}
     known = "|".join(map(re.escape, sorted(spellings, key=len, reverse=True))) or "(?!)"
     pattern = re.compile(rf"`({known})`|(?<![\w.`])({known})(?![\w.(\[:`])")
     written = pattern.sub(lambda match: aliases[spellings[match[1] or match[2]]], text)
@@ -45,8 +46,8 @@ def parse_equation(text: str, names: Sequence[str]) -> list[ast.expr]:
                 return node
         raise SpecError(f"{text!r} may hold only parameters, numbers, arithmetic and '='.")
 
-    first, *others = map(restore, sides)
-    return [ast.BinOp(first, ast.Sub(), other) for other in others] or [first]
+    first, *later_sides = map(restore, sides)
+    return [ast.BinOp(first, ast.Sub(), side) for side in later_sides] or [first]
 
 
 def linear_form(tree: ast.expr, names: Sequence[str]) -> Floats | None:

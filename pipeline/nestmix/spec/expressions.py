@@ -136,11 +136,10 @@ class _Checker:
         return SpecError(f"The expression {self.text!r} is not allowed: {reason}")
 
     def check(self, node: ast.expr, depth: int) -> ast.expr:
+        """The node in canonical form. `depth` counts the operations around it."""
         if depth > _MAX_DEPTH:
             raise self.refuse(f"it chains more than {_MAX_DEPTH} operations. Compute it in steps with 'derive'.")
-        for part in (node, getattr(node, "op", None), *getattr(node, "ops", ())):
-            if type(part) in _HINTS or (part not in (node, None) and not isinstance(part, _OPERATORS)):
-                raise self.refuse(_HINTS.get(type(part), "it uses an operator that is not supported") + ".")
+        self.check_operators(node)
         depth += 1
         match node:
             case ast.Name(id=name):
@@ -155,16 +154,10 @@ class _Checker:
                 return ast.BinOp(self.check(left, depth), op, self.check(right, depth))
             case ast.BoolOp(op=op, values=values):
                 return ast.BoolOp(op, [self.check(value, depth) for value in values])
-            case ast.IfExp(test=test, body=body, orelse=other):
-                return ast.Call(ast.Name("ifelse"), [self.check(part, depth) for part in (test, body, other)], [])
-            case ast.Compare(left=left, ops=ops, comparators=others):
-                checked = [
-                    self.members(other) if isinstance(op, ast.In | ast.NotIn) else self.check(other, depth)
-                    for op, other in zip(ops, others, strict=True)
-                ]
-                if any(isinstance(other, ast.List) for other in checked[:-1]):
-                    raise self.refuse("a list must come last in a comparison.")
-                return ast.Compare(self.check(left, depth), ops, checked)
+            case ast.IfExp(test=test, body=body, orelse=orelse):
+                return ast.Call(ast.Name("ifelse"), [self.check(part, depth) for part in (test, body, orelse)], [])
+            case ast.Compare():
+                return self.comparison(node, depth)
             case ast.Call():
                 ours = r_spellings.call_from_r(node, self.names, self.refuse)
                 return self.call(ours, depth) if isinstance(ours, ast.Call) else self.check(ours, depth)
@@ -173,41 +166,50 @@ class _Checker:
             f"only columns, numbers, text, operators and the listed functions may be used. {advice}".strip()
         )
 
+    def check_operators(self, node: ast.expr) -> None:
+        for part in (node, getattr(node, "op", None), *getattr(node, "ops", ())):
+            if type(part) in _HINTS or (part not in (node, None) and not isinstance(part, _OPERATORS)):
+                raise self.refuse(_HINTS.get(type(part), "it uses an operator that is not supported") + ".")
+
+    def comparison(self, node: ast.Compare, depth: int) -> ast.Compare:
+        operands = [
+            self.members(operand) if isinstance(op, ast.In | ast.NotIn) else self.check(operand, depth)
+            for op, operand in zip(node.ops, node.comparators, strict=True)
+        ]
+        if any(isinstance(operand, ast.List) for operand in operands[:-1]):
+            raise self.refuse("a list must come last in a comparison.")
+        return ast.Compare(self.check(node.left, depth), node.ops, operands)
+
     def literal(self, node: ast.expr) -> ast.Constant:
         try:
             value = ast.literal_eval(r_spellings.literal_from_r(node))
         except (ValueError, TypeError, SyntaxError, RecursionError, OverflowError):
             raise self.refuse("options and lists take plain numbers or quoted text.") from None
-        for item in value if isinstance(value, list | tuple) else [value]:
-            if not isinstance(item, int | float | str | None) or (isinstance(item, int) and abs(item) >= 2**63):
+        for element in value if isinstance(value, list | tuple) else [value]:
+            if not isinstance(element, int | float | str | None) or (
+                isinstance(element, int) and abs(element) >= 2**63
+            ):
                 raise self.refuse("options and lists take plain numbers or quoted text.")
         return ast.Constant(tuple(value) if isinstance(value, list | tuple) else value)  # type: ignore[arg-type]
 
     def members(self, node: ast.expr) -> ast.List:
-        if not isinstance(node := r_spellings.literal_from_r(node), ast.List | ast.Tuple | ast.Set):
+        """The constants on the right of `in`."""
+        node = r_spellings.literal_from_r(node)
+        if not isinstance(node, ast.List | ast.Tuple | ast.Set):
             raise self.refuse("'in' takes a list, such as x in [1, 2].")
-        items: list[ast.expr] = [self.literal(item) for item in node.elts]
-        if any(isinstance(constant(item), tuple) for item in items):
+        members: list[ast.expr] = [self.literal(member) for member in node.elts]
+        if any(isinstance(constant(member), tuple) for member in members):
             raise self.refuse("a list cannot hold another list.")
-        return ast.List(items)
+        return ast.List(members)
 
     def call(self, node: ast.Call, depth: int) -> ast.expr:
-        match node.func:
-            case ast.Name(id="Q") if len(node.args) == 1 and not node.keywords:
-                if not isinstance(column := self.literal(node.args[0]).value, str) or not column:
-                    raise self.refuse("Q() takes a column's name in quotes.")
-                return ast.Name(column)
-            case ast.Name(id=name):
-                pass
-            case ast.Attribute(value=ast.Name(id="np" | "numpy"), attr=name):
-                name = _NUMPY_NAMES.get(name, name)
-            case _:
-                raise self.refuse("only the listed functions may be called.")
-        if name not in self.functions:
-            if name in STATEFUL | CATEGORICAL:
-                raise self.refuse(f"{name}() may be used in a formula only.")
-            hint = f" {r_spellings.INSTEAD[name]}" if name in r_spellings.INSTEAD else suggest(name, self.functions)
-            raise self.refuse(f"'{name}' is not a known function.{hint}")
+        """A call under the function's canonical name, with its options as keywords."""
+        if function_of(node) == "Q" and len(node.args) == 1 and not node.keywords:
+            column = self.literal(node.args[0]).value
+            if not isinstance(column, str) or not column:
+                raise self.refuse("Q() takes a column's name in quotes.")
+            return ast.Name(column)
+        name = self.function_name(node)
         least, most = self.functions[name]
         if not least <= len(node.args) <= most:
             raise self.refuse(f"{name}() takes {least}{f' to {most}' if most > least else ''} argument(s).")
@@ -217,10 +219,30 @@ class _Checker:
             return ast.Call(ast.Name(name), [self.check(argument, depth) for argument in node.args], [])
         if name in CATEGORICAL | BASES and depth > 1:
             raise self.refuse(f"{name}() gives several columns, so it cannot be part of a larger expression.")
-        second = {"C": "contrasts", "poly": "degree", "bs": "df", "ns": "df"}.get(name, "order")
-        given = [(second, value) for value in node.args[1:]] + [
-            (item.arg or "**", item.value) for item in node.keywords
-        ]
+        keywords = self.options(name, node)
+        return ast.Call(ast.Name(name), [self.check(node.args[0], depth)], keywords)
+
+    def function_name(self, node: ast.Call) -> str:
+        """The canonical name of the function that is called, which must be on the allow-list."""
+        match node.func:
+            case ast.Name(id=name):
+                pass
+            case ast.Attribute(value=ast.Name(id="np" | "numpy"), attr=name):
+                name = _NUMPY_NAMES.get(name, name)
+            case _:
+                raise self.refuse("only the listed functions may be called.")
+        if name in self.functions:
+            return name
+        if name in STATEFUL | CATEGORICAL:
+            raise self.refuse(f"{name}() may be used in a formula only.")
+        hint = f" {r_spellings.INSTEAD[name]}" if name in r_spellings.INSTEAD else suggest(name, self.functions)
+        raise self.refuse(f"'{name}' is not a known function.{hint}")
+
+    def options(self, name: str, node: ast.Call) -> list[ast.keyword]:
+        """The checked arguments after the first, all as keywords with constant values."""
+        second_argument = {"C": "contrasts", "poly": "degree", "bs": "df", "ns": "df"}.get(name, "order")
+        given = [(second_argument, value) for value in node.args[1:]]
+        given += [(option.arg or "**", option.value) for option in node.keywords]
         keywords = []
         for key, value in given:
             if key not in KEYWORDS.get(name, ("order",) if name in TIME_SERIES else ()):
@@ -228,16 +250,17 @@ class _Checker:
             keywords.append(ast.keyword(key, self.contrast(value) if key == "contrasts" else self.literal(value)))
         if len({key for key, _ in given}) < len(given):
             raise self.refuse(f"an option of {name}() is given twice.")
-        for item in keywords:
-            given_value, limit = constant(item.value), _MOST.get(str(item.arg))
+        for option in keywords:
+            given_value = constant(option.value)
+            limit = _MOST.get(str(option.arg))
             size = len(given_value) if isinstance(given_value, tuple) else given_value
             if limit and isinstance(size, int | float) and size > limit:
-                raise self.refuse(f"the '{item.arg}' of {name}() is too large; the limit is {limit:,}.")
+                raise self.refuse(f"the '{option.arg}' of {name}() is too large; the limit is {limit:,}.")
         if name in TIME_SERIES and keywords:
             order = constant(keywords[0].value)
             if type(order) is not int or order < 0:
                 raise self.refuse(f"{name}() takes a whole number of periods, 0 or more.")
-        return ast.Call(ast.Name(name), [self.check(node.args[0], depth)], keywords)
+        return keywords
 
     def contrast(self, node: ast.expr) -> ast.Constant:
         """A contrast as the constant (name, positional arguments, keyword pairs)."""
@@ -251,7 +274,8 @@ class _Checker:
                 raise self.refuse(f"the contrasts are {', '.join('contr.' + name for name in CONTRASTS)}.")
         arguments = tuple(self.literal(argument).value for argument in call.args)
         pairs = tuple(
-            ("base" if item.arg == "reference" else item.arg, self.literal(item.value).value) for item in call.keywords
+            ("base" if option.arg == "reference" else option.arg, self.literal(option.value).value)
+            for option in call.keywords
         )
         keys = [key for key, _ in pairs]
         if None in keys or len(set(keys)) < len(keys) or (arguments and "base" in keys):
@@ -270,7 +294,7 @@ def function_of(node: ast.expr) -> str | None:
 
 
 def options_of(node: ast.Call) -> dict[str, Any]:
-    return {str(item.arg): constant(item.value) for item in node.keywords}
+    return {str(option.arg): constant(option.value) for option in node.keywords}
 
 
 def operands_of(node: ast.expr) -> list[ast.expr]:

@@ -78,7 +78,7 @@ def sides_of(text: str) -> tuple[str, str]:
     _check_length(text)
     sides = [side.strip() for side in split(text, "~")]
     if len(sides) != 2 or not all(sides):
-        advice = " Give it without the call around it." * ("~" in text and len(sides) == 1)
+        advice = " Give it without the call around it." if "~" in text and len(sides) == 1 else ""
         raise SpecError(
             f"The formula {text!r} must have the form 'response ~ terms', such as y ~ x + (1 | group).{advice}"
         )
@@ -93,7 +93,8 @@ def _check_length(text: str) -> None:
 def _scan(text: str) -> Iterator[tuple[int, str, int]]:
     """Each character outside quotes, with its position and the depth of brackets around it."""
     closers: list[str] = []
-    quote, escaped = "", False
+    quote = ""
+    escaped = False
     for position, character in enumerate(text):
         if quote:
             quote = "" if character == quote and not escaped else quote
@@ -120,6 +121,7 @@ def split(text: str, separator: str) -> list[str]:
 
 
 def is_wrapped(text: str) -> bool:
+    """Whether one pair of parentheses holds the whole text."""
     outermost = [character for _, character, depth in _scan(text) if depth == 0]
     return outermost == ["(", ")"] and text.startswith("(") and text.endswith(")")
 
@@ -133,7 +135,7 @@ def arguments_of(text: str, function: str) -> list[str] | None:
 
 
 def signed_parts(text: str) -> Iterator[tuple[str, str]]:
-    """As in R, a + with nothing before it is passed over."""
+    """Each term of a sum, with its sign. As in R, a + with nothing before it is passed over."""
     summands = split(text, "+")
     if not summands[-1].strip():
         raise SpecError(f"In {text.strip()!r}, a '+' has no term beside it.")
@@ -145,9 +147,10 @@ def signed_parts(text: str) -> Iterator[tuple[str, str]]:
 
 
 def _random_term(text: str) -> BarTerm | None:
-    """`(x | g)`, also within lme4's diag() or us()."""
+    """The random term `(x | g)`, also within lme4's diag() or us(); None if the text is no such term."""
     name = re.match(r"\w*", text)[0]  # type: ignore[index]
-    if not is_wrapped(inner := text[len(name) :].strip()):
+    inner = text[len(name) :].strip()
+    if not is_wrapped(inner):
         return None
     while is_wrapped(inner):
         inner = inner[1:-1].strip()
@@ -200,7 +203,8 @@ def parse_terms(text: str) -> Terms:
     """Expand `a * b + log(x)`; the intercept is there unless `0` or `- 1` removes it."""
     _check_length(text)
     parts = [part.strip() for part in text.split("+")]
-    if (products := _products_of_columns(parts[parts[0] in ("0", "1") :])) is not None:
+    without_intercept = parts[1:] if parts[0] in ("0", "1") else parts
+    if (products := _products_of_columns(without_intercept)) is not None:
         return Terms(parts[0] != "0", tuple(tuple(map(_column, product)) for product in products))
     if any(character in "|~" and depth == 0 for _, character, depth in _scan(text)):
         raise SpecError(f"In {text.strip()!r}, a random term must stand alone in parentheses: + (1 + x | group).")
@@ -209,17 +213,17 @@ def parse_terms(text: str) -> Terms:
 
 def _products_of_columns(parts: list[str]) -> list[tuple[str, ...]] | None:
     """The terms, if only `*` and `:` join plain names. Importing formulaic takes longer than most small fits."""
-    found: dict[frozenset[str], tuple[str, ...]] = {}
+    terms: dict[frozenset[str], tuple[str, ...]] = {}
     for part in parts:
         crossed = [tuple(name.strip() for name in side.split(":")) for side in part.split("*")]
-        if len(found) + 2 ** len(crossed) > _MAX_TERMS or not all(map(expressions.is_name, itertools.chain(*crossed))):
+        if len(terms) + 2 ** len(crossed) > _MAX_TERMS or not all(map(expressions.is_name, itertools.chain(*crossed))):
             return None
         products: list[tuple[str, ...]] = []
         for side in crossed:
             products += [side, *(earlier + side for earlier in products)]
         for product in products:
-            found.setdefault(frozenset(product), tuple(dict.fromkeys(product)))
-    return sorted(found.values(), key=len)
+            terms.setdefault(frozenset(product), tuple(dict.fromkeys(product)))
+    return sorted(terms.values(), key=len)
 
 
 def _column(name: str) -> Variable:
@@ -227,6 +231,7 @@ def _column(name: str) -> Variable:
 
 
 def _expand(text: str) -> Terms:
+    """The terms of any right-hand side, as formulaic expands them."""
     from formulaic import Formula as Expansion
     from formulaic.parser import DefaultFormulaParser
 
@@ -289,15 +294,17 @@ def _check_size(root: Any, text: str) -> None:
 
     The tree is walked without recursion: a sum is as deep as it is long.
     """
-    nodes, work = [root], 0.0
+    nodes = [root]
     for node in nodes:
         nodes.extend(getattr(node, "args", ()))
     sizes: dict[int, float] = {}
+    work = 0.0
     for node in reversed(nodes):
         if not hasattr(node, "args"):
             sizes[id(node)] = 1
             continue
-        symbol, operands = node.operator.symbol, [sizes[id(argument)] for argument in node.args]
+        symbol = node.operator.symbol
+        operands = [sizes[id(argument)] for argument in node.args]
         signed = any(len(getattr(argument, "args", ())) == 1 for argument in node.args[1:])
         if signed and symbol not in "+-":
             raise SpecError(

@@ -14,14 +14,16 @@ from nestmix.spec.schema import Spec
 
 
 def with_plain_formula(spec: Spec) -> Spec:
+    """The spec with cbind() and offset() moved from its formula into keys."""
     left, right = sides_of(spec.formula)
     keys: dict[str, Any] = {"derive": dict(spec.derive)}
     counts = arguments_of(left, "cbind")
     response = _response(left if counts is None else _successes(spec, counts, keys))
     parts = list(signed_parts(right))
-    offsets = {part: found for sign, part in parts if sign == "+" and (found := arguments_of(part, "offset"))}
+    calls = {part: arguments_of(part, "offset") for sign, part in parts if sign == "+"}
+    offsets = {part: ",".join(arguments).strip() for part, arguments in calls.items() if arguments}
     if offsets:
-        _offset(spec, [",".join(found).strip() for found in offsets.values()], keys)
+        _offset(spec, list(offsets.values()), keys)
         right = " ".join(f"{sign} {part}" for sign, part in parts if part not in offsets).removeprefix("+ ") or "1"
     elif response == left:
         return spec
@@ -29,7 +31,7 @@ def with_plain_formula(spec: Spec) -> Spec:
 
 
 def _response(text: str) -> str:
-    """Left of the ~, signs are arithmetic, as in R."""
+    """The response, within I() if it is arithmetic: left of the ~, signs are arithmetic, as in R."""
     text = inner = text.strip()
     while is_wrapped(inner):
         inner = inner[1:-1].strip()
@@ -41,6 +43,7 @@ def _response(text: str) -> str:
 
 
 def _successes(spec: Spec, counts: list[str], keys: dict[str, Any]) -> str:
+    """The successes of cbind(successes, failures). The family and the trials are set in `keys`."""
     if "family" not in spec.model_fields_set:
         keys["family"] = "binomial"
     if len(counts) != 2 or not keys.get("family", spec.family).endswith("binomial") or spec.family == "nbinomial":
@@ -61,7 +64,9 @@ def _successes(spec: Spec, counts: list[str], keys: dict[str, Any]) -> str:
 
 
 def _offset(spec: Spec, texts: list[str], keys: dict[str, Any]) -> None:
-    texts += [expressions.quote(spec.offset)] if spec.offset else []
+    """Set the offset in `keys` to the sum of these expressions; or the exposure, if that is one logarithm."""
+    if spec.offset:
+        texts = [*texts, expressions.quote(spec.offset)]
     match [expressions.parse(text) for text in texts]:
         case [ast.Name(id=column)]:
             keys["offset"] = column
@@ -74,6 +79,7 @@ def _offset(spec: Spec, texts: list[str], keys: dict[str, Any]) -> None:
 
 
 def _derived(name: str, summands: list[str], keys: dict[str, Any]) -> str:
+    """Add a derived column for the sum to `keys`, and return its name."""
     while name in keys["derive"]:
         name = f"_{name}"
     bracketed = [text if expressions.is_name(text) or len(summands) == 1 else f"({text})" for text in summands]

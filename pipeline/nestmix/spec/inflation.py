@@ -8,7 +8,7 @@ PREFIX = "zi:"
 
 
 def inflation_terms(spec: Spec) -> Terms:
-    """No terms, if the model has no inflation. glmmTMB's leading ~ is passed over."""
+    """The terms of the logit for structural zeros; none without inflation. glmmTMB's leading ~ is passed over."""
     if spec.zero_inflation is None:
         return Terms(False, ())
     text = spec.zero_inflation.strip().removeprefix("~").strip()
@@ -18,6 +18,7 @@ def inflation_terms(spec: Spec) -> Terms:
         raise SpecError("'zero_inflation' takes fixed terms only. Random effects belong to the counts, in 'formula'.")
     if any(part.strip().startswith("offset(") for part in split(text, "+")):
         raise SpecError("'zero_inflation' takes no offset. Give the column as a term, with a coefficient of its own.")
-    if not text or not ((terms := parse_terms(text)).intercept or terms.products):
+    terms = parse_terms(text) if text else Terms(False, ())
+    if not (terms.intercept or terms.products):
         raise SpecError("'zero_inflation' has no terms. Write 1 for a constant share of sure zeros, or remove the key.")
     return terms

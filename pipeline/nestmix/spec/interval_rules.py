@@ -7,7 +7,8 @@ from nestmix.spec.schema import Spec
 
 def interval_rules(spec: Spec) -> Iterator[tuple[object, str]]:
     """Pairs of whether a rule is broken, and the reason."""
-    vce, df = spec.vce, f"'df: {spec.df}'"
+    vce = spec.vce
+    df = f"'df: {spec.df}'"
     if spec.df in ("satterthwaite", "kenward-roger"):
         yield not spec.linear, f"{df} is defined for linear models only."
         yield vce.type == "cr2", f"'vce.type: cr2' has degrees of freedom of its own. Remove {df}."

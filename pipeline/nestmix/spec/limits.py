@@ -10,7 +10,11 @@ from pydantic import BaseModel
 
 from nestmix.errors import SpecError
 
-_ITERATIONS, _REPLICATES, _PERIODS, _KEYS, _COLUMNS = 1_000_000, 100_000, 10**18, 100, 2_000
+_ITERATIONS = 1_000_000
+_REPLICATES = 100_000
+_PERIODS = 10**18
+_KEYS = 100
+_COLUMNS = 2_000
 
 MAX_RESIDUAL_PARAMETERS = 500
 
@@ -52,9 +56,10 @@ def _check(value: object, limit: int, name: str) -> None:
         raise SpecError(f"'{name}' is too large; the limit is {limit:,}.")
     if isinstance(value, Sized) and not isinstance(value, str) and len(value) > limit:
         raise SpecError(f"'{name}' has {len(value):,} entries; the limit is {limit:,}.")
-    for key, inner in value.items() if isinstance(value, dict) else ():
-        if isinstance(inner, tuple):
-            _check(inner, limit, f"{name}.{key}")
+    if isinstance(value, dict):
+        for key, inner in value.items():
+            if isinstance(inner, tuple):
+                _check(inner, limit, f"{name}.{key}")
 
 
 def state_limit(entry: dict[str, Any], limit: int) -> None:
@@ -63,5 +68,6 @@ def state_limit(entry: dict[str, Any], limit: int) -> None:
     for form in entry.get("anyOf", [entry]):
         if keyword := keywords.get(form.get("type", "")):
             form[keyword] = limit
-        if isinstance(values := form.get("additionalProperties"), dict):
+        values = form.get("additionalProperties")
+        if isinstance(values, dict):
             state_limit(values, limit)

@@ -44,7 +44,8 @@ def load_spec(spec: SpecLike, keys: Mapping[str, Any] | None = None) -> Spec:
     file, and all others to the working folder.
     """
     if isinstance(spec, Spec) and not keys:
-        check_rules(spec := with_plain_formula(spec))
+        spec = with_plain_formula(spec)
+        check_rules(spec)
         return spec
     content, lines, origin, folder = _content_of(spec)
     for key, value in (keys or {}).items():
@@ -60,13 +61,14 @@ def load_spec(spec: SpecLike, keys: Mapping[str, Any] | None = None) -> Spec:
 
 
 def is_formula(spec: object) -> bool:
-    """A file's name may have a ~ too."""
+    """Whether the spec is a formula, and not a file's name, which may have a ~ too."""
     if not isinstance(spec, str) or "~" not in spec or os.path.exists(spec):
         return False
     return not re.search(r"\.(ya?ml|json)~?$|^~[\w.-]*[/\\]", spec, re.IGNORECASE)
 
 
 def _content_of(spec: SpecLike) -> tuple[Mapping[str, Any], Lines, str, Path]:
+    """The spec's keys, their lines, its name in messages, and the folder that its paths start from."""
     if isinstance(spec, Spec | Mapping) or is_formula(spec):
         content = spec.model_dump(exclude_unset=True) if isinstance(spec, Spec) else spec
         return content if isinstance(content, Mapping) else {"formula": spec}, {}, "The spec", Path.cwd()
@@ -76,35 +78,40 @@ def _content_of(spec: SpecLike) -> tuple[Mapping[str, Any], Lines, str, Path]:
             f"A spec is a formula, the path of a YAML file, or a mapping of keys, not {shown}. "
             'The data come second: nestmix.fit("y ~ x + (1 | g)", frame).'
         )
-    content, lines = read_yaml(path := Path(spec))
+    path = Path(spec)
+    content, lines = read_yaml(path)
     if not isinstance(content, dict):
         raise SpecError(f"{path} must hold keys and values, such as 'data:' and 'formula:'.")
     return content, lines, str(path), path.absolute().parent
 
 
 def _steps(key: str) -> tuple[str, ...]:
-    """Below the last section, a dot is part of a column's name."""
+    """A dotted key as a path through the sections. Below the last section, a dot is part of a column's name."""
     steps: list[str] = []
     fields = Spec.model_fields
     while "." in key and (field := fields.get(key.partition(".")[0])):
         step, _, key = key.partition(".")
         steps.append(step)
-        fields = section.model_fields if (section := _section_in(field.annotation)) else {}
+        section = _section_in(field.annotation)
+        fields = section.model_fields if section else {}
     return (*steps, key)
 
 
 def _with_key(content: Any, steps: tuple[str, ...], value: Any) -> dict[str, Any]:
+    """A copy of the content, with the value at the path `steps`."""
     if not isinstance(content, Mapping | None):
         raise SpecError(f"'{steps[0]}' cannot be set within {redact(repr(content))[:80]}. Set the whole of that key.")
-    own = dict(content or {})
-    return own | {steps[0]: _with_key(own.get(steps[0]), steps[1:], value) if steps[1:] else value}
+    section = dict(content or {})
+    return section | {steps[0]: _with_key(section.get(steps[0]), steps[1:], value) if steps[1:] else value}
 
 
 def validate_spec(content: Mapping[str, Any], lines: Lines | None = None, origin: str = "The spec") -> Spec:
     content = dict(content)
     if "data" in content:
         listed = content["data"] if isinstance(content["data"], list | tuple) else [content["data"]]
-        content["data"] = [os.fspath(item) if isinstance(item, os.PathLike) else item for item in listed]
+        content["data"] = [
+            os.fspath(location) if isinstance(location, os.PathLike) else location for location in listed
+        ]
     spec = with_plain_formula(validate(Spec, content, lines or {}, origin))
     check_rules(spec)
     return spec
@@ -117,23 +124,20 @@ def validate(model: type[_Model], content: Mapping[str, Any], lines: Lines, orig
     try:
         checked = model.model_validate(content)
     except ValidationError as error:
-        # A misspelt key also shows as a missing one, and a union reports each of its members: tell the most specific.
-        problem = max(
-            error.errors(),
-            key=lambda item: (
-                item["type"] == "extra_forbidden",
-                len(item["loc"]),
-                not item["type"].endswith("_type"),
-                item["type"] == "value_error",
-            ),
-        )
+        problem = max(error.errors(), key=_specificity)
         raise SpecError(_explain(model, content, problem, lines, origin)) from None
     _refuse_truths_as_numbers(content, checked, (), lines, origin)
     return checked
 
 
+def _specificity(problem: Mapping[str, Any]) -> tuple[bool, int, bool, bool]:
+    """Rank pydantic's errors. A misspelt key also shows as a missing one, and a union reports each of its members."""
+    kind = problem["type"]
+    return kind == "extra_forbidden", len(problem["loc"]), not kind.endswith("_type"), kind == "value_error"
+
+
 def _refuse_truths_as_numbers(given: Any, checked: Any, path: tuple[str | int, ...], lines: Lines, origin: str) -> None:
-    """Pydantic takes `points: true` for one point."""
+    """Refuse true or false for a number: pydantic takes `points: true` for one point."""
     if isinstance(given, bool) and not isinstance(checked, bool):
         raise SpecError(f"{_place(path, lines, origin)}: '{_dotted(path)}' is {str(given).lower()}, not a number.")
     checked = dict(checked) if isinstance(checked, BaseModel) else checked
@@ -141,8 +145,8 @@ def _refuse_truths_as_numbers(given: Any, checked: Any, path: tuple[str | int, .
         for key in given.keys() & checked.keys():
             _refuse_truths_as_numbers(given[key], checked[key], (*path, key), lines, origin)
     elif isinstance(given, list | tuple) and isinstance(checked, list | tuple):
-        for index, (item, result) in enumerate(zip(given, checked, strict=False)):
-            _refuse_truths_as_numbers(item, result, (*path, index), lines, origin)
+        for index, (given_entry, checked_entry) in enumerate(zip(given, checked, strict=False)):
+            _refuse_truths_as_numbers(given_entry, checked_entry, (*path, index), lines, origin)
 
 
 def _place(path: Sequence[str | int], lines: Lines, origin: str) -> str:
@@ -154,15 +158,19 @@ def _dotted(path: Sequence[str | int]) -> str:
 
 
 def _explain(model: type[BaseModel], content: Any, problem: Mapping[str, Any], lines: Lines, origin: str) -> str:
+    """The message for one of pydantic's errors, with its line and a hint."""
     path: list[str | int] = []
     section = model
     for step in problem["loc"]:
-        if step in content if isinstance(content, Mapping) else isinstance(content, list | tuple) and type(step) is int:
+        is_key = isinstance(content, Mapping) and step in content
+        is_index = isinstance(content, list | tuple) and type(step) is int
+        if is_key or is_index:
             if isinstance(step, str) and step in section.model_fields:
                 section = _section_in(section.model_fields[step].annotation) or section
             path.append(step)
             content = content[step]
-    place, key = _place(path, lines, origin), _dotted(path)
+    place = _place(path, lines, origin)
+    key = _dotted(path)
     if model is Spec and key in _FROM_LME4 and problem["type"] in ("extra_forbidden", "model_type"):
         return f"{place}: '{key}' cannot be given in this way. {_FROM_LME4[key]}"
     if problem["type"] == "extra_forbidden":
@@ -183,7 +191,7 @@ def _explain(model: type[BaseModel], content: Any, problem: Mapping[str, Any], l
 
 
 def _nearest_key(key: str, section: type[BaseModel], model: type[BaseModel]) -> str:
-    """A key that is spelled right but indented wrong is pointed to its place."""
+    """A hint for an unknown key: the nearest spelling, or its place if it is only indented wrong."""
     if section is not model and key in model.model_fields:
         return " It belongs at the top level: remove its indentation."
     inner = {name: _section_in(field.annotation) for name, field in section.model_fields.items()}
@@ -215,6 +223,6 @@ def with_data(spec: Spec, data: Any) -> tuple[Spec, Any]:
     if data is None:
         return spec, None
     listed = data if isinstance(data, list | tuple) else [data]
-    if not all(isinstance(item, str | os.PathLike) for item in listed):
+    if not all(isinstance(location, str | os.PathLike) for location in listed):
         return spec.model_copy(update={"data": ()}), data
-    return spec.model_copy(update={"data": tuple(anchor(os.fspath(item), Path.cwd()) for item in listed)}), None
+    return spec.model_copy(update={"data": tuple(anchor(os.fspath(location), Path.cwd()) for location in listed)}), None

@@ -63,18 +63,18 @@ _MISTYPED = {
 
 
 def with_our_operators(text: str, in_terms: bool = False) -> str:
-    """^, &, | and ! bind in R as **, and, or and not do. Among a formula's terms, only those inside a call count."""
-    calls = [not in_terms]
+    """The text with R's ^, &, | and ! as **, and, or and not. Among a formula's terms, only within calls."""
+    in_call = [not in_terms]
 
     def swap(match: re.Match[str]) -> str:
         token = match[0]
         if match["call"] or token == "(":
-            calls.append(calls[-1] or bool(match["call"]))
-        elif token in (")", "}") and len(calls) > 1:
-            calls.pop()
+            in_call.append(in_call[-1] or bool(match["call"]))
+        elif token in (")", "}") and len(in_call) > 1:
+            in_call.pop()
         elif token.endswith("::") and token[0].isalpha():
             return ""
-        elif calls[-1]:
+        elif in_call[-1]:
             return "**" if token == "^" else _LOGICAL.get(token[0], token)
         return token
 
@@ -88,7 +88,7 @@ def spelling_for(text: str) -> str | None:
 
 
 def literal_from_r(node: ast.expr) -> ast.expr:
-    """Only an option's value is read so. Elsewhere TRUE, T and F are names of columns."""
+    """An option's value with TRUE, FALSE, T, F and c() read as in R. Elsewhere those are names of columns."""
     match node:
         case ast.Name(id=word) if word in _TRUTHS:
             return ast.Constant(_TRUTHS[word])
@@ -102,24 +102,28 @@ def call_from_r(node: ast.Call, names: Mapping[str, str], refuse: Refuse) -> ast
     if not isinstance(node.func, ast.Name):
         return node
     name = names.get(node.func.id, node.func.id)
-    name, given = _SAME.get(name, name), {names.get(str(item.arg), item.arg): item.value for item in node.keywords}
+    name = _SAME.get(name, name)
+    given = {names.get(str(option.arg), option.arg): option.value for option in node.keywords}
     if not node.args or len(given) < len(node.keywords):
         return ast.Call(ast.Name(name), node.args, node.keywords)
-    first, *others = node.args
+    first, *positional = node.args
     if name in _FACTORS:
-        return _factor(name, first, _named(name, ["levels", "labels"], others, given, refuse), refuse)
+        return _factor(name, first, _named(name, ["levels", "labels"], positional, given, refuse), refuse)
     if name == "relevel":
         inner = call_from_r(first, names, refuse) if isinstance(first, ast.Call) else first
-        return _releveled(inner, _named(name, ["ref"], others, given, refuse), refuse)
-    if name == "log" and list(options := _named(name, ["base"], others, given, refuse)) == ["base"]:
-        return ast.BinOp(_call("log", first), ast.Div(), _call("log", options["base"]))
-    if name == "as.integer" and not (others or given):
+        return _releveled(inner, _named(name, ["ref"], positional, given, refuse), refuse)
+    if name == "log":
+        options = _named(name, ["base"], positional, given, refuse)
+        if list(options) == ["base"]:
+            return ast.BinOp(_call("log", first), ast.Div(), _call("log", options["base"]))
+    if name == "as.integer" and not (positional or given):
         return _call("trunc", _call("as.numeric", first))
     if name == "scale":
-        given, others = _named(name, ["center", "scale"], others, given, refuse), []
+        given = _named(name, ["center", "scale"], positional, given, refuse)
+        positional = []
     if name in ("bs", "ns"):
         given = _spline_options(given, refuse)
-    return ast.Call(ast.Name(name), [first, *others], [ast.keyword(key, value) for key, value in given.items()])
+    return ast.Call(ast.Name(name), [first, *positional], [ast.keyword(key, value) for key, value in given.items()])
 
 
 Options = dict[str | None, ast.expr]
@@ -130,6 +134,7 @@ def _call(name: str, argument: ast.expr, **options: ast.expr) -> ast.Call:
 
 
 def _named(name: str, keys: list[str], values: list[ast.expr], given: Options, refuse: Refuse) -> Options:
+    """The options `given`, and the positional `values` under the names in `keys`."""
     if len(values) > len(keys) or given.keys() & keys[: len(values)]:
         raise refuse(f"{name}() has too many arguments, or an option is given twice.")
     return {**dict(zip(keys, values, strict=False)), **given}

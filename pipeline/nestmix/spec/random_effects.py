@@ -54,8 +54,14 @@ def _from_list(spec: Spec) -> list[RandomBlock]:
             raise SpecError(f"'{ALL}' holds all the data, so it must come first in 'random'.")
         if entry.group != ALL:
             keys = tuple(dict.fromkeys(keys + columns_of_group(entry.group)))
-        later = [other for other in spec.random[position + 1 :] if other.group == entry.group and not other.factor]
-        terms = _terms_of(entry, intercept_comes_later=any(_terms_of(other, False).intercept for other in later))
+        later = [
+            later_entry
+            for later_entry in spec.random[position + 1 :]
+            if later_entry.group == entry.group and not later_entry.factor
+        ]
+        terms = _terms_of(
+            entry, intercept_comes_later=any(_terms_of(later_entry, False).intercept for later_entry in later)
+        )
         covariance = entry.covariance or ("identity" if entry.factor else "independent")
         keep = (entry.collinear or spec.collinear) == "keep"
         blocks.append(RandomBlock(entry.group.replace("`", ""), keys, terms, covariance, entry.factor, keep))
@@ -67,6 +73,7 @@ def columns_of_group(group: str) -> tuple[str, ...]:
 
 
 def _terms_of(entry: Random, intercept_comes_later: bool) -> Terms:
+    """The terms of one entry of `random`. As in Stata, a group's intercept goes to its last block that has one."""
     if entry.factor:
         if entry.terms:
             raise SpecError(f"The block for '{entry.group}' has both 'factor' and 'terms'. Give each its own block.")

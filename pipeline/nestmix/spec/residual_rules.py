@@ -11,7 +11,8 @@ _MOST_COEFFICIENTS = 50
 
 def series_group(spec: Spec) -> tuple[str, tuple[str, ...]] | None:
     """The name and the columns of `residuals.group`."""
-    if not (spec.residuals and (group := spec.residuals.group)):
+    group = spec.residuals.group if spec.residuals else None
+    if not group:
         return None
     keys = () if group == ALL else columns_of_group(group)
     return ":".join(keys) or ALL, keys
@@ -20,7 +21,8 @@ def series_group(spec: Spec) -> tuple[str, tuple[str, ...]] | None:
 def residual_columns(spec: Spec) -> list[str]:
     if not spec.residuals:
         return []
-    return [*(series_group(spec) or ("", ()))[1], *filter(None, (spec.residuals.time, spec.residuals.by))]
+    _, group_keys = series_group(spec) or ("", ())
+    return [*group_keys, *filter(None, (spec.residuals.time, spec.residuals.by))]
 
 
 def null_is_interior(spec: Spec) -> bool:
@@ -31,7 +33,8 @@ def null_is_interior(spec: Spec) -> bool:
 def residual_rules(spec: Spec) -> Iterator[tuple[object, str]]:
     if not (residuals := spec.residuals):
         return
-    name, timeless = f"'structure: {residuals.structure}'", residuals.structure in ("independent", "exchangeable")
+    name = f"'structure: {residuals.structure}'"
+    timeless = residuals.structure in ("independent", "exchangeable")
     yield not spec.linear, "'residuals' applies to linear models only. In others, the family fixes the rows' variance."
     yield (
         not timeless and not residuals.time,
@@ -71,7 +74,7 @@ def residual_rules(spec: Spec) -> Iterator[tuple[object, str]]:
 
 
 def _row_weights(spec: Spec, residuals: Residuals) -> Iterator[tuple[object, str]]:
-    """A weight that counts copies of a row has a meaning only if the rows are independent."""
+    """Rules on weights for rows. One that counts copies of a row has a meaning only if rows are independent."""
     independent = not residuals.correlated
     yield (
         not independent and spec.weights and spec.weights.kind != "precision" and OBSERVATION in spec.weights.columns,

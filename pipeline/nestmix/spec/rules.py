@@ -15,6 +15,7 @@ from nestmix.spec.residual_rules import residual_columns, residual_rules, series
 from nestmix.spec.schema import ALL, FAMILIES, OBSERVATION, Replicates, Spec, Vce
 
 Rule = tuple[object, str]
+"""Whether the rule is broken, and the reason to give."""
 
 
 def check_rules(spec: Spec) -> None:
@@ -24,16 +25,20 @@ def check_rules(spec: Spec) -> None:
     for text in (spec.where, spec.subpopulation, *spec.derive.values()):
         if text is not None:
             expressions.parse(text)
-    groups = [*(block.group for block in random_blocks(spec)), *(series_group(spec) or ())[:1]]
+    groups = [block.group for block in random_blocks(spec)]
+    if series := series_group(spec):
+        groups.append(series[0])
     levels = [OBSERVATION, *dict.fromkeys(group for group in groups if group != ALL)]
     for rules in (
         _family(spec),
+        _integration(spec),
         residual_rules(spec),
         _weights(spec, levels),
         _errors(spec),
         interval_rules(spec),
         _optimizer(spec),
-        _batch(spec, levels),
+        _batch(spec),
+        _replicates_with_model(spec, levels),
     ):
         for broken, reason in rules:
             if broken:
@@ -46,7 +51,8 @@ def is_pattern(columns: tuple[str, ...]) -> bool:
 
 
 def _family(spec: Spec) -> Iterator[Rule]:
-    family, links = spec.family, FAMILIES[spec.family].links
+    family = spec.family
+    links = FAMILIES[family].links
     yield spec.link_name not in links, f"The {family} family takes the link {' or '.join(links)}, not {spec.link}."
     yield spec.method == "reml" and not spec.linear, "REML is defined for linear models only. Use 'method: ml'."
     yield spec.proportions is not None and spec.trials is None, "'proportions' needs 'trials'."
@@ -68,6 +74,9 @@ def _family(spec: Spec) -> Iterator[Rule]:
     )
     yield spec.exposure and spec.link_name != "log", "'exposure' needs a log link. Use 'offset' for other links."
     yield spec.asis and "asis" not in FAMILIES[family].keys, "'asis' applies to binary and binomial responses only."
+
+
+def _integration(spec: Spec) -> Iterator[Rule]:
     if integration := spec.integration:
         points = integration.points if isinstance(integration.points, tuple) else (integration.points,)
         yield spec.linear, "A linear model's likelihood is exact, so 'integration' has no effect. Remove it."
@@ -160,7 +169,7 @@ def _optimizer(spec: Spec) -> Iterator[Rule]:
     )
 
 
-def _batch(spec: Spec, levels: list[str]) -> Iterator[Rule]:
+def _batch(spec: Spec) -> Iterator[Rule]:
     counts = {len(columns) for columns in spec.plausible_values.values() if not is_pattern(columns)}
     yield len(counts) > 1, "The names in 'plausible_values' step together, so each needs the same number of columns."
     yield counts and min(counts) < 2, "'plausible_values' needs at least two columns for each name."
@@ -170,6 +179,9 @@ def _batch(spec: Spec, levels: list[str]) -> Iterator[Rule]:
     centred = [*spec.center.grand, *grouped]
     yield len(set(centred)) < len(centred), "A column can be centred only once."
     yield len(set(spec.by)) < len(spec.by), "'by' lists a column twice."
+
+
+def _replicates_with_model(spec: Spec, levels: list[str]) -> Iterator[Rule]:
     if replicates := spec.replicates:
         yield (
             spec.vce != Vce(),
@@ -207,13 +219,13 @@ def _replicate_columns(spec: Spec, columns: str | tuple[str, ...]) -> Iterator[R
             f"Replicate weights are read from the data as they are, so 'derive' cannot define '{name}'.",
         )
     if isinstance(columns, str):
-        others = [*(spec.weights.columns.values() if spec.weights else ()), *spec.by]
-        others += [name for names in spec.plausible_values.values() for name in names]
+        in_use = [*(spec.weights.columns.values() if spec.weights else ()), *spec.by]
+        in_use += [name for names in spec.plausible_values.values() for name in names]
         formula = parse_formula(spec.formula)
         for variable in (formula.response, *formula.fixed.variables, *inflation_terms(spec).variables):
-            others += expressions.columns_of(variable.tree)
-        others += [key for block in random_blocks(spec) for key in block.keys] + residual_columns(spec)
-        for name in others:
+            in_use += expressions.columns_of(variable.tree)
+        in_use += [key for block in random_blocks(spec) for key in block.keys] + residual_columns(spec)
+        for name in in_use:
             yield (
                 fnmatchcase(name, columns),
                 f"The pattern '{columns}' would make a replicate weight of '{name}', which has another use in the "
@@ -222,7 +234,8 @@ def _replicate_columns(spec: Spec, columns: str | tuple[str, ...]) -> Iterator[R
 
 
 def _replicates(replicates: Replicates) -> Iterator[Rule]:
-    method, supplied = replicates.method, replicates.columns is not None
+    method = replicates.method
+    supplied = replicates.columns is not None
     yield method == "fay" and replicates.rho is None, "'method: fay' needs 'rho'."
     yield method not in ("fay", "brr") and replicates.rho is not None, "'rho' applies to 'method: fay' only."
     yield method == "jkn" and replicates.rscales is None, "'method: jkn' needs 'rscales', (n − 1)/n for each stratum."

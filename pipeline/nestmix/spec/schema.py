@@ -31,14 +31,14 @@ class FamilyTraits(NamedTuple):
     keys: tuple[str, ...] = ()
 
 
-_OF_CHANCES: tuple[LinkName, ...] = ("logit", "probit", "cloglog")
+_PROBABILITY_LINKS: tuple[LinkName, ...] = ("logit", "probit", "cloglog")
 FAMILIES: dict[FamilyName, FamilyTraits] = {
     "gaussian": FamilyTraits("number", ("identity", "log")),
-    "bernoulli": FamilyTraits("successes", _OF_CHANCES, ("asis",)),
-    "binomial": FamilyTraits("successes", _OF_CHANCES, ("trials", "asis")),
+    "bernoulli": FamilyTraits("successes", _PROBABILITY_LINKS, ("asis",)),
+    "binomial": FamilyTraits("successes", _PROBABILITY_LINKS, ("trials", "asis")),
     "betabinomial": FamilyTraits("successes", ("logit",), ("trials", "asis")),
     "beta": FamilyTraits("share", ("logit",)),
-    "ordinal": FamilyTraits("category", _OF_CHANCES),
+    "ordinal": FamilyTraits("category", _PROBABILITY_LINKS),
     "poisson": FamilyTraits("count", ("log",), ("truncated", "zero_inflation")),
     "nbinomial": FamilyTraits("count", ("log",), ("dispersion", "truncated", "zero_inflation")),
     "gamma": FamilyTraits("positive", ("log",)),
@@ -274,7 +274,9 @@ class Spec(Section):
 
     @property
     def family_title(self) -> str:
-        return f"{'zero-inflated ' * bool(self.zero_inflation)}{'zero-truncated ' * self.truncated}{self.family}"
+        inflated = "zero-inflated " if self.zero_inflation else ""
+        truncated = "zero-truncated " if self.truncated else ""
+        return f"{inflated}{truncated}{self.family}"
 
     @property
     def linear(self) -> bool:

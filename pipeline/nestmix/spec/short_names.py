@@ -20,19 +20,23 @@ def without_options(name: str) -> str:
 
 
 def short_names(names: Sequence[str], texts: Collection[str] = ()) -> dict[str, str]:
-    """Also with [T.2] for [T.2.0], unless 2.0 is among the `texts`. Names that would become alike stay as they are."""
+    """Each name without its factor's options, and with [T.2] for [T.2.0] unless 2.0 is among the `texts`.
+
+    Names that would become alike stay as they are.
+    """
 
     def level(match: re.Match[str]) -> str:
         return match[0] if match[2] in texts else f"[{match[1]}{match[2][:-2]}]"
 
     short = {name: _WHOLE.sub(level, without_options(name)) for name in names}
     counts = Counter(short.values())
-    return {name: own if counts[own] == 1 else name for name, own in short.items()}
+    return {name: shortened if counts[shortened] == 1 else name for name, shortened in short.items()}
 
 
 def spellings_of(names: Sequence[str]) -> dict[str, str]:
     """The name that each accepted spelling stands for."""
-    found = {short: name for name, short in short_names(names).items()}
-    plainer = Counter(map(without_options, names))
-    found |= {own: name for name in names if plainer[own := without_options(name)] == 1}
-    return found | {name: name for name in names}
+    spellings = {short: name for name, short in short_names(names).items()}
+    plain_names = [without_options(name) for name in names]
+    counts = Counter(plain_names)
+    spellings |= {plain: name for name, plain in zip(names, plain_names, strict=True) if counts[plain] == 1}
+    return spellings | {name: name for name in names}

@@ -101,21 +101,21 @@ class _Builder:
         if isinstance(node, yaml.ScalarNode):
             return node.value if node.style else _scalar(node.value)
         if isinstance(node, yaml.SequenceNode):
-            return [self.build(item, (*path, index)) for index, item in enumerate(node.value)]
-        own: dict[str, Any] = {}
+            return [self.build(element, (*path, index)) for index, element in enumerate(node.value)]
+        mapping: dict[str, Any] = {}
         for key, value in node.value:
             if not isinstance(key, yaml.ScalarNode):
                 raise self.refuse(key, "a key must be a name.")
-            if key.value in own:
+            if key.value in mapping:
                 raise self.refuse(key, f"the key '{key.value}' is repeated from line {self.lines[*path, key.value]}.")
             self.lines[*path, key.value] = key.start_mark.line + 1
-            own[key.value] = self.build(value, (*path, key.value))
-        merged = own.pop(_MERGE, [])
+            mapping[key.value] = self.build(value, (*path, key.value))
+        merged = mapping.pop(_MERGE, [])
         for inherited in merged if isinstance(merged, list) else [merged]:
             if not isinstance(inherited, dict):
                 raise self.refuse(node, "'<<' takes keys and values.")
-            own = inherited | own
-        return own
+            mapping = inherited | mapping
+        return mapping
 
 
 def value_of(text: str, origin: str) -> Any:

@@ -11,7 +11,7 @@ from nestmix.errors import SpecError
 from nestmix.spec.expressions import ROW_NUMBER, columns_of, parse
 from nestmix.spec.loading import validate_spec
 from nestmix.spec.schema import Spec
-from nestmix.spec.stata.commands import COMMANDS, parse_estimation
+from nestmix.spec.stata.commands import COMMANDS, Estimation, parse_estimation
 from nestmix.spec.stata.conditions import condition
 from nestmix.spec.stata.equations import model_of
 from nestmix.spec.stata.macros import Macros, refuse_unknown_macros
@@ -61,23 +61,14 @@ def convert_command(
     command, keys = without_prefixes(_estimation_among(statements(text), session), session)
     estimation = parse_estimation(command)
     derive: dict[str, str] = {}
-    model, residuals = model_of(estimation, session, derive), None
+    model = model_of(estimation, session, derive)
+    residuals = None
     if estimation.command.kind == "mixed":
         model, residuals = with_residuals(model, session)
     if surveyed := keys.get("df") == "design":
         model = replace(model, weights=survey_weights(model, session, derive))
     keys |= keys_of(estimation.command, model, session, derive, surveyed)
-    where = None if estimation.condition is None else condition(estimation.condition, session)
-    if where and re.search(r"missing\(.*\) or .*(>|!=)", where):
-        session.notes.append(
-            "As in Stata, 'where' takes a missing number to be larger than any other, and keeps its row."
-        )
-    if estimation.rows:
-        where = f"{estimation.rows} and ({where})" if where else estimation.rows
-    if where and ROW_NUMBER in columns_of(parse(where)):
-        if "by" in keys:
-            raise SpecError("Rows cannot be counted within by-groups. Select them by a column.")
-        session.notes.append("The rows are counted as the data list them, so save the data in Stata's order.")
+    where = _where(estimation, session, by_groups="by" in keys)
     parts = {"data": data, "where": where, "derive": derive, "formula": model.formula, "random": model.random}
     keys |= {key: value for key, value in (parts | {"residuals": residuals}).items() if value}
     if session.panel_used:
@@ -87,9 +78,29 @@ def convert_command(
     return Converted(spec, tuple(dict.fromkeys(session.notes)))
 
 
+def _where(estimation: Estimation, session: Session, by_groups: bool) -> str | None:
+    """The command's `if` and `in` clauses as one condition."""
+    where = None if estimation.condition is None else condition(estimation.condition, session)
+    if where and re.search(r"missing\(.*\) or .*(>|!=)", where):
+        session.notes.append(
+            "As in Stata, 'where' takes a missing number to be larger than any other, and keeps its row."
+        )
+    if estimation.rows:
+        where = f"{estimation.rows} and ({where})" if where else estimation.rows
+    if where and ROW_NUMBER in columns_of(parse(where)):
+        if by_groups:
+            raise SpecError("Rows cannot be counted within by-groups. Select them by a column.")
+        session.notes.append("The rows are counted as the data list them, so save the data in Stata's order.")
+    return where
+
+
 def _estimation_among(given: list[str], session: Session) -> str:
-    """What comes before it is taken in. What only stores, shows or questions results is passed over."""
-    macros, found = Macros(), list[str]()
+    """The one estimation command among the statements.
+
+    Declarations before it go into the session. What only stores, shows or tests results is passed over.
+    """
+    macros = Macros()
+    commands: list[str] = []
     for statement in map(macros.expanded, given):
         if macros.define(statement):
             continue
@@ -97,15 +108,15 @@ def _estimation_among(given: list[str], session: Session) -> str:
             session.notes.append(f"'{statement[:60]}' is not carried over: it changes no fit.")
             continue
         refuse_unknown_macros(statement)
-        if found:
-            odd = statement if re.search(rf"\b({'|'.join(COMMANDS)})\b", found[0]) else found[0]
+        if commands:
+            odd = statement if re.search(rf"\b({'|'.join(COMMANDS)})\b", commands[0]) else commands[0]
             raise SpecError(
                 f"Cannot convert {odd[:60]!r} with the rest. Give one estimation command, after any local, "
                 "global, xtset, tsset, svyset, matrix and constraint statements. To continue a line, end it with ///."
             )
         if not session.declare(statement):
-            found.append(statement)
-    return "".join(found)
+            commands.append(statement)
+    return "".join(commands)
 
 
 def _style(value: Any) -> bool | None:

@@ -92,19 +92,19 @@ def parse_estimation(text: str) -> Estimation:
     equations = []
     qualifiers: dict[str, str] = {}
     for position, part in enumerate(parts):
-        body, own_options = before_comma(part)
+        body, equation_options = before_comma(part)
         body = _without_qualifiers(body, qualifiers)
         level = re.fullmatch(rf"\s*({NAME})\s*:(.*)", body, re.DOTALL)
         if position and level:
-            equations.append(Equation(level[1], level[2].strip(), own_options))
+            equations.append(Equation(level[1], level[2].strip(), equation_options))
         elif position and (body.strip() or position < len(parts) - 1):
             raise SpecError(f"The random equation {part.strip()!r} must start with its level and a colon, as in id:")
         elif ":" in body:
             raise SpecError(f"In {body.strip()!r}, a random equation must be set off by ||, after the response.")
         elif position:
-            options += " " + own_options
+            options += " " + equation_options
         else:
-            equations.append(Equation(None, body.strip(), own_options))
+            equations.append(Equation(None, body.strip(), equation_options))
     return Estimation(
         COMMANDS[name], tuple(equations), qualifiers.get("if"), qualifiers.get("in"), qualifiers.get("weight"), options
     )
@@ -114,7 +114,8 @@ def _in_parentheses(text: str) -> tuple[list[str], str]:
     """The equations of `(y x) (id: x) if …, options`, and the options."""
     body, options = before_comma(text)
     groups = list(re.finditer(r"(?:\|\|)?\s*\((·*)\)\s*", outside(body)))
-    parts, end = [], 0
+    parts = []
+    end = 0
     for group in groups:
         if group.start() == end:
             parts.append(body[group.start(1) : group.end(1)])
@@ -122,11 +123,13 @@ def _in_parentheses(text: str) -> tuple[list[str], str]:
     return [*parts, body[end:]], options
 
 
-def _without_qualifiers(body: str, found: dict[str, str]) -> str:
+def _without_qualifiers(body: str, qualifiers: dict[str, str]) -> str:
+    """The body without its weight, `in` and `if` clauses, which go into `qualifiers`."""
+
     def keep(kind: str, text: str) -> None:
-        if kind in found:
+        if kind in qualifiers:
             raise SpecError(f"The command has more than one {kind} clause.")
-        found[kind] = text
+        qualifiers[kind] = text
 
     for match in re.finditer(r"\[·*\]", outside(body)):
         if re.match(r"\[\s*[a-z]+\s*=(?!=)", body[match.start() :]):
@@ -149,6 +152,7 @@ def _rows_in(text: str) -> str:
     first = int(ends[1]) if ends[1].isdecimal() else 1
     if ends[2] in ("l", "L"):
         return f"{ROW_NUMBER} >= {first}"
-    if not 1 <= first <= (last := int(ends[2] or first)):
+    last = int(ends[2] or first)
+    if not 1 <= first <= last:
         raise SpecError(f"'in {text}' selects no rows.")
     return f"{first} <= {ROW_NUMBER} <= {last}"

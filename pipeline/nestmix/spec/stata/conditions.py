@@ -38,7 +38,10 @@ _MAX_LENGTH, _MAX_DEPTH = 20_000, 40
 
 @dataclass(frozen=True)
 class Value:
-    """`brief` is a shorter form of a truth, which may be null where `text` is false."""
+    """A converted expression. `binding` is the precedence of its outermost operator.
+
+    `brief` is a shorter form of a truth, which may be null where `text` is false.
+    """
 
     text: str
     binding: int = _ATOM
@@ -51,11 +54,12 @@ class Value:
             raise SpecError("The expression is too intricate to convert. Compute it as a column beforehand.")
 
     def within(self, binding: int) -> str:
+        """The text, in parentheses if it binds less tightly than the operator around it."""
         return self.text if self.binding >= binding else f"({self.text})"
 
 
 def condition(text: str, session: Session) -> str:
-    """For `where`, which drops a row whose condition is null just as if it were false."""
+    """A Stata condition as text for `where`, which drops a row whose condition is null as if it were false."""
     truth = _truth(_Parser(text, session).whole())
     return (truth.brief or truth).text
 
@@ -75,13 +79,16 @@ class _Parser:
     def whole(self) -> Value:
         value = self.expression(_OR, 0)
         if self.tokens:
-            raise self.refuse(f"{self.tokens[-1]!r} is out of place" + "; compare with ==" * (self.tokens[-1] == "="))
+            hint = "; compare with ==" if self.tokens[-1] == "=" else ""
+            raise self.refuse(f"{self.tokens[-1]!r} is out of place{hint}")
         return value
 
     def accept(self, token: str) -> bool:
+        """Take the next token if it is this one."""
         return bool(self.tokens and self.tokens[-1] == token and self.tokens.pop())
 
     def expression(self, least: int, depth: int) -> Value:
+        """Read on while the operators have at least the precedence `least`."""
         left = self.operand(depth + 1)
         while self.tokens:
             symbol = self.tokens[-1]
@@ -144,7 +151,8 @@ class _Parser:
     def arithmetic(self, left: Value, symbol: str, right: Value) -> Value:
         if "string" in (left.kind, right.kind):
             raise self.refuse("strings can only be compared")
-        binding, nullable = _BINARY[symbol], left.nullable or right.nullable
+        binding = _BINARY[symbol]
+        nullable = left.nullable or right.nullable
         if symbol == "^":
             return Value(f"{left.within(_ATOM)} ** {right.within(_ATOM)}", binding, nullable=True)
         text = f"{left.within(binding)} {symbol} {right.within(binding + 1)}"
@@ -154,6 +162,7 @@ class _Parser:
         return Value(text, binding, nullable=nullable)
 
     def compare(self, left: Value, symbol: str, right: Value) -> Value:
+        """The comparison, written out so that it has Stata's result where either side is missing."""
         if right.kind != "missing" and (left.kind == "missing" or (right.nullable and not left.nullable)):
             left, symbol, right = right, _MIRRORED[symbol], left
         if right.kind == "missing":
@@ -180,32 +189,32 @@ class _Parser:
         return _join("or", both, _when_missing(left, False, _when_missing(right, False, test)))
 
     def call(self, name: str, arguments: list[Value]) -> Value:
-        first, *others = arguments
+        first, *rest = arguments
         if name in ("missing", "mi"):
             return _join("or", *map(_missing, arguments))
-        if name == "inlist" and others:
-            if first.nullable and not any(other.nullable or other.text == '""' for other in others):
-                listed = f"{first.within(_SUM)} in [{', '.join(other.text for other in others)}]"
-                if all(is_number(other.text) or other.kind == "string" for other in others):
+        if name == "inlist" and rest:
+            if first.nullable and not any(argument.nullable or argument.text == '""' for argument in rest):
+                listed = f"{first.within(_SUM)} in [{', '.join(argument.text for argument in rest)}]"
+                if all(is_number(argument.text) or argument.kind == "string" for argument in rest):
                     return _when_missing(first, False, Value(listed, _COMPARISON, "truth"))
-            return _join("or", *(self.compare(first, "==", other) for other in others))
-        if name == "inrange" and len(others) == 2:
+            return _join("or", *(self.compare(first, "==", argument) for argument in rest))
+        if name == "inrange" and len(rest) == 2:
             # A missing bound is no bound, and a missing value is in no range.
             tests = [
                 _when_missing(
                     bound, True, Value(f"{first.within(_SUM)} {symbol} {bound.within(_SUM)}", _COMPARISON, "truth")
                 )
-                for symbol, bound in zip((">=", "<="), others, strict=True)
+                for symbol, bound in zip((">=", "<="), rest, strict=True)
             ]
             return _when_missing(first, False, _join("and", *tests))
-        if name == "cond" and len(others) == 2:
-            text = f"ifelse({_truth(first).text}, {others[0].text}, {others[1].text})"
-            return Value(text, nullable=any(other.nullable for other in others))
-        if name == "mod" and len(others) == 1 and is_number(others[0].text) and float(others[0].text) > 0:
-            return Value(f"{first.within(_PRODUCT)} % {others[0].text}", _PRODUCT, nullable=first.nullable)
-        if name in _SAME_FUNCTIONS and not others:
+        if name == "cond" and len(rest) == 2:
+            text = f"ifelse({_truth(first).text}, {rest[0].text}, {rest[1].text})"
+            return Value(text, nullable=any(argument.nullable for argument in rest))
+        if name == "mod" and len(rest) == 1 and is_number(rest[0].text) and float(rest[0].text) > 0:
+            return Value(f"{first.within(_PRODUCT)} % {rest[0].text}", _PRODUCT, nullable=first.nullable)
+        if name in _SAME_FUNCTIONS and not rest:
             return Value(f"{name}({first.text})", nullable=True)
-        if name in _LOGARITHMS and not others:
+        if name in _LOGARITHMS and not rest:
             return Value(f"ifelse({first.within(_SUM)} > 0, {_LOGARITHMS[name]}({first.text}), None)", nullable=True)
         raise self.refuse(f"{name}() has no counterpart in this form. Compute the value as a column beforehand")
 

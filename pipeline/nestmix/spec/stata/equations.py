@@ -34,8 +34,8 @@ class Model:
 
 
 def model_of(estimation: Estimation, session: Session, derive: dict[str, str]) -> Model:
-    own = [Options(equation.options) for equation in estimation.equations]
-    constants = [not options.flag("NOConstant") for options in own]
+    equation_options = [Options(equation.options) for equation in estimation.equations]
+    constants = [not options.flag("NOConstant") for options in equation_options]
     levels = [
         OBSERVATION if equation.level is None else ALL if equation.level == ALL else session.column(equation.level)
         for equation in estimation.equations
@@ -52,51 +52,60 @@ def model_of(estimation: Estimation, session: Session, derive: dict[str, str]) -
             # A level's constant goes to the last of its equations that wants one.
             later = range(position + 1, len(levels))
             moved = any(
-                levels[other] == levels[position] and constants[other] and not factors[other] for other in later
+                levels[later_position] == levels[position] and constants[later_position] and not factors[later_position]
+                for later_position in later
             )
             terms = parse_varlist(estimation.equations[position].variables, session)
             design = Design(terms, constants[position] and not moved)
             if bare := design.bare_interactions():
                 raise SpecError(f"The random term {bare[0]} would be coded otherwise than in Stata. Write it with ##.")
-            if written := ["0"] * (not constants[position]) + design.written():
+            if written := _written(design, constants[position]):
                 block["terms"] = " + ".join(written)
-        if (covariance := own[position].value("COVariance")) is not None:
+        if (covariance := equation_options[position].value("COVariance")) is not None:
             block["covariance"] = _covariance(covariance, design, session)
-        if estimation.command.kind != "meglm" and own[position].flag("COLlinear"):
+        if estimation.command.kind != "meglm" and equation_options[position].flag("COLlinear"):
             block["collinear"] = "keep"
         random.append(block)
-    weights = _weights(estimation, list(zip(levels, own, strict=True))[1:], session, derive)
+    weights = _weights(estimation, list(zip(levels, equation_options, strict=True))[1:], session, derive)
     shared = Options(estimation.options)
-    shared.left += [option for options in own for option in options.left]
-    shared.asked += [name for options in own for name in options.asked]
+    shared.left += [option for options in equation_options for option in options.left]
+    shared.asked += [name for options in equation_options for name in options.asked]
     typed = words(estimation.equations[0].variables)[0]
     column = session.column(typed) if re.fullmatch(NAME, typed) else typed.replace(".", "_")
     return Model(formula, fixed, random, weights, shared, (column, typed, "#1"))
 
 
 def _formula(variables: str, constant: bool, session: Session) -> tuple[str, Design]:
-    response, *others = words(variables) or [""]
+    response, *predictors = words(variables) or [""]
     left = single_variable(response, session, "The response")
-    design = Design(parse_varlist(" ".join(others), session), constant)
+    design = Design(parse_varlist(" ".join(predictors), session), constant)
     for term in design.bare_interactions():
         session.notes.append(f"{term} gives the same fit as in Stata, but its coefficients are other contrasts.")
-    return f"{left} ~ {' + '.join(['0'] * (not constant) + design.written()) or '1'}", design
+    right = " + ".join(_written(design, constant)) or "1"
+    return f"{left} ~ {right}", design
+
+
+def _written(design: Design, constant: bool) -> list[str]:
+    """The terms as a formula has them, after a 0 if there is no constant."""
+    return design.written() if constant else ["0", *design.written()]
 
 
 def _covariance(text: str, design: Design | None, session: Session) -> Any:
     restricted = re.fullmatch(rf"(\w+)\s*\(\s*({NAME})\s*\)", text)
     if restricted is None:
         return choose(text, "INDependent EXchangeable IDentity UNstructured", "covariance()")
-    kind, name = choose(restricted[1], "FIXed PATtern", "covariance()"), restricted[2]
+    kind = choose(restricted[1], "FIXed PATtern", "covariance()")
+    name = restricted[2]
     if name not in session.matrices:
         raise SpecError(f"covariance({text}) needs the matrix. Put it first, as in: matrix {name} = (1, . \\ ., .); …")
     if design is None or any(variable.is_factor for term in design.terms for variable in term):
         raise SpecError(f"covariance({text}) cannot be matched to the levels of a factor. List them as 2.x 3.x.")
-    matrix, size = session.matrices[name], len(design.terms) + design.intercept
+    matrix = session.matrices[name]
+    size = len(design.terms) + design.intercept
     if [len(row) for row in matrix] != [size] * size:
         raise SpecError(f"The matrix {name} must be {size} by {size}: a row for each effect, and the constant last.")
     # Stata has the constant last, and a spec has it first.
-    order = [size - 1] * design.intercept + design.positions
+    order = [size - 1, *design.positions] if design.intercept else design.positions
     return {kind: [[matrix[max(i, j)][min(i, j)] for j in order[: row + 1]] for row, i in enumerate(order)]}
 
 

@@ -45,7 +45,7 @@ def _agrees(variable: Variable, levels: dict[str, float | None]) -> bool:
 
 
 def _require_main_equation(equation: str, model: Model, line: str) -> None:
-    """Without its equation, `[lnalpha]_cons` would pass for the intercept."""
+    """Refuse any other equation: without its name, `[lnalpha]_cons` would pass for the intercept."""
     if equation.strip() not in model.main_equation:
         raise SpecError(
             f"'{line}' names '{equation.strip()}', but constraints and starting values are carried over only for the "
@@ -61,8 +61,10 @@ def constraints_of(listed: str | None, model: Model, session: Session) -> list[s
             raise SpecError(f"The constraint {match.string!r} must be linear in the coefficients of the fixed part.")
         return match[0]
 
+    if not listed:
+        return []
     constraints = []
-    for key in numlist(listed.replace("-", "/"), "constraints()") if listed else ():
+    for key in numlist(listed.replace("-", "/"), "constraints()"):
         if key not in session.constraints:
             raise SpecError(f"constraints() names {key}, which is not defined. Put it first: constraint {key} x = z; …")
         for named in _EQUATION.findall(session.constraints[key]):
@@ -75,7 +77,7 @@ def constraints_of(listed: str | None, model: Model, session: Session) -> list[s
 def start_values(model: Model, session: Session) -> dict[str, float] | None:
     if (text := model.options.value("from")) is None:
         return None
-    pairs = [item.partition("=") for item in re.sub(r"\s*=\s*", "=", before_comma(text)[0]).split()]
+    pairs = [assignment.partition("=") for assignment in re.sub(r"\s*=\s*", "=", before_comma(text)[0]).split()]
     if not all(sign and not name.startswith("/") for name, sign, _ in pairs):
         session.notes.append(
             f"from({text}) is not carried over, since it needs Stata's own results or scale. "
@@ -95,10 +97,10 @@ def start_grid(options: Options, session: Session) -> Any:
     """True for the default grid, values for every variance, or values by parameter."""
     grids = []
     for option in options.take_all("STARTGrid"):
-        items = (option.argument or "").split()
-        numeric = [item for item in items if is_number(re.split(r"[/(]", item)[0])]
+        words = (option.argument or "").split()
+        numeric = [word for word in words if is_number(re.split(r"[/(]", word)[0])]
         values = numlist(" ".join(numeric), "startgrid()") if numeric else None
-        grids.append((values, [_component(item, session) for item in items if item not in numeric]))
+        grids.append((values, [_component(word, session) for word in words if word not in numeric]))
     if not grids:
         return None
     if all(names for _, names in grids):

@@ -18,7 +18,7 @@ class Macros:
     values: dict[str, str] = field(default_factory=dict)
 
     def expanded(self, statement: str) -> str:
-        """Inner macros first, as in `x`i''."""
+        """The statement with its macros replaced, the inner ones first, as in `x`i''."""
         for _ in range(_MOST_ROUNDS):
             before, statement = statement, self._once(statement)
             if statement == before:
@@ -28,10 +28,14 @@ class Macros:
     def define(self, statement: str) -> bool:
         """Take in a local or global statement. False if it is neither."""
         match = re.fullmatch(r"(\w+)\s+(\w+)\s*([=:]?)\s*(.*)", statement, re.DOTALL)
-        kind = match and next((own.lower() for own in ("LOCal", "GLobal") if abbreviates(match[1], own)), None)
+        kind = match and next(
+            (spelling.lower() for spelling in ("LOCal", "GLobal") if abbreviates(match[1], spelling)), None
+        )
         if not (match and kind):
             return False
-        key, sign, text = f"{kind} {match[2]}", match[3], match[4].strip()
+        key = f"{kind} {match[2]}"
+        sign = match[3]
+        text = match[4].strip()
         quoted = re.fullmatch(r'`"(.*)"\'|"([^"]*)"', text, re.DOTALL)
         if sign == ":" or (sign == "=" and not (quoted or is_number(text))) or _unknown_in(text, quoted is not None):
             self.values.pop(key, None)
@@ -45,10 +49,11 @@ class Macros:
         def value(use: re.Match[str]) -> str:
             nonlocal length
             key = f"local {use['local']}" if use["local"] else f"global {use['braced'] or use['global']}"
-            found = self.values.get(key, use[0])
-            if (length := length + len(found) - len(use[0])) > MAX_LENGTH:
+            replacement = self.values.get(key, use[0])
+            length += len(replacement) - len(use[0])
+            if length > MAX_LENGTH:
                 raise SpecError(f"The macros expand to more than {MAX_LENGTH:,} characters, which is the limit.")
-            return found
+            return replacement
 
         return _USE.sub(value, text)
 
@@ -58,7 +63,7 @@ def _unknown_in(text: str, in_quotes_too: bool) -> re.Match[str] | None:
 
 
 def refuse_unknown_macros(statement: str) -> None:
-    """Stata would put nothing in their place, and fit another model."""
+    """Refuse a macro that has no value here. Stata would put nothing in its place, and fit another model."""
     if macro := _unknown_in(statement, False):
         name = re.sub(r"\W", "", macro[0])
         raise SpecError(

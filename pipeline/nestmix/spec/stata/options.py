@@ -25,7 +25,8 @@ _SEARCH = (
     "DIFficult TOLerance LTOLerance GTOLerance NRTOLerance NONRTOLerance nonnrtolerance EMTOLerance matsqrt matlog "
     "REFINEopts DNUMerical"
 )
-_EM_ITERATIONS, _POINTS = 20, 7
+_EM_ITERATIONS = 20
+_POINTS = 7
 
 
 def keys_of(command: Command, model: Model, session: Session, derive: dict[str, str], surveyed: bool) -> Keys:
@@ -65,11 +66,13 @@ def _note_unused(options: Options, spellings: str, reason: str, session: Session
 def _family(command: Command, options: Options, session: Session, derive: dict[str, str]) -> Keys:
     if command.kind == "mixed":
         return {}
-    family, link, detail = command.family, command.link, None
+    family, link = command.family, command.link
+    detail = None
     if family is None:
         word, *details = (options.value("Family") or "gaussian").split(maxsplit=1)
         family = choose(word, "GAUssian normal BErnoulli BInomial GAMma NBinomial Ordinal Poisson", "family()")
-        family, detail = family.replace("normal", "gaussian"), details[0] if details else None
+        family = family.replace("normal", "gaussian")
+        detail = details[0] if details else None
         if (stated := options.value("Link")) is not None:
             link = choose(stated, "IDENtity log logit PROBit CLOGlog", "link()")
     elif family == "bernoulli" and (detail := options.value("BINomial")) is not None:
@@ -99,12 +102,18 @@ def _scaled(weights: Keys | None, options: Options) -> Keys | None:
 
 
 def _errors(command: Command, options: Options, session: Session, linear: bool, sampled: bool) -> Keys:
+    """The key `vce`. `sampled` marks sampling weights or the svy prefix."""
     vce: Keys = {}
     if command.kind != "meqr":
-        stated = [options.value("vce"), options.flag("Robust") and "robust", options.value("CLuster")]
-        if sum(map(bool, stated)) > 1:
+        stated = options.value("vce")
+        robust = options.flag("Robust")
+        cluster = options.value("CLuster")
+        if sum(map(bool, (stated, robust, cluster))) > 1:
             raise SpecError("Give only one of vce(), robust and cluster().")
-        word, *rest = (f"cluster {stated[2]}" if stated[2] else stated[0] or stated[1] or "oim").split()
+        if cluster:
+            word, *rest = f"cluster {cluster}".split()
+        else:
+            word, *rest = (stated or ("robust" if robust else "oim")).split()
         if abbreviates(word, "BOOTstrap") or abbreviates(word, "JACKknife"):
             raise SpecError(
                 f"vce({word}) cannot be carried over. Use the bootstrap or jackknife prefix with cluster()."
@@ -112,7 +121,7 @@ def _errors(command: Command, options: Options, session: Session, linear: bool, 
         kind = choose(word, "oim Robust CLuster", "vce()")
         if len(rest) != (kind == "cluster"):
             raise SpecError(f"vce({' '.join([word, *rest])}) must be vce(oim), vce(robust) or vce(cluster column).")
-        if kind != "oim" or (stated[0] and sampled):
+        if kind != "oim" or (stated and sampled):
             vce["type"] = "oim" if kind == "oim" else "robust"
         if rest:
             vce["cluster"] = session.column(rest[0])
@@ -124,7 +133,7 @@ def _errors(command: Command, options: Options, session: Session, linear: bool, 
 
 
 def _method(command: Command, options: Options, session: Session, modern: bool) -> str:
-    """`modern` marks weights or robust errors, which xtmixed gained when its default became ML."""
+    """The method, ml or reml. `modern` marks weights or robust errors, which xtmixed gained with its default of ML."""
     if command.kind != "mixed":
         return "ml"
     ml, reml = options.flag("MLe"), options.flag("reml")

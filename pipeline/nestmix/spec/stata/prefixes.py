@@ -30,13 +30,13 @@ def without_prefixes(statement: str, session: Session) -> tuple[str, Keys]:
         if word in _REFUSED:
             raise SpecError(f"The {word} prefix cannot be carried over. {_REFUSED[word]}")
         name = next((name for spelling, name in _SPELLINGS.items() if abbreviates(word, spelling)), None)
-        own, *command = split(rest, ":", 1)
+        prefix_text, *command = split(rest, ":", 1)
         if name is None or not command:
             break
         if name not in _PREFIXES:
             statement = command[0]
             continue
-        body, text = before_comma(own)
+        body, text = before_comma(prefix_text)
         options = Options(text)
         added = _PREFIXES[name](body, options, session)
         options.finish(name)
@@ -49,7 +49,7 @@ def without_prefixes(statement: str, session: Session) -> tuple[str, Keys]:
 
 
 def _from_xi(statement: str) -> str:
-    """Under xi, * and | between variables mean interactions."""
+    """The statement in factor notation. Under xi, * and | between variables mean interactions."""
     statement = re.sub(rf"\b([iI]\.{NAME})\*([iI]\.{NAME})", r"\1##\2", statement)
     statement = re.sub(rf"\b([iI]\.{NAME})\*({NAME})", r"\1##c.\2", statement)
     return re.sub(rf"\b([iI]\.{NAME})\|({NAME})", r"\2 \1#c.\2", statement)
@@ -63,11 +63,13 @@ def _columns(text: str, session: Session, what: str) -> str | list[str]:
 
 
 def _pass_over(body: str, options: Options, session: Session) -> None:
-    """Every estimate is always saved, so options about what to save and show have nothing to do."""
+    """Note that the options about what to save and show have no effect: every estimate is always saved."""
     if set(body.split()) - {"_b", "_se"}:
         session.notes.append(f"The statistics {body} are not carried over: every estimate is saved.")
     for spelling in ("clear", "SAving", "NODOTS", "dots", "NOIsily", "NOLegend", "Verbose", "NOHeader", "notable"):
-        session.notes += [f"{item} is not carried over: results go to a folder." for item in options.take_all(spelling)]
+        session.notes += [
+            f"{option} is not carried over: results go to a folder." for option in options.take_all(spelling)
+        ]
 
 
 def _by(body: str, options: Options, session: Session) -> Keys:
@@ -85,7 +87,9 @@ def _statsby(body: str, options: Options, session: Session) -> Keys:
 def _rolling(body: str, options: Options, session: Session) -> Keys:
     _pass_over(body, options, session)
     panel = session.require_panel("rolling")
-    window, step, unit = options.number("Window"), options.number("STEPsize"), panel.get("step", 1)
+    window = options.number("Window")
+    step = options.number("STEPsize")
+    unit = panel.get("step", 1)
     if window is None:
         raise SpecError("rolling needs window().")
     rolling = {"time": panel["time"], "window": window * unit, "step": (1 if step is None else step) * unit}

@@ -22,7 +22,8 @@ def with_residuals(model: Model, session: Session) -> tuple[Model, dict[str, Any
     keys: dict[str, Any] = {"structure": choose(word, _STRUCTURES, "residuals()")}
     if order and not (len(order) == 1 and order[0].isdecimal()):
         raise SpecError(f"In residuals({text}), only a whole number may follow {word}, as in residuals(ar 2, t(time)).")
-    keys |= {"order": int(order[0])} if order else {}
+    if order:
+        keys["order"] = int(order[0])
     options = Options(rest)
     for key, spelling in (("time", "t"), ("by", "by")):
         if (column := options.value(spelling)) is not None:
@@ -38,13 +39,17 @@ def with_residuals(model: Model, session: Session) -> tuple[Model, dict[str, Any
 
 
 def _without_last(model: Model) -> tuple[Model, str]:
-    """Stata nests each level in those before it, so the group has their columns too."""
+    """The model without its last equation, and that equation's group.
+
+    Stata nests each level in those before it, so the group has their columns too.
+    """
     columns = list(dict.fromkeys(block["group"] for block in model.random if block["group"] != ALL))
     *random, last = model.random
     weights = model.weights
     if weights and last["group"] not in (block["group"] for block in random):
         renamed = {
-            ":".join(columns) if level == last["group"] else level: own for level, own in weights["columns"].items()
+            ":".join(columns) if level == last["group"] else level: column
+            for level, column in weights["columns"].items()
         }
         weights = weights | {"columns": renamed}
     return replace(model, random=random, weights=weights), ":".join(map(quote, columns)) or ALL

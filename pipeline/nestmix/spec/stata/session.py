@@ -25,21 +25,17 @@ class Session:
     notes: list[str] = field(default_factory=list)
 
     def column(self, name: str) -> str:
-        found = self.columns_matching(name.strip())
-        if len(found) != 1:
-            raise SpecError(f"{name} must be one column, but it matches {', '.join(found[:6])}.")
-        return found[0]
+        matches = self.columns_matching(name.strip())
+        if len(matches) != 1:
+            raise SpecError(f"{name} must be one column, but it matches {', '.join(matches[:6])}.")
+        return matches[0]
 
     def columns_matching(self, word: str) -> list[str]:
-        """A name, an abbreviation, a pattern with * ? or ~, or a range such as x1-x5."""
+        """The columns meant by a name, an abbreviation, a pattern with * ? or ~, or a range such as x1-x5."""
         is_name = re.fullmatch(NAME, word) is not None
         span = re.fullmatch(f"({NAME})-({NAME})", word)
-        if not (is_name or span or re.fullmatch(r"[\w*?~]*[*?~][\w*?~]*", word)) or word in (
-            "_all",
-            "_n",
-            "_N",
-            "_cons",
-        ):
+        is_pattern = re.fullmatch(r"[\w*?~]*[*?~][\w*?~]*", word)
+        if not (is_name or span or is_pattern) or word in ("_all", "_n", "_N", "_cons"):
             raise SpecError(f"{word!r} stands where a column's name is expected.")
         if self.columns is None:
             if is_name:
@@ -53,14 +49,14 @@ class Session:
             return names[first : last + 1]
         if word in names:
             return [word]
-        found = [name for name in names if fnmatchcase(name, word + "*" if is_name else word.replace("~", "*"))]
-        if is_name and not found:
-            found = [name for name in names if name.casefold() == word.casefold()]
-        if not found:
+        matches = [name for name in names if fnmatchcase(name, word + "*" if is_name else word.replace("~", "*"))]
+        if is_name and not matches:
+            matches = [name for name in names if name.casefold() == word.casefold()]
+        if not matches:
             raise SpecError(f"The data have no column '{word}'.{suggest(word, names)}")
-        if len(found) > 1 and (is_name or "~" in word):
-            raise SpecError(f"The abbreviation {word} could mean {', '.join(found[:6])}. Write the name in full.")
-        return found
+        if len(matches) > 1 and (is_name or "~" in word):
+            raise SpecError(f"The abbreviation {word} could mean {', '.join(matches[:6])}. Write the name in full.")
+        return matches
 
     def require_panel(self, reason: str) -> dict[str, Any]:
         if self.panel is None:

@@ -30,8 +30,8 @@ def variant_keys(command: Command, options: Options, session: Session) -> dict[s
 def _inflation(command: Command, options: Options, session: Session) -> str:
     if (text := options.value("INFlate")) is None:
         raise SpecError(f"{command.name} needs inflate(), with its variables or _cons.")
-    variables, others = before_comma(text)
-    if others.strip() or options.flag("probit"):
+    variables, suboptions = before_comma(text)
+    if suboptions.strip() or options.flag("probit"):
         raise SpecError(
             "The inflation is a logit with no offset, so probit and inflate(…, offset()) cannot be carried over."
         )

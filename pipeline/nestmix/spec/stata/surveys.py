@@ -35,13 +35,16 @@ def svy_prefix(body: str, options: Options, session: Session) -> Keys:
     keys: Keys = {"df": "design", "level": options.number("Level")}
     if (text := options.value("SUBpop")) is not None:
         name, *stated = re.split(r"(?:^|\s)if\b", text, maxsplit=1)
-        parts = [f"({own})" for own in stated] + [f"{name} != 0 & !missing({name})"] * bool(name)
+        parts = [f"({clause})" for clause in stated]
+        if name:
+            parts.append(f"{name} != 0 & !missing({name})")
         keys["subpopulation"] = condition(" & ".join(parts), session)
     return {key: value for key, value in keys.items() if value is not None}
 
 
 def survey_weights(model: Model, session: Session, derive: dict[str, str]) -> Keys | None:
-    stages, levels = _stages(session)[0], list(dict.fromkeys(block["group"] for block in model.random))
+    stages, _ = _stages(session)
+    levels = list(dict.fromkeys(block["group"] for block in model.random))
     if model.weights:
         raise SpecError("Under svy the weights come from svyset, so the command cannot give them.")
     if levels and stages[0].unit is None:
@@ -76,7 +79,8 @@ def _stages(session: Session) -> tuple[list[_Stage], str | None]:
     """The stages, and the rule for a stratum with one cluster."""
     if not (session.survey or "").partition(",")[0].strip() and not re.search("weight|str|fpc", session.survey or ""):
         raise SpecError("The svy prefix needs the design. Put the svyset statement before the command.")
-    stages, single = [], None
+    stages = []
+    single = None
     for part in split(session.survey or "", "||"):
         body, rest = before_comma(part)
         match = re.fullmatch(r"(\w*)\s*(?:\[\s*pw\w*\s*=\s*(\w+)\s*\])?", body)
@@ -100,17 +104,24 @@ def _stages(session: Session) -> tuple[list[_Stage], str | None]:
 
 
 def _weights(stages: list[_Stage], levels: list[str], derive: dict[str, str]) -> dict[str, str]:
-    """A stage that is no level of the model passes its weight on to the next level below it."""
-    units, waiting, columns = [stage.unit for stage in stages], list[str](), {}
+    """The weight column of each level. A stage that is no level passes its weight on to the next level below it."""
+    units = [stage.unit for stage in stages]
     if any(stage.weight for stage in stages) and [unit for unit in units if unit in levels] != levels:
         raise SpecError(
             f"The model's levels ({', '.join(levels)}) must be stages of svyset, in that order, to get their weights."
         )
-    for at, stage in enumerate(stages, 1):
-        waiting += [stage.weight] if stage.weight else []
-        level = str(stage.unit) if stage.unit in levels else OBSERVATION if at == len(stages) else None
-        if level and waiting:
-            columns[level] = f"_weight_{level}" if waiting[1:] else waiting[0]
-            derive |= {columns[level]: " * ".join(waiting)} if waiting[1:] else {}
-            waiting = []
+    columns = {}
+    waiting: list[str] = []
+    for number, stage in enumerate(stages, 1):
+        if stage.weight:
+            waiting.append(stage.weight)
+        level = str(stage.unit) if stage.unit in levels else OBSERVATION if number == len(stages) else None
+        if not (level and waiting):
+            continue
+        if len(waiting) == 1:
+            columns[level] = waiting[0]
+        else:
+            columns[level] = f"_weight_{level}"
+            derive[columns[level]] = " * ".join(waiting)
+        waiting = []
     return columns

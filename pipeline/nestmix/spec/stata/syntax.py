@@ -32,7 +32,8 @@ def statements(text: str) -> list[str]:
 def outside(text: str) -> str:
     """The text with everything inside brackets and quotes blanked to ·, so that positions stay as they are."""
     closers: list[str] = []
-    kept, quoted = [], False
+    kept = []
+    quoted = False
     for position, character in enumerate(text):
         if character == '"':
             quoted = not quoted
@@ -50,7 +51,8 @@ def outside(text: str) -> str:
 
 def split(text: str, separator: str, most: int = -1) -> list[str]:
     """Split wherever the separator stands outside brackets and quotes."""
-    parts, start = [], 0
+    parts = []
+    start = 0
     for part in outside(text).split(separator, most):
         parts.append(text[start : start + len(part)])
         start += len(part) + len(separator)
@@ -68,7 +70,10 @@ def before_comma(text: str) -> tuple[str, str]:
 
 
 def abbreviates(word: str, spelling: str) -> bool:
-    """`spelling` has the shortest form in capitals, as in COVariance; without capitals it must be written in full."""
+    """Whether the word is the spelling, or an abbreviation that Stata allows.
+
+    `spelling` has the shortest form in capitals, as in COVariance; without capitals it must be written in full.
+    """
     shortest = len(spelling.rstrip("abcdefghijklmnopqrstuvwxyz")) or len(spelling)
     return len(word) >= shortest and spelling.lower().startswith(word)
 
@@ -129,6 +134,7 @@ class Options:
         return None if argument is None else number(argument, f"{spelling.lower()}()")
 
     def finish(self, owner: str) -> None:
+        """Refuse any option that has not been taken."""
         if self.left:
             nearest = suggest(self.left[0].word, self.asked)
             raise SpecError(
@@ -142,7 +148,7 @@ def is_number(text: str) -> bool:
 
 
 def number(text: str, what: str) -> float:
-    """An int if it is whole."""
+    """The text as a number: an int if it is whole. `what` names it in the error."""
     if not is_number(text):
         raise SpecError(f"{what} takes a number, not {text!r}.")
     value = float(text)
@@ -152,14 +158,14 @@ def number(text: str, what: str) -> float:
 def numlist(text: str, what: str) -> list[float]:
     """Numbers, and the ranges 1/3 and 1(2)9."""
     numbers: list[float] = []
-    for item in re.sub(r"\s*/\s*", "/", text).replace(",", " ").split():
-        if (match := re.fullmatch(r"([^/()]+)(?:/|\(([^()]+)\))([^/()]+)", item)) is None:
-            numbers.append(number(item, what))
+    for word in re.sub(r"\s*/\s*", "/", text).replace(",", " ").split():
+        if (match := re.fullmatch(r"([^/()]+)(?:/|\(([^()]+)\))([^/()]+)", word)) is None:
+            numbers.append(number(word, what))
             continue
         first, last = number(match[1], what), number(match[3], what)
         step = number(match[2], what) if match[2] else 1 if first <= last else -1
         if not step or not 0 <= (last - first) / step <= _MAX_NUMBERS - len(numbers):
-            raise SpecError(f"In {what}, the range {item} is empty or has more than {_MAX_NUMBERS:,} values.")
+            raise SpecError(f"In {what}, the range {word} is empty or has more than {_MAX_NUMBERS:,} values.")
         numbers += [round(first + step * index, 12) for index in range(math.floor((last - first) / step + 1e-9) + 1)]
     if not numbers:
         raise SpecError(f"{what} needs at least one number.")

@@ -61,7 +61,7 @@ def _check_count(count: int) -> None:
 
 
 def _interaction(word: str, session: Session) -> list[Term]:
-    """`a##b#c` is `a` crossed with `b#c`: the single # binds more tightly."""
+    """The terms of one word. `a##b#c` is `a` crossed with `b#c`: the single # binds more tightly."""
     crossed = [[_operand(operand, session) for operand in split(part, "#")] for part in split(word, "##")]
     if list(map(len, crossed)) == [1]:
         return crossed[0][0]
@@ -70,7 +70,9 @@ def _interaction(word: str, session: Session) -> list[Term]:
         products: list[Term] = [()]
         for operand in operands:
             _check_count(len(products) * len(operand))
-            factors = [tuple(replace(item, role=item.role or "factor") for item in term) for term in operand]
+            factors = [
+                tuple(replace(variable, role=variable.role or "factor") for variable in term) for term in operand
+            ]
             products = [left + right for left in products for right in factors]
         _check_count((len(terms) + 1) * (len(products) + 1))
         terms = [*terms, *products, *(left + right for left in terms for right in products)]
@@ -78,17 +80,18 @@ def _interaction(word: str, session: Session) -> list[Term]:
 
 
 def _operand(text: str, session: Session) -> list[Term]:
+    """The terms of a name or a list in parentheses, under operators such as i., c. and L2."""
     *operators, core = split(text, ".")
     if re.fullmatch(r"\(·+\)", outside(core)):
         terms = parse_varlist(core[1:-1], session)
     else:
         terms = [(Variable(quote(name)),) for name in session.columns_matching(core)]
     for operator in reversed(operators):
-        found = list(_OPERATOR.finditer(operator))
-        if not operator or "".join(match[0] for match in found) != operator or len(found) > 20:
+        matches = list(_OPERATOR.finditer(operator))
+        if not operator or "".join(match[0] for match in matches) != operator or len(matches) > 20:
             place = " R. belongs alone after a level, as in _all: R.id." if operator in ("R", "r") else ""
             raise SpecError(f"The operator '{operator}.' in {text} cannot be carried over.{place}")
-        for match in reversed(found):
+        for match in reversed(matches):
             expanded: list[Term] = []
             for term in terms:
                 choices = [_apply(match, variable, session) for variable in term]
@@ -168,7 +171,10 @@ class Design:
         return bare
 
     def _lead_with_all_levels(self) -> Term | None:
-        """Without an intercept, a formula gives its first factor every level. Stata does so only under ibn."""
+        """Move the term that keeps all its levels to the front, and return it.
+
+        Without an intercept, a formula gives its first factor every level. Stata does so only under ibn.
+        """
         pure = [term for term in self.terms if all(variable.is_factor for variable in term)]
         if not pure:
             return None
