@@ -53,24 +53,25 @@ def open_source(
     if any(indices):
         return _open_shards(listing, indices, read, request)
     refuse_unused_options(read, listing.format)
-    found = _inspect(listing, read, request)
-    judged = found[0].schema.names if listing.format in ("csv", "xlsx") else []
-    return _recoded(assemble(found, request, listing.notes), read, request, judged)
+    contents = _inspect(listing, read, request)
+    judged = contents[0].schema.names if listing.format in ("csv", "xlsx") else []
+    return _recoded(assemble(contents, request, listing.notes), read, request, judged)
 
 
 def _open_shards(listing: Listing, indices: list[Index | None], read: Read, request: Request) -> Source:
+    """Open what `nestmix shard` saved. `indices` has the index that each file belongs to, if any."""
     first = indices[0]
-    alone = first is not None and all(index is first for index in indices)
-    if first and alone and first.read == read.model_dump(mode="json", exclude_defaults=True):
+    one_index = first is not None and all(index is first for index in indices)
+    if first and one_index and first.read == read.model_dump(mode="json", exclude_defaults=True):
         read = Read()
     refuse_unused_options(read, "parquet")
     # A shard is sorted already, so a task needs fewer copies of it than of a piece that is yet to be dealt out.
     request = replace(request, piece_bytes=2 * request.piece_bytes)
-    found = zip(_inspect(listing, read, request), indices, strict=True)
-    described = [index.describe(contents) if index else contents for contents, index in found]
+    with_indices = zip(_inspect(listing, read, request), indices, strict=True)
+    described = [index.describe(contents) if index else contents for contents, index in with_indices]
     source = assemble(described, request, listing.notes)
     # Other options could merge two groups into one.
-    if first and alone and not read.types and all(len(contents.parts) == 1 for contents in described):
+    if first and one_index and not read.types and all(len(contents.parts) == 1 for contents in described):
         source = replace(source, sharded_by=tuple(first.sharded_by))
     return _recoded(source, read, request)
 
@@ -78,11 +79,11 @@ def _open_shards(listing: Listing, indices: list[Index | None], read: Read, requ
 def _inspect(listing: Listing, read: Read, request: Request) -> list[Contents]:
     match listing.format:
         case "parquet":
-            return _each(lambda file: inspect_parquet(file, request), listing.files)
+            return _inspect_each(lambda file: inspect_parquet(file, request), listing.files)
         case "arrow":
             from nestmix.readers.arrow import inspect_arrow
 
-            return _each(lambda file: inspect_arrow(file, request), listing.files)
+            return _inspect_each(lambda file: inspect_arrow(file, request), listing.files)
         case "csv":
             from nestmix.readers.text.delimited import inspect_csv
 
@@ -100,7 +101,8 @@ def _inspect(listing: Listing, read: Read, request: Request) -> list[Contents]:
     return [inspect_statistical(file, listing.format, read, request) for file in listing.files]
 
 
-def _each(inspect: Callable[[StoredFile], Contents], files: Sequence[StoredFile]) -> list[Contents]:
+def _inspect_each(inspect: Callable[[StoredFile], Contents], files: Sequence[StoredFile]) -> list[Contents]:
+    """Inspect the files in order; several at a time if any is remote."""
     if all(file.origin is None for file in files):
         return list(map(inspect, files))
     with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
@@ -108,6 +110,7 @@ def _each(inspect: Callable[[StoredFile], Contents], files: Sequence[StoredFile]
 
 
 def _recoded(source: Source, read: Read, request: Request, judged: Collection[str] = ()) -> Source:
+    """The source with `read.types` and `read.missing` applied, except to the `judged` columns, which have them."""
     if not (read.types or read.missing):
         return source
     from nestmix.readers.recoding import recode

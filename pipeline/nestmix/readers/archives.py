@@ -49,16 +49,16 @@ def unpacked(file: StoredFile, compression: str | None, kind: str) -> Iterator[A
 def whole_content(file: StoredFile, kind: str, check_size: Callable[[int], None]) -> bytearray:
     """The bytes inside every layer of compression. `check_size` is told their number as it grows."""
     with file.open() as stream, file.decoding(kind):
-        content = _held(stream, check_size)
+        content = _read_all(stream, check_size)
     for _ in range(_MOST_LAYERS):
         if (compression := _compression_marked(bytes(content[:8]))) is None:
             return content
         with _unpacking(pa.BufferReader(content), file, compression, kind) as stream:
-            content = _held(stream, check_size)
+            content = _read_all(stream, check_size)
     raise DataError(f"{file.name} is compressed many times over. Unpack it first.")
 
 
-def _held(stream: Any, check_size: Callable[[int], None]) -> bytearray:
+def _read_all(stream: Any, check_size: Callable[[int], None]) -> bytearray:
     content = bytearray()
     while chunk := stream.read(2**20):
         check_size(len(content) + len(chunk))
@@ -81,7 +81,7 @@ def _unpacking(stream: pa.NativeFile, file: StoredFile, compression: str | None,
 
 
 def is_workbook(file: StoredFile) -> bool:
-    """For a file that starts as a zip archive does."""
+    """Whether a file that starts as a zip archive does is a workbook."""
     with file.open() as stream, file.decoding("a zip archive", *_UNPACKING_ERRORS):
         return _holds_sheets(zipfile.ZipFile(stream))
 
@@ -100,16 +100,19 @@ def _holds_sheets(archive: zipfile.ZipFile) -> bool:
 
 
 def _data_member(archive: zipfile.ZipFile, file: StoredFile) -> Any:
+    """The one data file in a zip archive, opened."""
     if _holds_sheets(archive):
         raise DataError(f"{file.name} is a workbook, not text. Set `read.format: xlsx`.")
     if "word/document.xml" in archive.namelist():
         raise DataError(f"{file.name} is a Word document, which cannot be read. Save its table as CSV.")
     members = [
-        item for item in archive.infolist() if not item.filename.endswith("/") and "__MACOSX" not in item.filename
+        member
+        for member in archive.infolist()
+        if not member.filename.endswith("/") and "__MACOSX" not in member.filename
     ]
-    members = [item for item in members if not _COMPANION.search(item.filename)] or members
+    members = [member for member in members if not _COMPANION.search(member.filename)] or members
     if len(members) != 1:
-        listed = ", ".join(item.filename for item in members[:4]) + ", …" * (len(members) > 4)
+        listed = ", ".join(member.filename for member in members[:4]) + (", …" if len(members) > 4 else "")
         raise DataError(f"{file.name} is an archive of {len(members)} files ({listed}), not of one. Unpack it first.")
     try:
         return archive.open(members[0])

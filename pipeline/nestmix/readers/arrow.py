@@ -39,17 +39,20 @@ class Rows:
 def inspect_arrow(file: StoredFile, request: Request) -> Contents:
     with file.open(exact=True) as stream, file.decoding("Arrow", UnicodeError):
         reader = _reader(stream, [])
-        stored, seekable = reader.schema, isinstance(reader, pa.ipc.RecordBatchFileReader)
+        stored = reader.schema
+        seekable = isinstance(reader, pa.ipc.RecordBatchFileReader)
         names = request.expose(stored.names, file.name)
         positions = {name: position for position, name in enumerate(names)}
         used = [name for name in names if request.uses(name)]
         ordered = [name for name in used if getattr(stored.types[positions[name]], "ordered", False)]
         seen: dict[str, set[tuple[Any, ...]]] = {name: set() for name in ordered}
-        sizes, categories = [], dict[str, tuple[Any, ...]]()
+        sizes = []
+        categories: dict[str, tuple[Any, ...]] = {}
         for batch in _batches(file, [positions[name] for name in used] or [0], None):
             sizes.append((batch.num_rows, max(batch.nbytes, 8 * batch.num_rows * len(used))))
             if len(sizes) == 1:
-                categories = {name: own for at, name in enumerate(used) if (own := listed_categories(batch.column(at)))}
+                listed = {name: listed_categories(batch.column(position)) for position, name in enumerate(used)}
+                categories = {name: values for name, values in listed.items() if values}
             for name in ordered:
                 seen[name].add(tuple(batch.column(used.index(name)).dictionary.to_pylist()))
     merged = {name: merge_orders(list(orders)) for name, orders in seen.items()}
@@ -65,6 +68,7 @@ def inspect_arrow(file: StoredFile, request: Request) -> Contents:
 
 
 def _parts(sizes: Sequence[tuple[int, int]], seekable: bool, positions: Mapping[str, int], limit: int) -> list[Rows]:
+    """Runs of rows of about `limit` bytes at most. `sizes` has each batch's rows and bytes."""
     spans: list[tuple[int | None, tuple[int, int]]] = list(enumerate(sizes))
     if not seekable:
         spans = [(None, (sum(rows for rows, _ in sizes), sum(size for _, size in sizes)))]
@@ -72,7 +76,9 @@ def _parts(sizes: Sequence[tuple[int, int]], seekable: bool, positions: Mapping[
     for batch, (rows, size) in spans:
         cuts = max(math.ceil(rows / PIECE_ROWS), math.ceil(size / limit), 1)
         step = max(math.ceil(rows / cuts), 1)
-        parts += [Rows(positions, batch, at, min(step, rows - at), size // cuts, rows) for at in range(0, rows, step)]
+        parts += [
+            Rows(positions, batch, start, min(step, rows - start), size // cuts, rows) for start in range(0, rows, step)
+        ]
     return parts
 
 

@@ -16,7 +16,8 @@ from nestmix.extras import import_extra
 from nestmix.storage import locate, redact
 
 _VERSION_KEYS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "Last-Modified", "created")
-_READ_AHEAD, _LARGEST_DOWNLOAD = 5 * 2**20, 2**28
+_READ_AHEAD = 5 * 2**20
+_LARGEST_DOWNLOAD = 2**28
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,7 @@ def inspect_workbooks(files: Sequence[StoredFile], read: Read, request: Request)
     judge = Judge(read, request)
     sheets = [_scan(file, read, request, judge) for file in files]
     verdict = judge.verdict([name for sheet in sheets for name in sheet.names])
-    found = []
+    contents = []
     for sheet in sheets:
         columns = {}
         for name, cells in sheet.cells.items():
@@ -53,10 +53,10 @@ def inspect_workbooks(files: Sequence[StoredFile], read: Read, request: Request)
             columns[name] = conversion.apply(pa.chunked_array([list(map(spell, cells))], pa.string()), name)
         parts = [Cells(piece, piece.rows, piece.table.nbytes) for piece in slices_of(pa.table(columns), request)]
         schema = pa.schema([(name, verdict.conversions[name].type) for name in sheet.names])
-        found.append(
+        contents.append(
             Contents(sheet.file, schema, parts, notes=[*sheet.notes, *verdict.notes], problems=verdict.problems)
         )
-    return found
+    return contents
 
 
 def _scan(file: StoredFile, read: Read, request: Request, judge: Judge) -> _Sheet:
@@ -82,6 +82,7 @@ def _scan(file: StoredFile, read: Read, request: Request, judge: Judge) -> _Shee
 
 
 def _chosen_sheet(file: StoredFile, read: Read, request: Request) -> tuple[str, Rows, list[str]]:
+    """The title, rows and notes of the sheet that is named, or else of the one with the most wanted columns."""
     library = import_reader("python_calamine", file)
     request.check_fits_in_memory(file.name, largest_member(file))
     with file.open() as stream, file.decoding("a workbook", library.CalamineError):
@@ -129,5 +130,5 @@ def _without_mark(cell: Any) -> str:
     """A numeric cell as 1234e-3, which is exact and means the same whatever the decimal mark of the text cells."""
     if isinstance(cell, float) and math.isfinite(cell) and not (cell.is_integer() and abs(cell) < 1e15):
         sign, digits, exponent = Decimal(repr(cell)).as_tuple()
-        return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+        return f"{'-' if sign else ''}{''.join(map(str, digits))}e{exponent}"
     return _as_shown(cell)

@@ -97,7 +97,7 @@ def format_by_content(file: StoredFile) -> str | None:
 
 
 def format_of_named(file: StoredFile) -> str:
-    """Of a file that the user names, which is text if it is nothing else."""
+    """The format of a file that the user names, which is text if it is nothing else."""
     if kind := format_by_name(file.path) or format_by_content(file):
         return kind
     compression = compression_of(file, "data")
@@ -120,9 +120,9 @@ def refuse_other_than_text(file: StoredFile, start: bytes, compression: str | No
         packed = compression is not None and kind not in _PACKABLE
         advice = f"in {compression}. Unpack it first" if packed else f"and not text. Set `read.format: {kind}`"
         raise DataError(f"{file.name} is {_READABLE[kind][1]} {advice}.")
-    found = (name for signature, name in _UNREADABLE.items() if re.match(signature, start, re.DOTALL))
+    by_content = (name for signature, name in _UNREADABLE.items() if re.match(signature, start, re.DOTALL))
     by_name = _UNREADABLE_NAMES.get(os.path.splitext(file.path)[1].lower()) if b"\0" in start else None
-    if name := next(found, by_name):
+    if name := next(by_content, by_name):
         advice = (
             "Unpack it first" if "archive" in name else "Save the data as Parquet or CSV, or pass a frame in Python"
         )

@@ -16,8 +16,9 @@ def described(
     """The source whose pieces have these schemas and these orders of categories."""
     stored = {name: _common_type(name, [schema.field(name).type for schema in schemas]) for name in schemas[0].names}
     merged = {}
-    for name in dict.fromkeys(name for found in orders for name in found):
-        if (order := merge_orders([order for found in orders for order in found.get(name, ())])) is None:
+    for name in dict.fromkeys(name for piece_orders in orders for name in piece_orders):
+        order = merge_orders([listed for piece_orders in orders for listed in piece_orders.get(name, ())])
+        if order is None:
             raise DataError(UNORDERABLE.format(name))
         merged[name] = order
     schema = pa.schema([(name, working_type(kind)) for name, kind in stored.items()])
@@ -49,7 +50,8 @@ def pandas_columns(frame: Any, used: Mapping[str, int]) -> pa.Table:
 def _common_type(name: str, kinds: Sequence[pa.DataType]) -> pa.DataType:
     common = kinds[0]
     for kind in kinds:
-        if (wider := kind if pa.types.is_null(common) else wider_type(common, kind)) is None:
+        wider = kind if pa.types.is_null(common) else wider_type(common, kind)
+        if wider is None:
             raise DataError(
                 f"The column '{name}' is {common} in one partition and {kind} in another. Give it one type."
             )

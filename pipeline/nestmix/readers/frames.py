@@ -51,7 +51,7 @@ def slices_of(table: pa.Table, request: Request) -> tuple[TablePiece, ...]:
 
 
 def frame_source(frame: Any, request: Request = EVERYTHING) -> Source:
-    """Only the columns in use are converted. The others are listed in the schema as text."""
+    """A frame as a source. Only the columns in use are converted; the others are listed in the schema as text."""
     library = _library(frame)
     if library in ("pandas", "dask"):
         frame = _with_named_index(frame)
@@ -68,19 +68,21 @@ def frame_source(frame: Any, request: Request = EVERYTHING) -> Source:
     if library == "dask":
         from nestmix.readers.dask_frames import partition_source
 
-        source, table = partition_source(frame, used), pandas_columns(frame._meta, used)
+        source = partition_source(frame, used)
+        table = pandas_columns(frame._meta, used)
     else:
         table = _columns_in_use(frame, library, used)
         source = described([table.schema], [orders_of(table)], slices_of(table, request))
     known = dict(zip(source.schema.names, source.schema.types, strict=True))
     schema = pa.schema([(name, known.get(name, pa.string())) for name in names])
     # Polars lists unordered categories as it met them.
-    categories = {name: own for name in used if library != "polars" and (own := listed_categories(table[name]))}
+    listed = {} if library == "polars" else {name: listed_categories(table[name]) for name in used}
+    categories = {name: values for name, values in listed.items() if values}
     return replace(source, schema=schema, notes=tuple(renaming_notes(headers, names)), categories=categories)
 
 
 def _library(frame: Any) -> str | None:
-    """Found from the class and its bases, so that no library is imported to ask."""
+    """The library that the frame belongs to, told from its class and bases so that none is imported to ask."""
     for kind in type(frame).__mro__:
         if kind.__name__ in ("DataFrame", "LazyFrame"):
             library = kind.__module__.partition(".")[0].removesuffix("_expr")

@@ -82,9 +82,11 @@ def fold(name: str) -> str:
 
 def stated_types(read: Read, names: Sequence[str], strict: bool = True) -> dict[str, str]:
     """`read.types`, keyed by the columns' exposed names. If `strict`, every key must be among the names."""
+    if not read.types:
+        return {}
     stated: dict[str, str] = {}
     by_folded: dict[str, list[str]] = {}
-    for name in dict.fromkeys(names) if read.types else ():
+    for name in dict.fromkeys(names):
         by_folded.setdefault(fold(name), []).append(name)
     for key, kind in read.types.items():
         alike = by_folded.get(fold(key), [])

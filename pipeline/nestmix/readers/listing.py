@@ -26,7 +26,7 @@ class Listing:
 
 
 @dataclass(frozen=True)
-class _Found:
+class _Located:
     files: list[StoredFile]
     root: str
     is_folder: bool = False
@@ -40,33 +40,37 @@ def list_files(locations: Sequence[str], stated_format: str | None) -> Listing:
     formats: dict[str, StoredFile] = {}
     files: dict[tuple[str | None, str], StoredFile] = {}
     empty: list[StoredFile] = []
-    others: list[StoredFile] = []
+    other_formats: list[StoredFile] = []
     parquet: list[StoredFile] = []
     for location in locations:
-        found = _find_remote(location) if "://" in location else _find_local(location)
-        for file in sorted(found.files, key=lambda file: natural_key(file.path)):
+        located = _find_remote(location) if "://" in location else _find_local(location)
+        for file in sorted(located.files, key=lambda file: natural_key(file.path)):
             if file.size == 0:
                 empty.append(file)
                 continue
-            kind = _format_in_folder(file, stated_format) if found.is_folder else stated_format or format_of_named(file)
+            kind = (
+                _format_in_folder(file, stated_format) if located.is_folder else stated_format or format_of_named(file)
+            )
             if kind is None:
-                others.append(file)
+                other_formats.append(file)
                 continue
             identity = (file.origin and file.name, file.path if file.origin else os.path.realpath(file.path))
             if identity in files:
                 raise DataError(f"The data name {file.name} twice, which would count its rows twice. List it once.")
-            files[identity] = replace(file, partition=partition_of(file.path, found.root))
+            files[identity] = replace(file, partition=partition_of(file.path, located.root))
             formats.setdefault(kind, file)
-            parquet += [file] * (kind == "parquet")
+            if kind == "parquet":
+                parquet.append(file)
     if not files:
         cause = f"{empty[0].name} is empty" if empty else "it holds no data files"
-        cause += f". To read files such as {others[0].name}, name them or give a pattern" if others else ""
+        if other_formats:
+            cause += f". To read files such as {other_formats[0].name}, name them or give a pattern"
         raise DataError(f"There is nothing to read in {redact(', '.join(locations))}: {cause}.")
-    table_notes = screen_tables(parquet, len(locations) == 1 and found.is_file)
+    table_notes = screen_tables(parquet, len(locations) == 1 and located.is_file)
     if len(formats) > 1:
         examples = " and ".join(f"{file.name} ({kind})" for kind, file in formats.items())
         raise DataError(f"The data mix formats: {examples}. Name the files with a pattern, such as *.parquet.")
-    notes = (*table_notes, *_skipped(empty, "empty"), *_skipped(others, "not in the data's format"))
+    notes = (*table_notes, *_skipped(empty, "empty"), *_skipped(other_formats, "not in the data's format"))
     return Listing(tuple(files.values()), next(iter(formats)), notes)
 
 
@@ -119,13 +123,13 @@ def _walk(folder: str) -> Iterator[str]:
                 yield from _walk(entry.path) if entry.is_dir() else [entry.path]
 
 
-def _find_local(location: str) -> _Found:
+def _find_local(location: str) -> _Located:
     path = os.path.abspath(os.path.expanduser(location))
     try:
         if os.path.isfile(path):
-            return _Found([StoredFile.local(path)], os.path.dirname(path), is_file=True)
+            return _Located([StoredFile.local(path)], os.path.dirname(path), is_file=True)
         if os.path.isdir(path):
-            return _Found([StoredFile.local(name) for name in _walk(path)], path, is_folder=True)
+            return _Located([StoredFile.local(name) for name in _walk(path)], path, is_folder=True)
         if os.path.exists(path):
             raise DataError(f"{path} is a pipe or a device, which cannot be read twice. Save the data to a file.")
         # The part of the path that exists is literal, even if a folder's name has brackets.
@@ -142,28 +146,31 @@ def _find_local(location: str) -> _Found:
                 raise DataError(f"No file matches {path}.")
             raise DataError(f"Cannot find {path}.{suggest(rest.split(os.sep)[0], sorted(os.listdir(root)))}")
         names = {name for match in matches for name in (_walk(match) if os.path.isdir(match) else [match])}
-        return _Found([StoredFile.local(name) for name in names], root)
+        return _Located([StoredFile.local(name) for name in names], root)
     except OSError as error:
         raise DataError(f"Cannot read {error.filename or path}: {error.strerror or error}.") from None
 
 
-def _find_remote(location: str) -> _Found:
+def _find_remote(location: str) -> _Located:
     filesystem, path = locate(location)
     on_web = location.startswith(("http://", "https://"))
     try:
         filesystem.invalidate_cache()
         literal, rest = ("", path) if on_web else _existing_part(filesystem, path)
         if glob.has_magic(rest.partition("?")[0] if on_web else rest):
-            root, is_folder = _before_wildcard(literal, rest), False
+            root = _before_wildcard(literal, rest)
+            is_folder = False
             entries = filesystem.glob(glob.escape(literal) + rest, detail=True)
             for name in [name for name, details in entries.items() if details["type"] == "directory"]:
                 entries |= filesystem.find(name, detail=True)
             if not entries:
                 raise DataError(f"No file matches {redact(location)}.")
         elif (details := filesystem.info(path))["type"] == "directory":
-            root, is_folder, entries = path, True, filesystem.find(path, detail=True)
+            root = path
+            is_folder = True
+            entries = filesystem.find(path, detail=True)
         else:
-            return _Found([StoredFile.remote(location, path, details)], os.path.dirname(path), is_file=True)
+            return _Located([StoredFile.remote(location, path, details)], os.path.dirname(path), is_file=True)
         files = [
             StoredFile.remote(location, name, details if details.get("size") is not None else filesystem.info(name))
             for name, details in entries.items()
@@ -175,4 +182,4 @@ def _find_remote(location: str) -> _Found:
         raise DataError(f"Cannot find {redact(location)}.") from None
     except Exception as error:  # each file system has its own classes of error
         raise DataError(f"Cannot read {redact(location)}: {redact(str(error))}") from None
-    return _Found(files, root, is_folder)
+    return _Located(files, root, is_folder)

@@ -88,9 +88,10 @@ class FilePiece:
         return pa.concat_tables([placed.read(schema) for placed in self.parts])
 
 
-def assemble(found: Sequence[Contents], request: Request, notes: Sequence[str] = ()) -> Source:
+def assemble(files: Sequence[Contents], request: Request, notes: Sequence[str] = ()) -> Source:
+    """One source from the files' contents. A column that they disagree on is refused only if it is used."""
     # Writers give a file without rows whatever types they like.
-    filled = [contents for contents in found if any(part.rows for part in contents.parts)] or found[:1]
+    filled = [contents for contents in files if any(part.rows for part in contents.parts)] or files[:1]
     partitions = [_partition(contents, request) for contents in filled]
     key_types = {
         key: partition_type([partition.get(key) for partition in partitions])
@@ -121,7 +122,7 @@ def assemble(found: Sequence[Contents], request: Request, notes: Sequence[str] =
         stored_types={name: kind for name, kind in types.items() if kind != working_type(kind)},
         orders=orders,
         labels=labels,
-        notes=tuple(dict.fromkeys([*notes, *(note for contents in found for note in contents.notes)])),
+        notes=tuple(dict.fromkeys([*notes, *(note for contents in files for note in contents.notes)])),
         files=tuple(contents.file for contents in filled),
         categories=filled[0].categories,
     )
@@ -129,11 +130,11 @@ def assemble(found: Sequence[Contents], request: Request, notes: Sequence[str] =
 
 def _partition(contents: Contents, request: Request) -> dict[str, str | None]:
     """The file's partition values, but for those that it also holds as columns."""
-    own = contents.schema.names
-    pairs = [(key, value) for key, value in contents.file.partition if key not in own]
+    columns = contents.schema.names
+    pairs = [(key, value) for key, value in contents.file.partition if key not in columns]
     if not pairs:
         return {}
-    exposed = request.expose([*own, *(key for key, _ in pairs)], contents.file.name)[len(own) :]
+    exposed = request.expose([*columns, *(key for key, _ in pairs)], contents.file.name)[len(columns) :]
     return {name: value for name, (_, value) in zip(exposed, pairs, strict=True)}
 
 
@@ -149,15 +150,16 @@ def _padding_notes(
 
 
 def _runs(placed: Sequence[_Placed], piece_bytes: int) -> Iterator[tuple[_Placed, ...]]:
+    """The parts in order, gathered into runs that each fit in one piece."""
     run: list[_Placed] = []
     rows = size = 0
-    for item in placed:
-        if run and (rows + item.part.rows > PIECE_ROWS or size + item.part.size > piece_bytes):
+    for entry in placed:
+        if run and (rows + entry.part.rows > PIECE_ROWS or size + entry.part.size > piece_bytes):
             yield tuple(run)
             run, rows, size = [], 0, 0
-        run.append(item)
-        rows += item.part.rows
-        size += item.part.size
+        run.append(entry)
+        rows += entry.part.rows
+        size += entry.part.size
     if run:
         yield tuple(run)
 
@@ -165,6 +167,7 @@ def _runs(placed: Sequence[_Placed], piece_bytes: int) -> Iterator[tuple[_Placed
 def _common_types(
     layouts: Sequence[tuple[StoredFile, dict[str, pa.DataType]]],
 ) -> tuple[dict[str, pa.DataType], dict[str, str]]:
+    """The type that holds each column in all the files, and the reason for each column that has none."""
     types: dict[str, pa.DataType] = {}
     holder: dict[str, StoredFile] = {}
     unusable: dict[str, str] = {}
@@ -189,6 +192,7 @@ def _common_types(
 
 
 def wider_type(first: pa.DataType, second: pa.DataType) -> pa.DataType | None:
+    """The type that holds the values of both, or None."""
     if first == second or pa.types.is_null(second):
         return first
     if pa.types.is_signed_integer(first) and pa.types.is_signed_integer(second):
@@ -205,10 +209,10 @@ def wider_type(first: pa.DataType, second: pa.DataType) -> pa.DataType | None:
     return None
 
 
-def _common_orders(found: Sequence[Contents], unusable: dict[str, str]) -> dict[str, tuple[Any, ...]]:
+def _common_orders(files: Sequence[Contents], unusable: dict[str, str]) -> dict[str, tuple[Any, ...]]:
     orders = {}
-    for name in dict.fromkeys(name for contents in found for name in contents.orders):
-        order = merge_orders([contents.orders[name] for contents in found if name in contents.orders])
+    for name in dict.fromkeys(name for contents in files for name in contents.orders):
+        order = merge_orders([contents.orders[name] for contents in files if name in contents.orders])
         if order is None:
             unusable[name] = UNORDERABLE.format(name)
         else:
@@ -216,9 +220,9 @@ def _common_orders(found: Sequence[Contents], unusable: dict[str, str]) -> dict[
     return orders
 
 
-def _order_notes(found: Sequence[Contents], orders: Mapping[str, tuple[Any, ...]]) -> Iterator[str]:
-    for name in dict.fromkeys([*orders, *(name for contents in found for name in contents.lost_orders)]):
-        if lacking := [contents.file.name for contents in found if name not in contents.orders]:
+def _order_notes(files: Sequence[Contents], orders: Mapping[str, tuple[Any, ...]]) -> Iterator[str]:
+    for name in dict.fromkeys([*orders, *(name for contents in files for name in contents.lost_orders)]):
+        if lacking := [contents.file.name for contents in files if name not in contents.orders]:
             outcome = "any that the other files lack come last" if name in orders else "they are sorted by value"
             yield (
                 f"{lacking[0]} does not give the order of the categories of '{name}', so {outcome}. "
@@ -227,7 +231,7 @@ def _order_notes(found: Sequence[Contents], orders: Mapping[str, tuple[Any, ...]
 
 
 def listed_categories(column: pa.Array | pa.ChunkedArray) -> tuple[Any, ...]:
-    """Those of an unordered column that has few enough to be a factor; otherwise none."""
+    """The categories of an unordered column that has few enough to be a factor; otherwise none."""
     if not pa.types.is_dictionary(column.type) or column.type.ordered:
         return ()
     chunks = column.chunks if isinstance(column, pa.ChunkedArray) else [column]
@@ -246,13 +250,14 @@ def merge_orders(orders: Sequence[tuple[Any, ...]]) -> tuple[Any, ...] | None:
         if len(free) != 1:
             return None
         merged.append(free.pop())
-        queues = [rest for queue in queues if (rest := queue[:-1] if queue[-1] == merged[-1] else queue)]
+        queues = [queue[:-1] if queue[-1] == merged[-1] else queue for queue in queues]
+        queues = [queue for queue in queues if queue]
     return tuple(merged)
 
 
-def _common_labels(found: Sequence[Contents], unusable: dict[str, str]) -> dict[str, dict[float | str, str]]:
+def _common_labels(files: Sequence[Contents], unusable: dict[str, str]) -> dict[str, dict[float | str, str]]:
     labels: dict[str, dict[float | str, str]] = {}
-    for contents in found:
+    for contents in files:
         for name, codes in contents.labels.items():
             for code, label in codes.items():
                 known = labels.setdefault(name, {}).setdefault(code, label)

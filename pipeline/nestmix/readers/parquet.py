@@ -73,11 +73,9 @@ def inspect_parquet(file: StoredFile, request: Request) -> Contents:
         headers = {name: header for name, header in zip(names, stored.names, strict=True) if name != header}
         parts = list(_parts(reader.metadata, list(used.values()), headers, request.piece_bytes))
         marked = _marked_as_ordered(reader) if parts else set()
-        found = {name: _orders(reader, column) for name, column in used.items() if column.name in marked}
-        orders = {name: merge_orders(own) for name, own in found.items() if own is not None}
-        categories = {
-            name: own for name, column in used.items() if parts and (own := _first_categories(reader, column))
-        }
+        by_row_group = {name: _orders(reader, column) for name, column in used.items() if column.name in marked}
+        orders = {name: merge_orders(listed) for name, listed in by_row_group.items() if listed is not None}
+        categories = {name: _first_categories(reader, column) for name, column in used.items()} if parts else {}
     return Contents(
         file,
         pa.schema(zip(names, stored.types, strict=True)),
@@ -85,8 +83,8 @@ def inspect_parquet(file: StoredFile, request: Request) -> Contents:
         orders={name: order for name, order in orders.items() if order is not None},
         notes=renaming_notes(stored.names, names),
         problems={name: UNORDERABLE.format(name) for name, order in orders.items() if order is None},
-        categories=categories,
-        lost_orders=[name for name in found if name not in orders],
+        categories={name: values for name, values in categories.items() if values},
+        lost_orders=[name for name in by_row_group if name not in orders],
     )
 
 
@@ -97,6 +95,7 @@ def _streaming(stream: pa.NativeFile, buffer: int = _STREAM_BUFFER) -> pq.Parque
 def _parts(
     metadata: pq.FileMetaData, used: Sequence[pa.Field], headers: Mapping[str, str], piece_bytes: int
 ) -> Iterator[RowGroups]:
+    """Runs of row groups that take about `piece_bytes` at most; a larger group is cut into slices."""
     text = {column.name for column in used if working_type(column.type) in (pa.string(), pa.binary())}
     leaves = [leaf for leaf in range(metadata.num_columns) if text and metadata.schema.column(leaf).path in text]
     first = run_rows = run_size = 0
@@ -121,14 +120,17 @@ def _parts(
 
 
 def _text_bytes(chunk: pq.ColumnChunkMetaData, rows: int) -> int:
-    """Dictionary pages hide the decoded size, so the lengths of the extreme values stand in for the typical one."""
+    """The decoded size of a chunk of text, roughly.
+
+    Dictionary pages hide the decoded size, so the lengths of the extreme values stand in for the typical one.
+    """
     statistics = chunk.statistics
     typical = (len(statistics.min_raw) + len(statistics.max_raw)) // 2 if statistics and statistics.has_min_max else 16
     return int(max(chunk.total_uncompressed_size, rows * typical))
 
 
 def _marked_as_ordered(reader: pq.ParquetFile) -> set[str]:
-    """From the writer's own schema, since ordered numbers and dates are read back as plain ones."""
+    """The ordered columns, by the writer's schema: ordered numbers and dates are read back as plain ones."""
     written = (reader.metadata.metadata or {}).get(b"ARROW:schema")
     schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(written))) if written else ()
     return {column.name for column in schema if pa.types.is_dictionary(column.type) and column.type.ordered}
@@ -154,7 +156,8 @@ def _orders(reader: pq.ParquetFile, column: pa.Field) -> list[tuple[Any, ...]] |
         return None
     orders = []
     for index in range(reader.num_row_groups):
-        if not (group := reader.metadata.row_group(index)).num_rows:
+        group = reader.metadata.row_group(index)
+        if not group.num_rows:
             continue
         batches = partial(reader.iter_batches, row_groups=[index], columns=[column.name], use_threads=False)
         order = next(batches(1)).column(0).dictionary.to_pylist() if group.column(leaf).has_dictionary_page else []

@@ -17,7 +17,7 @@ _SIGNIFICANT_DIGITS = 15
 
 
 def constructors(parser: Any, check_size: Callable[[int], None]) -> Mapping[bytes, Any]:
-    """For `rdata.parser`. `check_size` is told the bytes that a sequence will take, before it is made."""
+    """The expansions, for `rdata.parser`. `check_size` is told the bytes that a sequence will take, beforehand."""
     return dict(parser.DEFAULT_ALTREP_MAP) | {
         b"deferred_string": partial(_numbers_as_text, parser),
         b"compact_intseq": partial(_sequence, parser, check_size, "INT", np.int32),
@@ -37,10 +37,12 @@ def _sequence(parser: Any, check_size: Callable[[int], None], kind: str, dtype: 
 
 def _numbers_as_text(parser: Any, state: Any) -> tuple[Any, list[Any]]:
     """The result of as.character(), which R saves as the numbers and its option `scipen`."""
-    numbers, scipen = state.value[0].value, int(state.value[1].value[0])
+    numbers = state.value[0].value
+    scipen = int(state.value[1].value[0])
     stored = np.ma.getdata(numbers)
     spell = str if stored.dtype.kind == "i" else partial(_spelled_as_in_r, scipen=scipen)
-    missing, info = np.ma.getmaskarray(numbers).tolist(), _info(parser, "CHAR")
+    missing = np.ma.getmaskarray(numbers).tolist()
+    info = _info(parser, "CHAR")
     texts = (None if absent else spell(number) for number, absent in zip(stored.tolist(), missing, strict=True))
     return _info(parser, "STR"), [parser.RObject(info, text and text.encode(), attributes=None) for text in texts]
 

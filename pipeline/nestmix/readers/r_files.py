@@ -53,19 +53,21 @@ class _Object:
         return dict(self.pairs(self.parsed.attributes)).get(name)
 
     def listed(self, attribute: str) -> list[Any]:
-        found = self.attribute(attribute)
-        values = None if found is None else found.values()
+        """The values of an attribute; none if the object lacks it."""
+        vector = self.attribute(attribute)
+        values = None if vector is None else vector.values()
         return [] if values is None else list(values.to_pylist())
 
     def values(self) -> pa.Array | None:
-        """Those of a plain vector, as they are stored."""
+        """The values of a plain vector, as they are stored; None for any other object."""
         if self.type == "STR":
             return pa.array(map(self._text, self.parsed.value), pa.string())
         if self.type not in ("LGL", "INT", "REAL"):
             return None
         stored = np.ma.getdata(self.parsed.value)
         if "integer64" in self.listed("class"):
-            return pa.array(whole := stored.view(np.int64), mask=whole == np.iinfo(np.int64).min)
+            whole = stored.view(np.int64)
+            return pa.array(whole, mask=whole == np.iinfo(np.int64).min)
         return pa.array(stored, mask=np.ma.getmaskarray(self.parsed.value) | (stored != stored))
 
     def _text(self, characters: Any) -> str | None:
@@ -103,7 +105,7 @@ def _parsed(file: StoredFile, read: Read, request: Request) -> _Object:
 
 
 def _chosen_frame(file: StoredFile, top: _Object, read: Read, request: Request) -> tuple[_Object, list[str]]:
-    """The file's own, or the one with the model's columns among a workspace's objects or a list's entries."""
+    """The file's data frame, or the one with the model's columns in a workspace or a list; and notes."""
     objects = dict(top.pairs(top.parsed))
     if "data.frame" in top.listed("class"):
         if read.sheet is not None:
@@ -112,11 +114,11 @@ def _chosen_frame(file: StoredFile, top: _Object, read: Read, request: Request) 
     if top.type == "VEC" and not top.listed("class"):
         names = top.listed("names") or map(str, range(1, len(top.parsed.value) + 1))
         objects = dict(zip(names, map(top.inner, top.parsed.value), strict=True))
-    frames = {name: own for name, own in objects.items() if "data.frame" in own.listed("class")}
+    frames = {name: candidate for name, candidate in objects.items() if "data.frame" in candidate.listed("class")}
     if not frames:
         kinds = [
-            (own.listed("class") or ["matrix" if own.attribute("dim") else "vector or list"])[0]
-            for own in objects.values() or [top]
+            (candidate.listed("class") or ["matrix" if candidate.attribute("dim") else "vector or list"])[0]
+            for candidate in objects.values() or [top]
         ]
         raise DataError(
             f"{file.name} holds no data frame, but: {', '.join(dict.fromkeys(kinds))}. Save one with saveRDS()."
@@ -125,17 +127,21 @@ def _chosen_frame(file: StoredFile, top: _Object, read: Read, request: Request) 
         if read.sheet not in frames:
             raise DataError(f"{file.name} has no data frame '{read.sheet}'.{suggest(read.sheet, frames)}")
         return frames[read.sheet], []
-    scores = {name: wanted_in([str(header) for header in own.listed("names")], request) for name, own in frames.items()}
+    scores = {
+        name: wanted_in([str(header) for header in candidate.listed("names")], request)
+        for name, candidate in frames.items()
+    }
     best = [name for name, score in scores.items() if score == max(scores.values())]
     if len(best) > 1:
         raise DataError(f"{file.name} has the data frames {', '.join(map(repr, best))}. Name one in `read.sheet`.")
     note = f"Of {file.name}, the data frame '{best[0]}' was read. For another, set `read.sheet`."
-    return frames[best[0]], [note] * (len(frames) > 1)
+    return frames[best[0]], [note] if len(frames) > 1 else []
 
 
 def _contents(file: StoredFile, frame: _Object, request: Request, notes: list[str]) -> Contents:
     headers = [header or "" for header in frame.listed("names")]
-    names, row_names = request.expose(headers, file.name), frame.listed("row.names")
+    names = request.expose(headers, file.name)
+    row_names = frame.listed("row.names")
     # R stores the row names 1 to n as (NA, −n).
     count = abs(row_names[1]) if len(row_names) == 2 and row_names[0] is None else len(row_names)
     request.check_fits_in_memory(file.name, 4 * count)
@@ -147,12 +153,8 @@ def _contents(file: StoredFile, frame: _Object, request: Request, notes: list[st
             values = pa.nulls(count, pa.string())
         elif request.uses(name) and "factor" in column.listed("class"):
             orders[name] = tuple(level for level in column.listed("levels") if level is not None)
-        elif request.uses(name) and (labelled := column.attribute("labels")):
-            pairs = zip(column.listed("labels"), labelled.listed("names"), strict=False)
-            if own := {
-                code if isinstance(code, str) else float(code): text for code, text in pairs if code is not None
-            }:
-                labels[name] = own
+        elif request.uses(name) and (value_labels := _value_labels(column)):
+            labels[name] = value_labels
         columns[name] = values
     table = pa.table(columns)
     used = table.select([name for name in names if request.uses(name)] or names[:1])
@@ -160,8 +162,19 @@ def _contents(file: StoredFile, frame: _Object, request: Request, notes: list[st
     return Contents(file, table.schema, parts, orders, labels, notes + renaming_notes(headers, names), problems)
 
 
+def _value_labels(column: _Object) -> dict[float | str, str]:
+    """The labels that haven keeps, by code."""
+    labelled = column.attribute("labels")
+    if labelled is None:
+        return {}
+    pairs = zip(column.listed("labels"), labelled.listed("names"), strict=False)
+    return {code if isinstance(code, str) else float(code): text for code, text in pairs if code is not None}
+
+
 def _column(column: _Object) -> pa.Array | None:
-    values, classes = column.values(), column.listed("class")
+    """A column's values, with factors as text and dates as dates; None if it is no plain vector."""
+    values = column.values()
+    classes = column.listed("class")
     if values is None:
         return None
     if "factor" in classes:
@@ -180,6 +193,7 @@ def _column(column: _Object) -> pa.Array | None:
     # These are SPSS's user-defined missing values, as haven keeps them.
     if codes := column.listed("na_values"):
         values = pc.if_else(pc.is_in(values, pa.array(codes).cast(values.type)), None, values)
-    if len(ends := column.listed("na_range")) == 2:
+    ends = column.listed("na_range")
+    if len(ends) == 2:
         values = pc.if_else(pc.and_(pc.greater_equal(values, ends[0]), pc.less_equal(values, ends[1])), None, values)
     return values

@@ -41,7 +41,7 @@ class RecodedPiece:
 
 
 def recode(source: Source, read: Read, request: Request, done: Collection[str] = ()) -> Source:
-    """`done` names the columns whose reader has applied the options already."""
+    """The source with the options applied. `done` names the columns whose reader has applied them already."""
     stated = {name: kind for name, kind in stated_types(read, source.schema.names).items() if name not in done}
     stated = {name: kind for name, kind in stated.items() if request.uses(name)}
     if not stated and not read.missing:
@@ -63,7 +63,7 @@ def recode(source: Source, read: Read, request: Request, done: Collection[str] =
             for name, order in source.orders.items()
             if name not in changed
         },
-        categories={name: own for name, own in source.categories.items() if name not in changed},
+        categories={name: values for name, values in source.categories.items() if name not in changed},
         labels={name: labels for name, labels in source.labels.items() if name not in changed},
         notes=(*source.notes, *notes),
     )
@@ -91,7 +91,8 @@ def _parse_text(
 ) -> tuple[Mapping[str, Conversion], list[str]]:
     if not stated:
         return {}, []
-    judge, start = Judge(read.model_copy(update={"types": stated}), request), 0
+    judge = Judge(read.model_copy(update={"types": stated}), request)
+    start = 0
     for piece in source.pieces:
         table = piece.read(source.select(list(stated)))
         for name in stated:

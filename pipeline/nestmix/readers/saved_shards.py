@@ -18,7 +18,8 @@ from nestmix.readers.source import working_type
 from nestmix.storage import locate, redact
 from nestmix.untrusted import check_types, interpreting, refuse_links
 
-INDEX, FORMAT_VERSION = "_nestmix_shards.json", 1
+INDEX = "_nestmix_shards.json"
+FORMAT_VERSION = 1
 SHARD_NAME = re.compile(r"shard-[0-9a-f]{8}-\d{5}\.parquet")
 _ADVICE = "Run 'nestmix shard' again, into an empty folder."
 _TYPES = {
@@ -58,7 +59,7 @@ class Index:
             return cls(**content)
 
     def describe(self, contents: Contents) -> Contents:
-        """With the labels and orders that Parquet has no place for."""
+        """The contents, with the labels and orders that Parquet has no place for."""
         with interpreting(f"The {INDEX} beside {contents.file.name}", DataError, _ADVICE):
             orders = {
                 name: tuple(pa.array(order).cast(working_type(contents.schema.field(name).type)).to_pylist())
@@ -85,9 +86,11 @@ def has_index(location: str) -> bool:
 
 
 def refuse_links_in(location: str) -> None:
-    """Before a folder of shards is listed, which would follow them."""
+    """Refuse links in a local folder of shards, since listing it would follow them."""
     filesystem, path = locate(location)
-    for folder, inner, files in os.walk(path) if "file" in filesystem.protocol else ():
+    if "file" not in filesystem.protocol:
+        return
+    for folder, inner, files in os.walk(path):
         for name in (*inner, *files):
             refuse_links(folder, name, DataError)
 
@@ -120,7 +123,8 @@ def _split(file: StoredFile) -> tuple[str, str]:
 
 
 def _read_index(file: StoredFile) -> Index | None:
-    folder, place = _split(file)[0], file.name.rpartition("/")[0]
+    folder, _ = _split(file)
+    place = file.name.rpartition("/")[0]
     filesystem = locate(file.origin or folder)[0]
     if "file" in filesystem.protocol and os.path.lexists(f"{folder}/{INDEX}"):
         refuse_links_in(folder)
@@ -130,7 +134,8 @@ def _read_index(file: StoredFile) -> Index | None:
         return None
     except (OSError, ValueError, RecursionError) as error:
         raise DataError(f"Cannot read {place}/{INDEX}: {redact(str(error))}.") from None
-    if (index := Index.from_json(content, f"{place}/{INDEX}")).files is None:
+    index = Index.from_json(content, f"{place}/{INDEX}")
+    if index.files is None:
         raise DataError(f"The sharding into {place} did not finish, so rows are missing. Run 'nestmix shard' again.")
     return index
 

@@ -58,7 +58,7 @@ class Source:
         return sum(piece.rows for piece in self.pieces)
 
     def compact(self, factors: Collection[str]) -> "Source":
-        """To be read with numbers as narrow as the files have them, and with these text columns as codes."""
+        """The source with numbers as narrow as the files have them, and with the text columns `factors` as codes."""
         types = dict(zip(self.schema.names, self.schema.types, strict=True))
         for name, kind in types.items():
             stored = self.stored_types.get(name, kind)

@@ -134,8 +134,9 @@ def _inspect(file: StoredFile, kind: str, read: Read, request: Request) -> Conte
         columns[name] = _Column(header, stored, None if fold(name) in as_numbers or stored == pa.string() else clock)
         codes = meta.variable_value_labels.get(header, {})
         # Among the codes of numbers, text stands for a tagged missing value.
-        if own := {code: label for code, label in codes.items() if isinstance(code, str) == (stored == pa.string())}:
-            labels[name] = {code if isinstance(code, str) else float(code): str(label) for code, label in own.items()}
+        codes = {code: label for code, label in codes.items() if isinstance(code, str) == (stored == pa.string())}
+        if codes:
+            labels[name] = {code if isinstance(code, str) else float(code): str(label) for code, label in codes.items()}
     row_bytes = _CELL_BYTES * max(sum(map(request.uses, names)), 1)
     step = max(min(request.piece_bytes // row_bytes, PIECE_ROWS), 1)
     transport = _transport_rows(file, meta.variable_storage_width) if kind == "xpt" else None
@@ -145,10 +146,10 @@ def _inspect(file: StoredFile, kind: str, read: Read, request: Request) -> Conte
     total = transport.count if transport else meta.number_rows
     if total is None or total < 0:
         total = _count_rows(file, kind, read.encoding, meta.column_names[0])
-    parts = [
-        Records(kind, read.encoding, columns, start, rows := min(step, total - start), rows * row_bytes, transport)
-        for start in range(0, total, step)
-    ]
+    parts = []
+    for start in range(0, total, step):
+        rows = min(step, total - start)
+        parts.append(Records(kind, read.encoding, columns, start, rows, rows * row_bytes, transport))
     schema = pa.schema(
         [(name, column.clock.type if column.clock else column.stored) for name, column in columns.items()]
     )
@@ -156,7 +157,7 @@ def _inspect(file: StoredFile, kind: str, read: Read, request: Request) -> Conte
 
 
 def _count_rows(file: StoredFile, kind: str, encoding: str | None, header: str) -> int:
-    """Portable files do not give the number of rows, nor do the SPSS files of some programs."""
+    """Count the rows by reading one column. Portable files do not give their number, nor do some SPSS files."""
     return len(_read(file, kind, encoding, usecols=[header])[0][header])
 
 
@@ -166,13 +167,14 @@ def _transport_rows(file: StoredFile, widths: Mapping[str, int]) -> TransportRow
 
 
 def _inspect_transport(file: StoredFile, read: Read, request: Request) -> Contents:
-    """A transport file does not name its encoding, so the text in use is tried as UTF-8."""
+    """Inspect a transport file. It does not name its encoding, so the text in use is tried as UTF-8."""
     try:
         contents = _inspect(file, "xpt", read, request)
         texts = [column for column in contents.schema if column.type == pa.string() and request.uses(column.name)]
         texts = [column for column in texts if column.name not in contents.problems]
-        for part in contents.parts if texts else ():
-            part.load(file, pa.schema(texts))
+        if texts:
+            for part in contents.parts:
+                part.load(file, pa.schema(texts))
         return contents
     except DataError:
         contents = _inspect(file, "xpt", read.model_copy(update={"encoding": "windows-1252"}), request)
@@ -231,9 +233,9 @@ def _read(
 ) -> tuple[Any, Any]:
     library = import_reader("pyreadstat", file)
     errors = library.ReadstatError, library.PyreadstatError, UnicodeError
-    options |= {"output_format": "dict", "disable_datetime_conversion": True} | (
-        {"encoding": encoding} if encoding else {}
-    )
+    options |= {"output_format": "dict", "disable_datetime_conversion": True}
+    if encoding:
+        options["encoding"] = encoding
     with _lock, _seekable(file, kind, by_path=not excerpt) as whole, file.decoding(kind, *errors):
         source = excerpt(whole) if excerpt else whole
         values, meta = getattr(library, "read_xport" if kind == "xpt" else f"read_{kind}")(source, **options)

@@ -24,10 +24,10 @@ def screen_tables(files: Sequence[StoredFile], named_alone: bool) -> list[str]:
                 continue
             seen.add((file.origin, folder))
             if kind := _table_at(file.origin, folder):
-                found = f"{file.name} is part of {kind} table, {redact(folder)}, whose files may hold deleted rows."
+                warning = f"{file.name} is part of {kind} table, {redact(folder)}, whose files may hold deleted rows."
                 if named_alone:
-                    return [f"{found} That one file was read as it is."]
-                raise DataError(f"{found} Export the table to plain Parquet outside that folder first.")
+                    return [f"{warning} That one file was read as it is."]
+                raise DataError(f"{warning} Export the table to plain Parquet outside that folder first.")
     return []
 
 
@@ -43,7 +43,8 @@ def _folders_above(file: StoredFile) -> Iterator[str]:
 def _table_at(origin: str | None, folder: str) -> str | None:
     # Local files are read without fsspec, which is slow to import.
     remote = locate(origin)[0] if origin else None
-    is_folder, entries = (remote.isdir, partial(remote.ls, detail=False)) if remote else (os.path.isdir, os.listdir)
+    is_folder = remote.isdir if remote else os.path.isdir
+    entries = partial(remote.ls, detail=False) if remote else os.listdir
     folder = folder.rstrip("/")
     try:
         for log, kind in _LOGS.items():

@@ -31,7 +31,10 @@ class TransportRows:
 
 
 def find_rows(stream: IO[bytes], width: int, name: str) -> TransportRows:
-    """The library would take the headers of a second data set for rows, and a cut file for a shorter one."""
+    """Find and count the rows of a transport file.
+
+    The library would take the headers of a second data set for rows, and a cut file for a shorter one.
+    """
     members = size = filled = offset = stated = 0
     while cards := stream.read(_BYTES_AT_ONCE):
         members += cards.count(_MEMBER)

@@ -52,7 +52,8 @@ class Judge:
         self.delimiters.add(delimiter)
         point, comma = re.compile(spellings.POINT), re.compile(spellings.COMMA)
         for cell in {cell for row in rows for cell in row if "." in cell or "," in cell}:
-            if bool(by_point := point.fullmatch(cell)) != bool(comma.fullmatch(cell)):
+            by_point = bool(point.fullmatch(cell))
+            if by_point != bool(comma.fullmatch(cell)):
                 self.marks_nearby.add("point" if by_point else "comma")
 
     def verdict(self, names: Sequence[str]) -> Verdict:
@@ -69,6 +70,7 @@ class Judge:
         return Verdict(conversions, problems, self.notes)
 
     def _kind(self, name: str, tally: Tally, stated: str | None) -> Kind:
+        """How a column is to be read, from its tally and any type that is `stated` in `read.types`."""
         counts = tally.counts
         if stated == "text":
             return self._text(name, tally)
@@ -99,10 +101,8 @@ class Judge:
             )
         if (kind := self._date(tally)) is not None:
             return kind
-        if (
-            2 * max(counts["year_first"], counts["year_last"], counts["month_named"], counts["time"])
-            > counts["present"]
-        ):
+        dates = max(counts["year_first"], counts["year_last"], counts["month_named"], counts["time"])
+        if 2 * dates > counts["present"]:
             self.notes.append(
                 f"The column '{name}' was read as text, since its values, such as "
                 f"{tally.example('other' if counts['other'] else 'word')}, are not all dates in one certain order. "
@@ -153,9 +153,10 @@ class Judge:
         counts = tally.counts
         if self.read.decimal:
             stated: Kind = "point" if self.read.decimal == "." else "comma"
-            if counts[other := "comma" if stated == "point" else "point"]:
+            opposite = "comma" if stated == "point" else "point"
+            if counts[opposite]:
                 raise DataError(
-                    f"`read.decimal` is '{self.read.decimal}', but the column '{name}' has {tally.example(other)}. "
+                    f"`read.decimal` is '{self.read.decimal}', but the column '{name}' has {tally.example(opposite)}. "
                     "Correct the value or the option."
                 )
             return stated
@@ -164,8 +165,8 @@ class Judge:
                 f"The column '{name}' mixes decimal marks: {tally.example('point')} and {tally.example('comma')}. "
                 "Write all its numbers in one way."
             )
-        numeric = [other.counts for other in self.tallies.values() if not other.counts["word"]]
-        in_use = {mark for mark in ("point", "comma") if any(other[mark] for other in numeric)}
+        numeric = [column.counts for column in self.tallies.values() if not column.counts["word"]]
+        in_use = {mark for mark in ("point", "comma") if any(column[mark] for column in numeric)}
         marks = {mark for mark in ("point", "comma") if counts[mark]} or in_use or self.marks_nearby
         if not (counts["dots"] or counts["commas"]):
             if counts["comma"] and "point" in in_use:
@@ -177,7 +178,8 @@ class Judge:
                 f"In the column '{name}', {tally.example('commas' if counts['commas'] else 'dots')} could have a "
                 "decimal mark or a thousands separator. Set `read.decimal` to '.' or ','."
             )
-        if counts[grouped := "commas" if mark == "point" else "dots"]:
+        grouped = "commas" if mark == "point" else "dots"
+        if counts[grouped]:
             self.notes.append(
                 f"In the column '{name}', {tally.example(grouped)} was read with a thousands separator. "
                 "If that is wrong, set `read.decimal`."

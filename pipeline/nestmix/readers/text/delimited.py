@@ -35,7 +35,7 @@ class _Splitter:
     names: tuple[str, ...]
 
     def split(self, block: bytes, names: Sequence[str], line: int) -> pa.Table:
-        """`line` lines of the file lie before the block. Rows with nothing in them are left out."""
+        """The named columns of a block, without blank rows. `line` lines of the file lie before the block."""
         if not self._needs_care(block):
             try:
                 return self._split_quickly(block if block.isascii() else self.text.decode(block).encode(), names)
@@ -48,25 +48,34 @@ class _Splitter:
 
     def records(self, decoded: str, line: int) -> Iterator[tuple[int, list[str]]]:
         """Each row with its line: slower than Arrow, but it passes over blank rows and names a ragged one."""
-        reader, width, start = csv_reader(decoded.removesuffix("\x1a"), self.delimiter), len(self.names), line + 1
+        reader = csv_reader(decoded.removesuffix("\x1a"), self.delimiter)
+        width = len(self.names)
+        start = line + 1
         try:
             for row in reader:
                 if "".join(row).strip():
                     if len(row) < width or "".join(row[width:]).strip():
-                        raise DataError(
-                            f"{self.text.file.name}, line {start}: {self.delimiter.join(row)[:60]!r} has {len(row)} "
-                            f"field(s) where the header has {width}. Mend or remove the line (a value that holds "
-                            f"{self.delimiter!r} needs quotes), or set `read.delimiter` or `read.header_row`."
-                            + " If the lines start with R's row names, write them with row.names = FALSE."
-                            * (len(row) == width + 1)
-                        )
+                        raise self._ragged(row, start)
                     yield start, row
                 start = line + reader.line_num + 1
         except csv.Error as error:
             raise DataError(f"{self.text.file.name}, line {start}: {error}. Look for an unclosed quote.") from None
 
+    def _ragged(self, row: list[str], line: int) -> DataError:
+        width = len(self.names)
+        message = (
+            f"{self.text.file.name}, line {line}: {self.delimiter.join(row)[:60]!r} has {len(row)} "
+            f"field(s) where the header has {width}. Mend or remove the line (a value that holds "
+            f"{self.delimiter!r} needs quotes), or set `read.delimiter` or `read.header_row`."
+        )
+        if len(row) == width + 1:
+            message += " If the lines start with R's row names, write them with row.names = FALSE."
+        return DataError(message)
+
     def place(self, block: bytes, line: int, row: int) -> str:
-        return f"{self.text.file.name}, line {next(islice(self.records(self.text.decode(block), line), row, None))[0]}"
+        """The file and line of a block's row, for a message."""
+        row_line, _ = next(islice(self.records(self.text.decode(block), line), row, None))
+        return f"{self.text.file.name}, line {row_line}"
 
     def _needs_care(self, block: bytes) -> bool:
         """Whether there is a blank row that is not an empty line, or a space before an opening quote."""
@@ -113,7 +122,7 @@ class _Scan:
 
 
 def inspect_csv(files: Sequence[StoredFile], read: Read, request: Request) -> list[Contents]:
-    """The files are judged together, so that a column has one type in all of them."""
+    """Each file's contents. The files are judged together, so that a column has one type in all of them."""
     judge = Judge(read, request)
     scans = []
     for file in files:
@@ -140,6 +149,7 @@ def inspect_csv(files: Sequence[StoredFile], read: Read, request: Request) -> li
 
 
 def _fall_back(text: TextFile, error: UnicodeError) -> TextFile:
+    """The file as Windows-1252, unless its encoding was declared or that has been tried."""
     if not text.declared and text.encoding != WINDOWS:
         return replace(text, encoding=WINDOWS)
     near = f" near {error.object[max(error.start - 20, 0) : error.end + 10]!r}" if hasattr(error, "start") else ""  # type: ignore[attr-defined]

@@ -69,7 +69,8 @@ class TextFile:
             while len(held) >= size:
                 # A carriage return at the very end may be half of a line end.
                 cut = whole_records(held[:size].removesuffix(b"\r"), delimiter)
-                if not cut and not (cut := whole_records(held.removesuffix(b"\r"), delimiter)):
+                cut = cut or whole_records(held.removesuffix(b"\r"), delimiter)
+                if not cut:
                     break
                 yield bytes(held[:cut])
                 del held[:cut]

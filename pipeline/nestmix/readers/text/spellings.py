@@ -99,8 +99,9 @@ class Conversion:
         if self.kind in _DATE_ORDERS:
             pattern, order = _DATE_ORDERS[self.kind]
             values = pc.replace_substring_regex(values, f"^{pattern}$", order)
-            for number, month in enumerate(_MONTHS if self.kind == "named" else (), 1):
-                values = pc.replace_substring_regex(values, f"(?i){month}", str(number))
+            if self.kind == "named":
+                for number, month in enumerate(_MONTHS, 1):
+                    values = pc.replace_substring_regex(values, f"(?i){month}", str(number))
             for _ in ("month", "day"):
                 values = pc.replace_substring_regex(values, r"-([0-9])(-|$)", r"-0\1\2")
         try:

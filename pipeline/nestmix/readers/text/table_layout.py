@@ -18,7 +18,8 @@ SAMPLE_ROWS = 300
 # In order of preference: a comma may also be a decimal mark.
 _DELIMITERS = "\t;|,"
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
-_SAMPLE_BYTES, _FEWEST_LINES = 2**20, 10
+_SAMPLE_BYTES = 2**20
+_FEWEST_LINES = 10
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,8 @@ def find_layout(text: TextFile, read: Read, request: Request) -> Layout:
 
 def _first_lines(text: TextFile, count: int) -> bytes:
     """Whole lines: enough to fill the sample, and at least `count` unless they are extremely long."""
-    head, lines = bytearray(), 0
+    head = bytearray()
+    lines = 0
     for chunk in text.chunks():
         head += chunk
         lines += count_lines(chunk)
@@ -115,6 +117,7 @@ def find_header(rows: Sequence[Sequence[str]], request: Request) -> int:
 
 
 def wanted_in(row: Sequence[str], request: Request) -> int:
+    """How many of the wanted names the row holds."""
     return len({fold(cell) for cell in row} & request.folded)
 
 
@@ -147,7 +150,9 @@ def _rows(lines: Sequence[str], delimiter: str) -> tuple[list[list[str]], list[i
 
 def _usual(widths: Sequence[int]) -> tuple[int, int]:
     """The commonest width, the greatest among equals, and how many rows have it."""
-    return max(Counter(widths).items(), key=lambda item: (item[1], item[0]), default=(0, 0))
+    return max(
+        Counter(widths).items(), key=lambda width_and_count: (width_and_count[1], width_and_count[0]), default=(0, 0)
+    )
 
 
 def _detect_delimiter(lines: Sequence[str]) -> str:

@@ -57,12 +57,12 @@ class Tally:
         values = spellings.without(trimmed, missing)
 
         def count(sort: str, mask: pa.ChunkedArray) -> int:
-            found: int = pc.sum(mask).as_py() or 0
-            self.counts[sort] += found
-            if found and sort not in self.examples:
+            matching: int = pc.sum(mask).as_py() or 0
+            self.counts[sort] += matching
+            if matching and sort not in self.examples:
                 row = pc.index(mask, True).as_py()
                 self.examples[sort] = trimmed[row].as_py(), locate(row)
-            return found
+            return matching
 
         present = len(values) - values.null_count
         self.counts["present"] += present
@@ -76,13 +76,15 @@ class Tally:
         number = integer
         if integers < present:
             point, comma = matches(values, spellings.POINT), matches(values, spellings.COMMA)
-            number, both = pc.or_(point, comma), pc.and_not(pc.and_(point, comma), integer)
+            number = pc.or_(point, comma)
+            both = pc.and_not(pc.and_(point, comma), integer)
             count("point", pc.and_not(point, comma))
             count("comma", pc.and_not(comma, point))
             if pc.any(both).as_py():
                 count("dots", pc.and_(both, pc.match_substring(values, ".")))
                 count("commas", pc.and_(both, pc.match_substring(values, ",")))
-            if count("word", word := pc.invert(number)):
+            word = pc.invert(number)
+            if count("word", word):
                 self._see_words(values, word, count)
         self._see_distinct("number", values, number)
 
@@ -90,12 +92,12 @@ class Tally:
         self, values: pa.ChunkedArray, word: pa.ChunkedArray, count: Callable[[str, pa.ChunkedArray], int]
     ) -> None:
         self._see_distinct("word", values, word)
-        other = word
+        unsorted = word
         for sort, pattern in _WORD_SORTS.items():
-            found = pc.and_(word, matches(values, pattern))
-            if count(sort, found):
-                other = pc.and_not(other, found)
-        count("other", other)
+            of_sort = pc.and_(word, matches(values, pattern))
+            if count(sort, of_sort):
+                unsorted = pc.and_not(unsorted, of_sort)
+        count("other", unsorted)
         if self.counts["year_last"]:
             count("day_first", matches(values, r"(?:1[3-9]|[23][0-9])[-/][0-9]+[-/][0-9]{4}|[0-9]+\.[0-9]+\.[0-9]{4}"))
             count("month_first", matches(values, r"[0-9]+[-/](?:1[3-9]|[23][0-9])[-/][0-9]{4}"))
@@ -130,7 +132,7 @@ class Tally:
 
 
 def _plain_numbers(values: pa.ChunkedArray) -> bool:
-    """Casting is several times faster than matching, and tells all there is to know once the mark is a point."""
+    """Whether all values cast to floats. That is faster than matching, and enough once the mark is a point."""
     try:
         values.cast(pa.float64())
     except pa.ArrowInvalid:
