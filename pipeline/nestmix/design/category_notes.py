@@ -13,7 +13,10 @@ from nestmix.spec.schema import Spec
 
 
 def category_notes(source: Source, spec: Spec) -> list[str]:
-    """Their levels are sorted, so each gets a note. An ordinal response must be given its order."""
+    """Notes on dates that stand as terms, and on unordered categories, whose levels are sorted by name.
+
+    An ordinal response with such categories is refused.
+    """
     notes = [
         f"'{tree.id}' holds dates, which count as days since 1970-01-01. "
         f"For a factor, write C({expressions.quote(tree.id)})."
@@ -21,7 +24,9 @@ def category_notes(source: Source, spec: Spec) -> list[str]:
         if isinstance(tree, ast.Name) and tree.id in source.schema.names and tree.id not in spec.derive
         if is_dated(source.schema.field(tree.id).type)
     ]
-    for position, tree in enumerate(model_trees(spec) if source.categories else ()):
+    if not source.categories:
+        return list(dict.fromkeys(notes))
+    for position, tree in enumerate(model_trees(spec)):
         name = _unlisted_factor(tree)
         listed = [value for value in source.categories.get(name, ()) if isinstance(value, str)]
         if name in spec.derive or listed == sorted(listed):

@@ -41,7 +41,8 @@ def center(
     unless the `grand_means` are known from the first value's fit.
     """
     _check_centred(spec)
-    structure, derivation = sharded.structure, sharded.sample.derivation
+    structure = sharded.structure
+    derivation = sharded.sample.derivation
     every_value = derivation.plausible and grand_means is None
     shards = raw = lazy(_with_every_value, sharded.shards, derivation) if every_value else sharded.shards
     grand: list[dict[str, float]] = [{}] * len(sharded)
@@ -61,36 +62,42 @@ def center(
         sums = lazy(_sums, raw, keys, names, structure, spec.weights)
         if level is not None and level >= structure.split:
             means = lazy(_means, sums, keys, names)
-            shards = lazy(_subtract_own, shards, keys, names, structure, spec.weights)
+            shards = lazy(_subtract_shard_means, shards, keys, names, structure, spec.weights)
         else:
             # These groups span shards, so their means meet in one small table.
             table = _means(concatenate(executor.map(identity, sums)), keys, names)
             if not group:
                 table = _one_mean(table, values)
                 grand = table.select(list(spec.center.grand)).to_pylist()
-            means, shards = spread([table]), lazy(_subtract, shards, table, keys, names)
-        by_group += [GroupMeans(group, group_keys, means)] if group else []
+            means = spread([table])
+            shards = lazy(_subtract, shards, table, keys, names)
+        if group:
+            by_group.append(GroupMeans(group, group_keys, means))
     return replace(sharded, shards=shards), grand, by_group
 
 
 def _grouping(group: str, structure: Structure) -> tuple[int | None, Keys]:
     """The group's level, if it is one, and its keys."""
-    level = structure.level_named(group) if group else None
-    return level, (group,) * bool(group) if level is None else structure.levels[level].keys or ()
+    if not group:
+        return None, ()
+    level = structure.level_named(group)
+    if level is None:
+        return None, (group,)
+    return level, structure.levels[level].keys or ()
 
 
 def _check_centred(spec: Spec) -> None:
-    """Centring changes a column in place, after its lags are taken, so it must have no other part to play."""
+    """Refuse to centre a column that has another role, since it is changed in place after its lags are taken."""
     trees = model_trees(spec)
     used = {name for tree in trees for name in expressions.columns_of(tree)}
-    others = {*structural_columns(spec.model_copy(update={"by": (), "rolling": None})), spec.exposure, spec.trials}
+    structural = {*structural_columns(spec.model_copy(update={"by": (), "rolling": None})), spec.exposure, spec.trials}
     for name in (*spec.center.grand, *(name for names in spec.center.group.values() for name in names)):
         for lag in (expressions.label_of(lag) for lag in lags_in(trees) if name in expressions.columns_of(lag)):
             raise SpecError(
                 f"'center' names '{name}', but {lag} is taken before centring, so it would stay as it is. Give it a "
                 f"name with 'derive: {{lagged: {lag}}}', use that in the formula, and centre it."
             )
-        if name in others:
+        if name in structural:
             raise SpecError(
                 f"'center' names '{name}', which is also a group, a weight, the exposure or the trials. Make a copy "
                 f"with 'derive: {{copy: {name}}}', use that in the formula, and centre it."
@@ -104,6 +111,7 @@ def _with_every_value(shard: Shard, derivation: Derivation) -> Shard:
 
 
 def _one_mean(means: pa.Table, values: dict[str, list[str]]) -> pa.Table:
+    """The means, with the plausible values of each name given their common average."""
     for name, columns in values.items():
         mean = np.mean([to_floats(means[column]) for column in columns], axis=0)
         for column in (name, *columns):
@@ -118,11 +126,12 @@ def look_up(table: pa.Table, known: pa.Table, keys: Keys) -> pa.Array:
     codes, count = encode(concatenate([known.select(keys), table.select(keys)]), keys)
     position = np.full(count, -1)
     position[codes[: known.num_rows]] = np.arange(known.num_rows)
-    found = position[codes[known.num_rows :]]
-    return pa.array(found, mask=found < 0)
+    matches = position[codes[known.num_rows :]]
+    return pa.array(matches, mask=matches < 0)
 
 
 def _sums(shard: Shard, keys: Keys, names: Keys, structure: Structure, spec: Weights | None) -> pa.Table:
+    """For each group of `keys`, the weighted sum of each column in `names`, and the sum of the weights under ROW."""
     weights = read_weights(shard.table, shard.tree, structure, spec).total(shard.tree)
     values = {name: Evaluator(shard.table).numbers(ast.Name(name)) * weights for name in names}
     return _sum_by(shard.table, keys, values | {ROW: weights})
@@ -140,12 +149,14 @@ def _means(sums: pa.Table, keys: Keys, names: Keys) -> pa.Table:
     return pa.table({key: sums[key] for key in keys} | means)
 
 
-def _subtract_own(shard: Shard, keys: Keys, names: Keys, structure: Structure, spec: Weights | None) -> Shard:
+def _subtract_shard_means(shard: Shard, keys: Keys, names: Keys, structure: Structure, spec: Weights | None) -> Shard:
+    """Centre within groups that lie whole in this shard."""
     return _subtract(shard, _means(_sums(shard, keys, names, structure, spec), keys, names), keys, names)
 
 
 def _subtract(shard: Shard, means: pa.Table, keys: Keys, names: Keys) -> Shard:
-    table, rows = shard.table, look_up(shard.table, means, keys)
+    table = shard.table
+    rows = look_up(table, means, keys)
     for name in names:
         values, mean = to_floats(table[name]), to_floats(means[name].take(rows))
         # A column that is constant in its groups must come out as zeros, not as rounding errors to be fitted.

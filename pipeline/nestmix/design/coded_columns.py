@@ -24,6 +24,8 @@ _MOST_CELLS_PER_COLUMN = 4
 
 @dataclass(frozen=True)
 class CodedTerm:
+    """The cells of some factors, which have these numbers of `levels`, times a `numeric` part if there is one."""
+
     factors: tuple[str, ...]
     levels: tuple[int, ...]
     numeric: tuple[Multiplicand, ...] = ()
@@ -47,14 +49,18 @@ class CodedColumns:
 
     @classmethod
     def of(cls, design: Design, columns: Sequence[Column]) -> "CodedColumns":
+        """Split the columns into dense and coded. A term is coded if it has many columns, and few cells for each."""
         members: dict[CodedTerm, list[int]] = {}
         for position, column in enumerate(columns):
             members.setdefault(_term_of(design, column), []).append(position)
         terms = [
-            term for term, own in members.items() if _FEWEST_CODED <= len(own) >= term.cells / _MOST_CELLS_PER_COLUMN
+            term
+            for term, positions in members.items()
+            if len(positions) >= max(_FEWEST_CODED, term.cells / _MOST_CELLS_PER_COLUMN)
         ]
         coded = {position for term in terms for position in members[term]}
-        return cls(tuple(at for at in range(len(columns)) if at not in coded), tuple(sorted(coded)), tuple(terms))
+        dense = tuple(position for position in range(len(columns)) if position not in coded)
+        return cls(dense, tuple(sorted(coded)), tuple(terms))
 
     @property
     def size(self) -> int:
@@ -73,8 +79,8 @@ class CodedColumns:
     def families(self) -> list[list[int]]:
         """The positions of the terms that share their factors, where there are several. The indicators come first."""
         by_factors: dict[tuple[str, ...], list[int]] = {}
-        for at, term in sorted(enumerate(self.terms), key=lambda pair: bool(pair[1].numeric)):
-            by_factors.setdefault(term.factors, []).append(at)
+        for position, term in sorted(enumerate(self.terms), key=lambda pair: bool(pair[1].numeric)):
+            by_factors.setdefault(term.factors, []).append(position)
         return [members for members in by_factors.values() if len(members) > 1]
 
     @property
@@ -87,7 +93,8 @@ class CodedColumns:
         """What some rows add to `within`."""
         if not self.families:
             return ()
-        rows, spans = self.rows(frame), self.spans
+        rows = self.rows(frame)
+        spans = self.spans
         return tuple(
             WithinCells.of(
                 rows.values[[first, *others]], rows.index[first] - spans[first].start, self.terms[first].cells
@@ -96,36 +103,41 @@ class CodedColumns:
         )
 
     def rows(self, frame: Frame) -> SparseRows:
-        """U. A missing input gives NaN."""
+        """U (rows, cells), with one non-zero in a row for each term. A missing input gives NaN."""
         shape = (len(self.terms), frame.evaluator.table.num_rows)
-        index, values, first = np.empty(shape, np.uint32), np.empty(shape), 0
-        for term, own_index, own_values in zip(self.terms, index, values, strict=True):
-            own_values[:] = frame.matrix([Column("", "", term.numeric)])[0] if term.numeric else 1.0
+        index = np.empty(shape, np.uint32)
+        values = np.empty(shape)
+        first = 0
+        for term, term_index, term_values in zip(self.terms, index, values, strict=True):
+            term_values[:] = frame.matrix([Column("", "", term.numeric)])[0] if term.numeric else 1.0
             cells: np.ndarray | int = 0
             for name, count in zip(term.factors, term.levels, strict=True):
-                if (codes := frame.values(name)).min(initial=0) < 0:
-                    own_values[codes < 0], codes = np.nan, np.maximum(codes, 0)
+                codes = frame.values(name)
+                if codes.min(initial=0) < 0:
+                    term_values[codes < 0] = np.nan
+                    codes = np.maximum(codes, 0)
                 cells = cells * count + codes
-            own_index[:] = cells + first
+            term_index[:] = cells + first
             first += term.cells
         for members, within in zip(self.families, self.within, strict=False):
             cell_of_rows = index[members[0]] - self.spans[members[0]].start
-            within.orthogonalize([values[at] for at in members], cell_of_rows)
+            within.orthogonalize([values[member] for member in members], cell_of_rows)
         return SparseRows(index, values, first)
 
     def contrasts(self, design: Design, columns: Sequence[Column]) -> Floats:
-        """A (cells, columns), which is zero in the dense columns."""
+        """The contrasts A (cells, columns) with X = U·A for the coded columns. A is zero in the dense ones."""
         spans = dict(zip(self.terms, self.spans, strict=True))
         matrix = np.zeros((self.size, len(columns)))
         for position in self.coded:
-            term, parts = _term_of(design, columns[position]), {own.variable: own for own in columns[position].product}
+            term = _term_of(design, columns[position])
+            parts = {part.variable: part for part in columns[position].product}
             codings = [
                 np.array(parts[name].coding or np.arange(count) == parts[name].index, np.float64)
                 for name, count in zip(term.factors, term.levels, strict=True)
             ]
             matrix[spans[term], position] = reduce(lambda left, right: np.outer(left, right).ravel(), codings)
         for members, within in zip(self.families, self.within, strict=False):
-            within.restate([matrix[spans[self.terms[at]]] for at in members])
+            within.restate([matrix[spans[self.terms[member]]] for member in members])
         return matrix
 
 
@@ -135,7 +147,7 @@ def numeric_parts(design: Design) -> list[tuple[Multiplicand, ...]]:
 
 
 def _term_of(design: Design, column: Column) -> CodedTerm:
-    levels = {own.variable: design.variables[own.variable].levels for own in column.product}
-    factors = sorted(name for name, own in levels.items() if own is not None)
-    numeric = tuple(own for own in column.product if own.variable not in factors)
+    levels = {part.variable: design.variables[part.variable].levels for part in column.product}
+    factors = sorted(name for name in levels if levels[name] is not None)
+    numeric = tuple(part for part in column.product if part.variable not in factors)
     return CodedTerm(tuple(factors), tuple(len(levels[name] or ()) for name in factors), numeric)

@@ -27,7 +27,7 @@ class Triangle:
 
     @classmethod
     def of(cls, columns: Floats, stacked: Ints | None = None) -> "Triangle":
-        """`columns` is (columns, rows), and is overwritten. `stacked` has where the samples of a stack start."""
+        """The factor of `columns` (columns, rows), which are overwritten. `stacked` has each sample's first row."""
         if stacked is not None:
             return cls._of_samples(columns, stacked)
         rows = columns.shape[1]
@@ -53,6 +53,7 @@ class Triangle:
 
     @classmethod
     def _of_samples(cls, columns: Floats, starts: Ints) -> "Triangle":
+        """One factor for each sample, by Householder QR of its centred columns."""
         sizes = np.diff(starts)
         means = np.add.reduceat(columns, starts[:-1], axis=1) / sizes
         centred = np.concatenate([np.ones((1, starts[-1])), columns - np.repeat(means, sizes, axis=1)])
@@ -77,8 +78,11 @@ class Triangle:
 
 
 def least_independent(columns: Floats) -> Floats:
-    """What must be left of each column beyond those before it. Leading axes run over separate fits."""
-    spread, length = (np.linalg.norm(own, axis=-2) for own in (columns[..., 1:, :], columns))
+    """The length that each column must have beyond the span of those before it, so as not to be collinear.
+
+    `columns` is (..., 1 + columns, columns), with the means in its first row. Leading axes run over separate fits.
+    """
+    spread, length = (np.linalg.norm(part, axis=-2) for part in (columns[..., 1:, :], columns))
     return np.asarray(np.maximum(_OF_SPREAD * spread, _OF_LENGTH * length))
 
 
@@ -92,16 +96,16 @@ def independent_columns(columns: Floats, numeric_parts: Sequence[Hashable] = ())
     least = least_independent(columns)
     for start in range(0, columns.shape[1], _AT_ONCE):
         before = len(kept)
-        block = _beyond(basis[:before], columns[:, start : start + _AT_ONCE])
+        block = _residuals(basis[:before], columns[:, start : start + _AT_ONCE])
         for index, column in enumerate(block.T, start):
-            left = _beyond(basis[before : len(kept)], column)
-            size = float(np.linalg.norm(left))
+            residual = _residuals(basis[before : len(kept)], column)
+            size = float(np.linalg.norm(residual))
             if size > least[index] or (
                 numeric_parts and _adds_a_small_level(columns, kept, index, size, numeric_parts)
             ):
                 if size < 1e-2 * np.linalg.norm(column):
-                    left = _beyond(basis[: len(kept)], left)
-                basis[len(kept)] = left / size
+                    residual = _residuals(basis[: len(kept)], residual)
+                basis[len(kept)] = residual / size
                 kept.append(index)
     return kept
 
@@ -117,7 +121,7 @@ def _adds_a_small_level(
     column = columns[:, index]
     if not numeric_parts[index] or left <= _OF_TERMS * np.linalg.norm(column):
         return False
-    alike = [at for at in kept if numeric_parts[at] == numeric_parts[index]]
+    alike = [earlier for earlier in kept if numeric_parts[earlier] == numeric_parts[index]]
     if not alike or left <= _OF_SPREAD * np.linalg.norm(column - _fitted_terms(columns[:, alike], column).sum(axis=1)):
         return False
     return bool(left > _OF_TERMS * np.linalg.norm(_fitted_terms(columns[:, kept], column), axis=0).sum())
@@ -130,25 +134,25 @@ def _fitted_terms(predictors: Floats, column: Floats) -> Floats:
 
 
 def independent_in_all(columns: Floats, numeric_parts: Sequence[Hashable] = ()) -> list[int]:
-    """The same for (samples, rows, columns), where the samples must agree."""
+    """The `independent_columns` of a stack (samples, rows, columns), whose samples must agree on them."""
     if len(columns) == 1:
         return independent_columns(columns[0], numeric_parts)
-    left = np.abs(upper_factor(columns).diagonal(0, -2, -1))
-    plain, every = (left > _MARGIN * least_independent(columns)).all(axis=1), tuple(range(columns.shape[2]))
-    if plain.all():
+    residual_lengths = np.abs(upper_factor(columns).diagonal(0, -2, -1))
+    clearly_full_rank = np.asarray((residual_lengths > _MARGIN * least_independent(columns)).all(axis=1))
+    every = tuple(range(columns.shape[2]))
+    if clearly_full_rank.all():
         return list(every)
-    return list(
-        agreed(
-            every if sure else tuple(independent_columns(x, numeric_parts))
-            for sure, x in zip(np.asarray(plain), columns, strict=True)
-        )
+    kept_by_sample = (
+        every if full_rank else tuple(independent_columns(sample, numeric_parts))
+        for full_rank, sample in zip(clearly_full_rank, columns, strict=True)
     )
+    return list(agreed(kept_by_sample))
 
 
-def _beyond(basis: Floats, columns: Floats) -> Floats:
-    """What orthonormal rows leave of the columns. The second time removes the rounding of the first."""
-    left = columns - basis.T @ (basis @ columns)
-    return np.asarray(left - basis.T @ (basis @ left))
+def _residuals(basis: Floats, columns: Floats) -> Floats:
+    """The columns less their projection on the orthonormal rows of `basis`. A second pass removes rounding."""
+    residuals = columns - basis.T @ (basis @ columns)
+    return np.asarray(residuals - basis.T @ (basis @ residuals))
 
 
 def whitening(columns: Floats) -> Floats:

@@ -26,7 +26,7 @@ class DenseScan:
 
     @classmethod
     def of(cls, frame: Frame, layout: CodedColumns, y: Floats, stacked: Ints | None = None) -> "DenseScan":
-        columns = frame.matrix([*(frame.design.fixed[at] for at in layout.dense), ONES])
+        columns = frame.matrix([*(frame.design.fixed[position] for position in layout.dense), ONES])
         columns[-1] = y
         return cls(Triangle.of(columns, stacked), layout.with_indicators().scan(frame))
 
@@ -62,7 +62,7 @@ def cell_products(frames: Iterable[tuple[Frame, Floats]], layout: CodedColumns, 
     """The lower triangle of the cross products of [the basis, the cells], over frames with their y."""
     lower = np.zeros((len(basis.kept) + layout.size,) * 2)
     for frame, y in frames:
-        columns = frame.matrix([ONES, *(frame.design.fixed[at] for at in layout.dense), ONES])
+        columns = frame.matrix([ONES, *(frame.design.fixed[position] for position in layout.dense), ONES])
         columns[-1] = y
         FixedRows(basis.whitening.T @ columns[basis.kept], layout.rows(frame)).add_gram(np.ones(len(y)), lower)
     return lower
@@ -86,13 +86,15 @@ class CellFactor:
         from scipy.linalg import lapack
 
         count = len(basis.kept)
-        along, gram = products[:count, count:].copy(), products[count:, count:]
+        along = products[:count, count:].copy()
+        gram = products[count:, count:]
         lengths = np.sqrt(np.diag(gram))
         scale = lengths + (lengths == 0)
-        left = (gram - along.T @ along) / np.outer(scale, scale)
-        factor, order, rank, _ = lapack.dpstrf(left, tol=_ROUNDING, lower=True)
-        rank *= left.diagonal().max() > _ROUNDING
-        beyond = np.zeros((rank, len(left)))
+        schur_complement = (gram - along.T @ along) / np.outer(scale, scale)
+        factor, order, rank, _ = lapack.dpstrf(schur_complement, tol=_ROUNDING, lower=True)
+        if not schur_complement.diagonal().max() > _ROUNDING:
+            rank = 0
+        beyond = np.zeros((rank, len(schur_complement)))
         beyond[:, order - 1] = np.tril(factor[:, :rank]).T
         beyond *= scale
         return cls(along, beyond, order - 1, lengths)
@@ -103,7 +105,7 @@ class CellFactor:
         return int(np.count_nonzero(self.lengths)) - len(self.beyond)
 
     def stand_ins(self, layout: CodedColumns, contrasts: Floats, basis: Orthonormal) -> Floats:
-        """For [X, y], as `Triangle.columns`."""
+        """Short columns with the mean cross products of [X, y], as `Triangle.columns` has for dense ones."""
         columns = np.pad(np.vstack([self.along, self.beyond]) @ contrasts, ((0, 0), (0, 1)))
         columns[: len(self.along), [*layout.dense, -1]] = basis.coordinates[:, 1:]
         return columns

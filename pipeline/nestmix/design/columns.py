@@ -93,7 +93,7 @@ class Design:
         return _validator().validate_python({**content, "labels": labels})
 
     def over(self, table: pa.Table) -> "Frame":
-        """The table must hold the derived columns, and be centred already."""
+        """This design over a table's rows. The table must hold the derived columns, and be centred already."""
         return Frame(self, Evaluator(table, self.labels, self.states))
 
 
@@ -110,7 +110,7 @@ class Frame:
         self._values: dict[str, Array] = {}
 
     def matrix(self, columns: Sequence[Column]) -> Floats:
-        """(columns, rows)"""
+        """The values of these columns, as (columns, rows)."""
         matrix = np.empty((len(columns), self.evaluator.table.num_rows))
         for row, column in zip(matrix, columns, strict=True):
             row[:] = self._multiplicand(column.product[0]) if column.product else 1.0
@@ -119,7 +119,7 @@ class Frame:
         return matrix
 
     def response(self) -> Floats:
-        """A categorical response comes as the index of its level."""
+        """The response, for each row. A categorical one comes as the index of its level."""
         values = self.values(self.design.response)
         return values if values.dtype.kind == "f" else np.where(values < 0, np.nan, values)
 
@@ -166,7 +166,9 @@ class JoinedFrame(Frame):
 def frame_over(designs: Sequence[Design], table: pa.Table, starts: Ints) -> Frame:
     """Each design over its sample, where the samples have these first rows."""
     # Designs that were frozen as one share their variables, and read the rows alike.
-    changes = [at for at in range(1, len(designs)) if designs[at].variables is not designs[at - 1].variables]
+    changes = [
+        sample for sample in range(1, len(designs)) if designs[sample].variables is not designs[sample - 1].variables
+    ]
     if not changes:
         return designs[0].over(table)
     runs = itertools.pairwise([0, *changes, len(designs)])
@@ -186,6 +188,7 @@ def factor_values(evaluator: Evaluator, tree: ast.expr) -> pa.Array:
 
 
 def level_indices(values: pa.Array, levels: tuple[Value, ...], name: str) -> Array:
+    """Each value's position among the levels, or −1 if it is missing. An unknown level is refused."""
     indices = _positions(values, levels)
     if indices.null_count > values.null_count:
         unseen = values.filter(pc.and_(indices.is_null(), values.is_valid()))[0].as_py()

@@ -60,6 +60,7 @@ def _check_variable(name: str, variable: FrozenVariable, design: Design) -> None
 
 
 def _is_state(function: str, state: Mapping[str, Any]) -> bool:
+    """Whether a stored state has the form that this transform learns."""
     if function == "poly":
         check_types(state, {"degree": int, "raw": bool})
         if state["raw"]:

@@ -24,8 +24,12 @@ Named = tuple[str, Multiplicand]
 def columns_of_terms(
     terms: Terms, variables: Mapping[str, FrozenVariable], states: States, limit: int, what: str
 ) -> tuple[Column, ...]:
+    """The design columns of the terms. More than `limit` are refused, with `what` naming the part of the model."""
     expanded = [
-        (":".join(variable.name for variable in product), [_own_columns(*item, variables, states) for item in scoped])
+        (
+            ":".join(variable.name for variable in product),
+            [_variable_columns(name, reduced, variables, states) for name, reduced in scoped],
+        )
         for product, several in zip(terms.products, _scope(terms, variables), strict=True)
         for scoped in several
     ]
@@ -37,7 +41,7 @@ def columns_of_terms(
             "A factor with many levels belongs in "
             "a group of its own, such as (1 | factor) or (1 | group:factor)."
         )
-    columns = [Column(INTERCEPT, INTERCEPT)] * terms.intercept
+    columns = [Column(INTERCEPT, INTERCEPT)] if terms.intercept else []
     for term, choices in expanded:
         # The first variable's columns change fastest.
         for chosen in itertools.product(*reversed(choices)):
@@ -59,7 +63,7 @@ def _scope(terms: Terms, variables: Mapping[str, FrozenVariable]) -> list[list[S
 def _scope_with_factors(
     intercept: bool, products: tuple[tuple[str, ...], ...], factors: frozenset[str]
 ) -> list[list[Scoped]]:
-    """It does not depend on the levels, so by-groups share it."""
+    """The `_scope` that formulaic finds on a toy frame. It does not depend on the levels, so by-groups share it."""
     import formulaic
     import pandas as pd
 
@@ -72,12 +76,13 @@ def _scope_with_factors(
     formula = formulaic.Formula(" + ".join([str(int(intercept)), *written]), _ordering="none")
     structure: Any = formula.get_model_matrix(frame).model_spec.structure
     return [
-        [tuple((names[item.factor.expr], item.reduced) for item in scoped.factors) for scoped in row.scoped_terms]
+        [tuple((names[part.factor.expr], part.reduced) for part in scoped.factors) for scoped in row.scoped_terms]
         for row in structure[intercept:]
     ]
 
 
-def _own_columns(name: str, reduced: bool, variables: Mapping[str, FrozenVariable], states: States) -> list[Named]:
+def _variable_columns(name: str, reduced: bool, variables: Mapping[str, FrozenVariable], states: States) -> list[Named]:
+    """The named columns of one variable. A `reduced` factor has one fewer than its levels."""
     variable = variables[name]
     if variable.levels is None or variable.level_names is None:
         suffixes = basis_names(variable.tree, states)
@@ -105,6 +110,7 @@ def _own_columns(name: str, reduced: bool, variables: Mapping[str, FrozenVariabl
 
 
 def _contrasts(name: str, variable: FrozenVariable) -> Any:
+    """Formulaic's object for the factor's contrasts: treatment, unless C() names others."""
     from formulaic.transforms.contrasts import ContrastsRegistry
 
     tree = variable.tree
@@ -115,19 +121,20 @@ def _contrasts(name: str, variable: FrozenVariable) -> Any:
     keywords = dict(pairs)
     if kind in ("treatment", "SAS") and (arguments or "base" in keywords):
         base, *arguments = arguments or (keywords.pop("base"),)
-        levels, shown = variable.levels or (), variable.level_names or ()
-        if base not in levels and base not in shown:
-            # R writes every level as text, and a whole number without its point.
-            base = next(
-                (own for own in levels if not isinstance(own, str) and str(own).removesuffix(".0").upper() == base),
-                base,
-            )
-        if base not in levels and base not in shown:
-            raise DataError(
-                f"The base level {base!r} of {name} is not in the estimation sample: {', '.join(shown[:12])}."
-            )
-        keywords["base"] = shown[levels.index(base)] if base in levels else base
+        keywords["base"] = _base_name(base, name, variable)
     try:
         return getattr(ContrastsRegistry, kind)(*arguments, **keywords)
     except TypeError as error:
         raise SpecError(f"The contrasts of {name} cannot be formed: {error}") from None
+
+
+def _base_name(base: Any, name: str, variable: FrozenVariable) -> Any:
+    """The name that the base level is shown by. The user may give that name, or the level's value."""
+    levels, shown = variable.levels or (), variable.level_names or ()
+    if base not in levels and base not in shown:
+        # R writes every level as text, and a whole number without its point.
+        numbers = (level for level in levels if not isinstance(level, str))
+        base = next((level for level in numbers if str(level).removesuffix(".0").upper() == base), base)
+    if base not in levels and base not in shown:
+        raise DataError(f"The base level {base!r} of {name} is not in the estimation sample: {', '.join(shown[:12])}.")
+    return shown[levels.index(base)] if base in levels else base

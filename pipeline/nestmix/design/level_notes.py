@@ -19,28 +19,35 @@ def base_indices(parts: Iterable[tuple[str, str, int | None]], sizes: Mapping[st
     for column, variable, index in parts:
         if index is not None and f"{variable}[T." in column:
             coded.setdefault(variable, set()).add(index)
-    left = {name: set(range(sizes[name])) - indices for name, indices in coded.items()}
-    return {name: min(own) for name, own in left.items() if len(own) == 1}
+    uncoded = {name: set(range(sizes[name])) - indices for name, indices in coded.items()}
+    return {name: min(indices_left) for name, indices_left in uncoded.items() if len(indices_left) == 1}
 
 
 def level_notes(
     variables: Mapping[str, FrozenVariable], columns: Sequence[Column], rows: Mapping[str, Mapping[Value, int]]
 ) -> Iterator[str]:
-    """`rows` counts each factor's levels. It is empty where a row stands for many."""
+    """Notes on levels that are spelled almost alike, and on base levels with few rows.
+
+    `rows` counts each factor's levels. It is empty where a row stands for many.
+    """
     for name, variable in variables.items():
         if alike := _alike(variable.levels or ()):
-            listed = "; ".join(" and ".join(map(repr, own)) for own in alike[:_MOST_NAMED])
+            listed = "; ".join(" and ".join(map(repr, spellings)) for spellings in alike[:_MOST_NAMED])
+            if len(alike) > _MOST_NAMED:
+                listed += "; …"
             yield (
-                f"Levels of '{name}' differ only in case, spaces or a final point: {listed}"
-                f"{'; …' * (len(alike) > _MOST_NAMED)}. They are fitted apart. If they are one, correct the data."
+                f"Levels of '{name}' differ only in case, spaces or a final point: {listed}. "
+                "They are fitted apart. If they are one, correct the data."
             )
-    parts = ((column.name, item.variable, item.index) for column in columns for item in column.product)
-    for name, index in base_indices(parts, {name: len(own.levels or ()) for name, own in variables.items()}).items():
+    parts = ((column.name, part.variable, part.index) for column in columns for part in column.product)
+    sizes = {name: len(variable.levels or ()) for name, variable in variables.items()}
+    for name, index in base_indices(parts, sizes).items():
         levels, shown = variables[name].levels or (), variables[name].level_names or ()
         # Between two levels, either base gives the same comparison.
         if name not in rows or len(levels) == 2:
             continue
-        if is_thin(count := rows[name][levels[index]], max(rows[name].values())):
+        count = rows[name][levels[index]]
+        if is_thin(count, max(rows[name].values())):
             common = max(levels, key=rows[name].__getitem__)
             yield (
                 f"The base level of '{name}', {shown[index]!r}, has only {count} row(s), and every other level is "
@@ -49,12 +56,14 @@ def level_notes(
 
 
 def is_thin(rows: Ints | int, most: Ints | int) -> Mask:
+    """Whether a level with so many `rows` is too small for a base, when the largest level has `most`."""
     return np.asarray((rows < _FEW) & (most >= _FEW * rows))
 
 
 def _alike(levels: Sequence[Value]) -> list[list[str]]:
-    found: dict[str, list[str]] = {}
+    """The sets of levels that differ only in case, spaces or a final point."""
+    by_folded: dict[str, list[str]] = {}
     for level in (level for level in levels if isinstance(level, str)):
         folded = "".join(unicodedata.normalize("NFKC", level).casefold().split()).replace("\u200b", "")
-        found.setdefault(folded.removesuffix("."), []).append(level)
-    return [own for own in found.values() if len(own) > 1]
+        by_folded.setdefault(folded.removesuffix("."), []).append(level)
+    return [spellings for spellings in by_folded.values() if len(spellings) > 1]

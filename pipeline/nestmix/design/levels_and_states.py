@@ -28,7 +28,11 @@ from nestmix.spec.inflation import inflation_terms
 from nestmix.spec.random_effects import random_blocks
 from nestmix.spec.schema import Spec
 
-MAX_LEVELS, MAX_FIXED, MAX_RANDOM, MAX_CATEGORIES, MAX_INFLATION = 4_000, 4_000, 50, 100, 200
+MAX_LEVELS = 4_000
+MAX_FIXED = 4_000
+MAX_RANDOM = 50
+MAX_CATEGORIES = 100
+MAX_INFLATION = 200
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,8 @@ class _Levels:
 
     @classmethod
     def of(cls, values: pa.Array) -> "_Levels":
-        pairs = zip(*(own.to_pylist() for own in pc.value_counts(values)[: MAX_LEVELS + 2].flatten()), strict=True)
+        levels, counts = pc.value_counts(values)[: MAX_LEVELS + 2].flatten()
+        pairs = zip(levels.to_pylist(), counts.to_pylist(), strict=True)
         return cls(Counter({level: count for level, count in pairs if level is not None}))
 
     def __add__(self, other: "_Levels") -> "_Levels":
@@ -63,27 +68,33 @@ def freeze_design(
 
     Types decide what is a factor. So if a `specimen` of the rows shows none, no pass is needed to find levels.
     """
-    formula, blocks = parse_formula(spec.formula), random_blocks(spec)
+    formula = parse_formula(spec.formula)
+    blocks = random_blocks(spec)
     response = formula.response
     # Cutpoints play the intercept's part, so an ordinal model is coded as if it had one.
     fixed = Terms(True, formula.fixed.products) if spec.family == "ordinal" else formula.fixed
-    sides = (fixed, *(block.terms for block in blocks), inflation := inflation_terms(spec))
-    predictors = {item.name: item for side in sides for item in side.variables}
+    inflation = inflation_terms(spec)
+    sides = (fixed, *(block.terms for block in blocks), inflation)
+    predictors = {variable.name: variable for side in sides for variable in side.variables}
     if response.name in predictors:
         raise DataError(f"The response '{response.name}' is also a term of the model.")
     if expressions.function_of(response.tree) in expressions.BASES:
         raise DataError(f"The response {response.name} must be one column.")
     everything = {response.name: response} | predictors
-    used = {name for item in everything.values() for name in expressions.columns_of(item.tree)}
+    used = {name for variable in everything.values() for name in expressions.columns_of(variable.tree)}
     values = value_columns(Derivation.of(spec, labels), sorted(used))
-    states = learn_states(executor, tables, [item.tree for item in everything.values()], labels, values, spec.weights)
-    found = {}
+    states = learn_states(
+        executor, tables, [variable.tree for variable in everything.values()], labels, values, spec.weights
+    )
+    factors = {}
     if specimen is None or _find_levels(specimen, everything, spec, labels, states):
         by_value = executor.reduce(_levels_by_value, tables, values, everything, spec, labels, states)
-        found = _same_levels(list(by_value.values()))
+        factors = _same_levels(list(by_value.values()))
     variables = {
-        name: _factor(item, found[name].values, labels, orders) if name in found else FrozenVariable(item.expression)
-        for name, item in everything.items()
+        name: _factor(variable, factors[name].values, labels, orders)
+        if name in factors
+        else FrozenVariable(variable.expression)
+        for name, variable in everything.items()
     }
     notes = _response_notes(response.name, variables[response.name], spec, orders)
     notes += [
@@ -114,7 +125,7 @@ def freeze_design(
         shared_by_values=bool(spec.plausible_values),
         inflation=Inflation(columns_of_terms(inflation, variables, states, MAX_INFLATION, "The zero inflation")),
     )
-    rows = {} if spec.weight_kind == "frequency" else {name: own.rows for name, own in found.items()}
+    rows = {} if spec.weight_kind == "frequency" else {name: seen.rows for name, seen in factors.items()}
     return design, [*notes, *level_notes(variables, design.fixed, rows)]
 
 
@@ -122,10 +133,12 @@ def levels_of_column(
     executor: Executor, tables: Parts[pa.Table], column: str, labels: Labels, orders: Orders, limit: int
 ) -> tuple[tuple[Value, ...], tuple[str, ...]] | None:
     """A column's values in a factor's order, and their names; None if there are more than `limit`."""
-    if len(seen := executor.reduce(_distinct, tables, ast.Name(column)).values) > limit:
+    seen = executor.reduce(_distinct, tables, ast.Name(column)).values
+    if len(seen) > limit:
         return None
     whole = frozenset(
-        int(own) if isinstance(own, float) and own.is_integer() and abs(own) < 2**53 else own for own in seen
+        int(level) if isinstance(level, float) and level.is_integer() and abs(level) < 2**53 else level
+        for level in seen
     )
     return _in_order(whole, orders.get(column, ()), labels.get(column, {}))
 
@@ -134,16 +147,21 @@ def _distinct(table: pa.Table, tree: ast.expr) -> _Levels:
     return _Levels.of(factor_values(Evaluator(table), tree))
 
 
-def _levels_by_value(table: pa.Table, values: dict[str, list[str]], *others: Any) -> dict[int, dict[str, _Levels]]:
-    return {value: _find_levels(own, *others) for value, own in enumerate(each_value(table, values))}
+def _levels_by_value(table: pa.Table, values: dict[str, list[str]], *arguments: Any) -> dict[int, dict[str, _Levels]]:
+    """The factors' levels under each plausible value."""
+    return {value: _find_levels(rows, *arguments) for value, rows in enumerate(each_value(table, values))}
 
 
 def _same_levels(by_value: list[dict[str, _Levels]]) -> dict[str, _Levels]:
-    """With other levels, a coefficient or a cutpoint can keep its name and change its meaning."""
+    """The factors' levels, which must be the same under every plausible value.
+
+    With other levels, a coefficient or a cutpoint can keep its name and change its meaning.
+    """
     first = by_value[0]
-    for value, own in enumerate(by_value, 1):
+    for value, levels in enumerate(by_value, 1):
         for name in first:
-            if (odd := first[name].values ^ own[name].values) and len(first[name].values) <= MAX_LEVELS:
+            odd = first[name].values ^ levels[name].values
+            if odd and len(first[name].values) <= MAX_LEVELS:
                 level = min(odd, key=str)
                 has, lacks = (1, value) if level in first[name].values else (value, 1)
                 raise DataError(
@@ -156,8 +174,10 @@ def _same_levels(by_value: list[dict[str, _Levels]]) -> dict[str, _Levels]:
 def _find_levels(
     table: pa.Table, variables: Mapping[str, Variable], spec: Spec, labels: Labels, states: States
 ) -> dict[str, _Levels]:
-    evaluator, response = Evaluator(table, labels, states), parse_formula(spec.formula).response
-    found = {}
+    """The levels that these rows have, for each variable that is a factor."""
+    evaluator = Evaluator(table, labels, states)
+    response = parse_formula(spec.formula).response
+    factors = {}
     for name, variable in variables.items():
         function = expressions.function_of(variable.tree)
         if function in expressions.BASES:
@@ -176,8 +196,8 @@ def _find_levels(
         elif pa.types.is_temporal(values.type) and function != "C":
             raise DataError(f"'{name}' holds times of day. Write C({name}) for a factor, or store it as a number.")
         if factor:
-            found[name] = _Levels.of(factor_values(evaluator, variable.tree))
-    return found
+            factors[name] = _Levels.of(factor_values(evaluator, variable.tree))
+    return factors
 
 
 def _factor(variable: Variable, seen: frozenset[Value], labels: Labels, orders: Orders) -> FrozenVariable:
@@ -209,12 +229,12 @@ def _in_order(
 
 
 def _refuse_stray_words(name: str, seen: frozenset[Value]) -> None:
-    """Many numbers and a word or two are a numeric column that was saved as text, not a factor."""
+    """Refuse many numbers with a word or two: that is a numeric column saved as text, not a factor."""
     texts = [level for level in seen if isinstance(level, str)]
     words = sorted(text for text in texts if not _is_number(text))
     if len(texts) - len(words) > max(10, 4 * len(words)):
-        found = f"because of {', '.join(map(repr, words[:3]))}" if words else "although every value is a number"
-        raise DataError(f"'{name}' is stored as text, {found}. Store it as numbers, or write C({name}) for a factor.")
+        cause = f"because of {', '.join(map(repr, words[:3]))}" if words else "although every value is a number"
+        raise DataError(f"'{name}' is stored as text, {cause}. Store it as numbers, or write C({name}) for a factor.")
 
 
 def _is_number(text: str) -> bool:

@@ -33,17 +33,21 @@ def learn_states(
     varying: dict[str, list[str]],
     weights: Weights | None,
 ) -> States:
-    """`varying` has the columns of the plausible values. A state is learned from them all, each with an equal share."""
+    """What each transform in the trees learns from the data, by its label: means, scales, knots and the like.
+
+    `varying` has the columns of the plausible values. A state is learned from them all, each with an equal share.
+    """
     states: dict[str, dict[str, Any]] = {}
     for node in (node for tree in trees for node in expressions.walk(tree)):
         name = expressions.function_of(node)
         if name not in expressions.STATEFUL or (label := expressions.label_of(node)) in states:
             continue
         assert isinstance(node, ast.Call)
-        own = {column: varying[column] for column in expressions.columns_of(node) if column in varying}
-        copies = max(map(len, own.values()), default=1)
-        values = lazy(_argument, tables, node.args[0], labels, dict(states), own, weights)
-        spread, options = executor.reduce(_spread, values).shared_by(copies), expressions.options_of(node)
+        plausible = {column: varying[column] for column in expressions.columns_of(node) if column in varying}
+        copies = max(map(len, plausible.values()), default=1)
+        values = lazy(_argument, tables, node.args[0], labels, dict(states), plausible, weights)
+        spread = executor.reduce(_spread, values).shared_by(copies)
+        options = expressions.options_of(node)
         if not np.isfinite(spread.sum):
             raise DataError(f"The argument of {label} is missing or infinite in some rows.")
         if spread.least == spread.greatest and name != "center":
@@ -64,15 +68,21 @@ def basis_names(node: ast.expr, states: States) -> list[str] | None:
         return None
     state = states[expressions.label_of(node)]
     if name == "poly":
-        return [str(power + (not state["raw"])) for power in range(state["degree"])]
+        first = 0 if state["raw"] else 1
+        return [str(first + power) for power in range(state["degree"])]
     if name == "ns":
         return [str(index + 1) for index in range(len(state["coefficients"][0]))]
-    return [str(index) for index in range(not state["intercept"], len(state["knots"]) - state["degree"] - 1)]
+    first = 0 if state["intercept"] else 1
+    return [str(index) for index in range(first, len(state["knots"]) - state["degree"] - 1)]
 
 
 def basis_columns(node: ast.Call, evaluator: Evaluator) -> Floats:
-    """(columns, rows). Beyond its outer knots bs() continues its last polynomial and ns() its tangent, as in R."""
-    x, state = evaluator.quantities(node.args[0]), evaluator.states[expressions.label_of(node)]
+    """The basis of poly(), bs() or ns(), as (columns, rows).
+
+    Beyond its outer knots bs() continues its last polynomial and ns() its tangent, as in R.
+    """
+    x = evaluator.quantities(node.args[0])
+    state = evaluator.states[expressions.label_of(node)]
     if expressions.function_of(node) == "ns":
         from scipy.interpolate import BSpline
 
@@ -84,7 +94,7 @@ def basis_columns(node: ast.Call, evaluator: Evaluator) -> Floats:
 
         count = len(state["knots"]) - state["degree"] - 1
         columns: Floats = BSpline(state["knots"], np.eye(count), state["degree"])(x).T
-        return columns[not state["intercept"] :]
+        return columns if state["intercept"] else columns[1:]
     if state["raw"]:
         return np.array([x**power for power in range(1, state["degree"] + 1)])
     columns = _monic(x, state["alpha"], state["norms"]) / np.sqrt(state["norms"])[:, None]
@@ -99,7 +109,7 @@ def _argument(
     varying: dict[str, list[str]],
     weights: Weights | None,
 ) -> Counted:
-    values = [Evaluator(own, labels, states).quantities(node) for own in each_value(table, varying)]
+    values = [Evaluator(rows, labels, states).quantities(node) for rows in each_value(table, varying)]
     counts = frequencies(table, weights)
     return np.concatenate(values), None if counts is None else np.tile(counts, len(values))
 
@@ -129,7 +139,8 @@ def _standardization(name: str, spread: Spread, options: dict[str, Any], label: 
         center = spread.mean if center else 0.0
     if isinstance(scale, bool):
         squares = spread.squares + spread.count * (spread.mean - center) ** 2
-        if not 0 <= (ddof := _number(options, "ddof", name == "scale", label)) < spread.count and scale:
+        ddof = _number(options, "ddof", name == "scale", label)
+        if scale and not 0 <= ddof < spread.count:
             raise SpecError(f"In {label}, 'ddof' must be at least 0 and less than the {spread.count:,.0f} rows.")
         scale = np.sqrt(squares / (spread.count - ddof)) if scale else 1.0
     if not scale:
@@ -146,6 +157,7 @@ def _monic(x: Floats, alpha: list[float], norms: list[float]) -> Floats:
 
 
 def _next_moments(counted: Counted, alpha: list[float], norms: list[float]) -> Floats:
+    """Σ p(x)² and Σ x·p(x)² for the highest polynomial p so far, which give the recurrence's next step."""
     x, counts = counted
     squares = _monic(x, alpha, norms)[-1] ** 2 * (1.0 if counts is None else counts)
     return np.array([squares.sum(), squares @ x])
@@ -154,6 +166,7 @@ def _next_moments(counted: Counted, alpha: list[float], norms: list[float]) -> F
 def _polynomial(
     executor: Executor, values: Parts[Counted], copies: int, spread: Spread, options: dict[str, Any], label: str
 ) -> dict[str, Any]:
+    """The state of poly(): the shifts `alpha` and squared `norms` of its three-term recurrence."""
     degree = _whole(options, "degree", 1, 1, _MAX_DEGREE, label)
     if options.get("raw"):
         return {"degree": degree, "raw": True}
@@ -177,13 +190,15 @@ def _spline(
     label: str,
     natural: bool,
 ) -> dict[str, Any]:
-    degree, intercept = _whole(options, "degree", 3, 0, _MAX_DEGREE, label), bool(options.get("include_intercept"))
+    """The state of bs(), or of ns() if `natural`. Inner knots that are not listed lie at quantiles."""
+    degree = _whole(options, "degree", 3, 0, _MAX_DEGREE, label)
+    intercept = bool(options.get("include_intercept"))
     low = _number(options, "lower_bound", spread.least, label)
     high = _number(options, "upper_bound", spread.greatest, label)
     if (low > spread.least or high < spread.greatest) and not (natural and "knots" in options and low < high):
+        advice = " With such bounds, list the inner 'knots'." if natural else ""
         raise DataError(
-            f"The data run from {spread.least:g} to {spread.greatest:g}, beyond the bounds of {label}."
-            + " With such bounds, list the inner 'knots'." * natural
+            f"The data run from {spread.least:g} to {spread.greatest:g}, beyond the bounds of {label}.{advice}"
         )
     if "knots" in options:
         inner = options["knots"] if isinstance(options["knots"], tuple) else (options["knots"],)
@@ -207,7 +222,8 @@ def _without_curved_ends(knots: list[float], intercept: bool) -> Floats:
     """(B-splines, columns): the combinations with no second derivative at the bounds, in the basis that R chooses."""
     from scipy.interpolate import BSpline
 
-    splines = np.eye(len(knots) - 4)[:, not intercept :]
+    first = 0 if intercept else 1
+    splines = np.eye(len(knots) - 4)[:, first:]
     curvature = BSpline(knots, splines, 3)([knots[0], knots[-1]], 2)
     return np.asarray(splines @ np.linalg.qr(curvature.T, mode="complete")[0][:, 2:])
 
@@ -222,12 +238,12 @@ def quantiles(executor: Executor, values: Parts[Counted], count: int, shares: Fl
     position = shares * (count - 1)
     ranks = np.concatenate([np.floor(position), np.ceil(position)]).astype(np.int64) * copies + copies // 2
     keys = executor.persist(_sorted_keys, values)
-    found = np.zeros(len(ranks), np.uint64)
+    settled = np.zeros(len(ranks), np.uint64)
     for shift in range(56, -8, -8):
-        candidates = found[:, None] + (np.arange(256, dtype=np.uint64) << np.uint64(shift))
+        candidates = settled[:, None] + (np.arange(256, dtype=np.uint64) << np.uint64(shift))
         below = executor.reduce(_count_below, keys, candidates)
-        found = candidates[np.arange(len(ranks)), (below <= ranks[:, None]).sum(axis=1) - 1]
-    low, high = np.where(found & _SIGN, found ^ _SIGN, ~found).view(np.float64).reshape(2, -1)
+        settled = candidates[np.arange(len(ranks)), (below <= ranks[:, None]).sum(axis=1) - 1]
+    low, high = np.where(settled & _SIGN, settled ^ _SIGN, ~settled).view(np.float64).reshape(2, -1)
     between: Floats = low + (high - low) * (position - np.floor(position))
     return between
 

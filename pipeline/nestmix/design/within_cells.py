@@ -26,7 +26,7 @@ class WithinCells:
 
     @classmethod
     def of(cls, columns: Floats, cell_of_rows: Array, cells: int) -> "WithinCells":
-        """`columns` is (columns, rows), and is overwritten."""
+        """Run Gram–Schmidt in each cell on `columns` (columns, rows), which are overwritten."""
         loadings = np.zeros((len(columns), len(columns), cells))
         squares = np.zeros((len(columns), cells))
         for j, column in enumerate(columns):
@@ -41,7 +41,7 @@ class WithinCells:
         return cls(loadings, squares)
 
     def __add__(self, other: "WithinCells") -> "WithinCells":
-        """Each cell's triangular factor stands in for its rows."""
+        """The result for both sets of rows together. Each cell's triangular factor stands in for its rows."""
         count, cells = self.squares.shape
         triangles = np.concatenate([np.sqrt(part.squares)[:, None] * part.loadings for part in (self, other)])
         columns = triangles.transpose(1, 0, 2).reshape(count, -1)

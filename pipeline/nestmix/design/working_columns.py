@@ -19,6 +19,7 @@ class FixedRows:
     coded: SparseRows
 
     def times(self, coefficients: Floats) -> Floats:
+        """W·coefficients, for each row."""
         count = len(self.dense)
         values: Floats = coefficients[:count] @ self.dense
         return values + self.coded.times(coefficients[count:]) if self.coded.size else values
@@ -34,8 +35,8 @@ class FixedRows:
         values: Floats = (symmetric[:count, :count] @ self.dense * self.dense).sum(axis=0)
         if self.coded.size:
             values += self.coded.quadratic(symmetric)
-            for own, beside in zip(self.dense, symmetric[:count, count:], strict=True):
-                values += 2 * own * self.coded.times(beside)
+            for column, with_cells in zip(self.dense, symmetric[:count, count:], strict=True):
+                values += 2 * column * self.coded.times(with_cells)
         return values
 
     def add_gram(self, weights: Floats, lower: Floats) -> None:
@@ -91,20 +92,21 @@ class Mixing:
         return float((self.lengths**2 @ working**2).max(initial=1.0))
 
     def to_working(self, coefficients: Floats) -> Floats:
-        """Along the first axis. Entries beyond the coefficients are left as they are."""
+        """Internal coefficients as those of W: `matrix`·coefficients. Further entries of the first axis are kept."""
         if self.matrix is None:
             return coefficients
         count = self.matrix.shape[1]
         return np.concatenate([self.matrix @ coefficients[:count], coefficients[count:]])
 
     def to_internal(self, sums: Floats) -> Floats:
-        """Along the first axis. Entries beyond the working columns are left as they are."""
+        """Sums over W as sums over the internal columns: `matrix`′·sums. Further entries of the first axis are kept."""
         if self.matrix is None:
             return sums
         count = len(self.matrix)
         return np.concatenate([self.matrix.T @ sums[:count], sums[count:]])
 
     def gram(self, symmetric: Floats) -> Floats:
+        """Cross products of W as those of the internal columns: `matrix`′·symmetric·`matrix`."""
         return self.to_internal(self.to_internal(symmetric).T)
 
     def rows_to_working(self, coefficients: Floats) -> Floats:
@@ -126,7 +128,7 @@ class Mixing:
         return symmetric if self.matrix is None else self.rows_to_internal(self.rows_to_internal(symmetric).mT)
 
     def with_response(self, place: int) -> "Mixing":
-        """For columns that end with y, which is the working column at that place."""
+        """The mixing for columns that end with y, which is the working column at that place."""
         if self.matrix is None:
             return self
         matrix = np.insert(np.pad(self.matrix, ((0, 0), (0, 1))), place, 0.0, axis=0)
