@@ -10,6 +10,8 @@ from nestmix.spec.random_effects import RandomBlock
 from nestmix.spec.schema import ALL
 
 Keys = tuple[str, ...]
+Nesting = Collection[tuple[str, str]]
+"""The names (inner, outer) of groupings where each inner group lies in one outer group. Each nests in itself."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,7 @@ class Structure:
 
     @property
     def nested(self) -> bool:
+        """Whether no effects are crossed, either over all the data or within a level."""
         return not self.crossed and all(placement.joint or not placement.keys for placement in self.placements)
 
     @property
@@ -82,29 +85,33 @@ class Structure:
         return next((index for index, level in enumerate(self.levels) if level.name == name), None)
 
     def widened(self, widths: Mapping[int, int]) -> "Structure":
+        """The structure with each placement's `width` set from `widths`, which goes by block."""
+
         def widen(placements: Sequence[Placement]) -> tuple[Placement, ...]:
-            return tuple(replace(item, width=widths.get(item.block, item.width)) for item in placements)
+            return tuple(
+                replace(placement, width=widths.get(placement.block, placement.width)) for placement in placements
+            )
 
         levels = tuple(replace(level, placements=widen(level.placements)) for level in self.levels)
         return replace(self, levels=levels, crossed=widen(self.crossed))
 
     def with_crossed(self, blocks: Collection[int]) -> "Structure":
-        """These blocks taken out of their levels and into the dense block."""
-        moved = tuple(item for item in self.placements if item.block in blocks)
+        """The structure with these blocks' effects moved from their levels into the dense block of crossed effects."""
+        moved = tuple(placement for placement in self.placements if placement.block in blocks)
         levels = tuple(
-            replace(level, placements=tuple(item for item in level.placements if item not in moved))
+            replace(level, placements=tuple(placement for placement in level.placements if placement not in moved))
             for level in self.levels
         )
         return replace(self, levels=levels, crossed=self.crossed + moved)
 
     def with_top_split(self) -> "Structure":
-        """The outermost level that is still whole, split as well."""
+        """The structure with its outermost whole level split too: that level's effects move among the crossed."""
         outer, top, inner = self.levels[: self.split], self.levels[self.split], self.levels[self.split + 1 :]
         keys = tuple(dict.fromkeys(key for level in (*outer, top) for key in level.keys or ()))
         return replace(
             self,
             levels=(*outer, replace(top, placements=()), *inner),
-            crossed=self.crossed + tuple(replace(item, keys=keys) for item in top.placements),
+            crossed=self.crossed + tuple(replace(placement, keys=keys) for placement in top.placements),
             declared=self.declared or self.levels,
             split=self.split + 1,
         )
@@ -115,7 +122,7 @@ class Structure:
         return self.split == len(self.levels)
 
     def as_declared(self) -> "Structure":
-        """As the user sees it, wherever the effects are worked out."""
+        """The nested levels as the model declares them, with any splitting of outer levels over shards undone."""
         if not self.split:
             return self
         return Structure((*self.declared[: self.split], *self.levels[self.split :]), (), self.units)
@@ -126,21 +133,21 @@ class Structure:
         return replace(self, levels=(Level(ALL, (), self.crossed), *inner), crossed=())
 
     def describe(self) -> str:
+        """One line for the user, such as "nested: school > class"."""
         if self.declared:
             return self.as_declared().describe()
 
         def names(placements: Sequence[Placement]) -> str:
-            return ", ".join(dict.fromkeys(self.units[item.block].name for item in placements))
+            return ", ".join(dict.fromkeys(self.units[placement.block].name for placement in placements))
 
         chain = " > ".join(level.name for level in self.levels if level.keys is not None)
         if self.crossed:
             solver = "by the iterative solver" if self.iterative else "in one dense block"
             return f"crossed: {f'sharded by {chain}; ' if chain else ''}{names(self.crossed)} {solver}"
-        inside = [
-            f"{names(local)} crossed within {level.name}"
-            for level in self.levels
-            if (local := [item for item in level.placements if item.keys and not item.joint])
-        ]
+        inside = []
+        for level in self.levels:
+            if local := [placement for placement in level.placements if placement.keys and not placement.joint]:
+                inside.append(f"{names(local)} crossed within {level.name}")
         return "; ".join([f"nested: {chain}", *inside]) if self.placements else "no random effects"
 
 
@@ -157,12 +164,15 @@ def units_of(blocks: Sequence[RandomBlock]) -> tuple[Grouping, ...]:
 
 def groupings_of(blocks: Sequence[RandomBlock]) -> list[Grouping]:
     """The groupings that could be levels: the declared groups, and factors with independent effects."""
-    found: dict[frozenset[str], Grouping] = {}
+    by_keys: dict[frozenset[str], Grouping] = {}
     for block, unit in zip(blocks, units_of(blocks), strict=True):
-        for grouping in (Grouping(block.group, block.keys), *([] if _joint(block) else [unit])):
+        candidates = [Grouping(block.group, block.keys)]
+        if not _joint(block):
+            candidates.append(unit)
+        for grouping in candidates:
             if grouping.keys:
-                found.setdefault(frozenset(grouping.keys), grouping)
-    return list(found.values())
+                by_keys.setdefault(frozenset(grouping.keys), grouping)
+    return list(by_keys.values())
 
 
 def declared_nesting(groupings: Sequence[Grouping]) -> set[tuple[str, str]]:
@@ -172,38 +182,68 @@ def declared_nesting(groupings: Sequence[Grouping]) -> set[tuple[str, str]]:
     }
 
 
-def arrange(
-    blocks: Sequence[RandomBlock], nesting: Collection[tuple[str, str]], counts: Mapping[str, int]
-) -> Structure:
-    """The chain runs through the grouping with the most effects, and takes in all that nest with it."""
-    groupings, units = groupings_of(blocks), units_of(blocks)
+def arrange(blocks: Sequence[RandomBlock], nesting: Nesting, counts: Mapping[str, int]) -> Structure:
+    """Choose the chain of nested levels, and place each block of random effects in a level or among the crossed.
+
+    `counts` has each grouping's number of groups, by name.
+    """
+    units = units_of(blocks)
+    chain = _nested_chain(blocks, units, nesting, counts)
+    _refuse_same_groupings(blocks, units, chain, nesting)
+    placed: dict[str | None, list[Placement]] = {}
+    for index, (block, unit) in enumerate(zip(blocks, units, strict=True)):
+        level = _level_for(block, unit, chain, nesting)
+        keys = () if level == unit.name else unit.keys
+        placed.setdefault(level, []).append(Placement(index, keys, joint=_joint(block)))
+    levels = tuple(Level(grouping.name, grouping.keys, tuple(placed.get(grouping.name, ()))) for grouping in chain)
+    crossed = tuple(placed.get(None, ()))
+    return Structure(levels or (Level("", None),), crossed, units)
+
+
+def _nested_chain(
+    blocks: Sequence[RandomBlock], units: Sequence[Grouping], nesting: Nesting, counts: Mapping[str, int]
+) -> list[Grouping]:
+    """The groupings that become levels, outermost first.
+
+    They are taken by falling number of effects, each if it nests with all those taken before. So few are left crossed.
+    """
+    groupings = groupings_of(blocks)
 
     def effects(grouping: Grouping) -> int:
-        own = [block.terms for block, unit in zip(blocks, units, strict=True) if unit.name == grouping.name]
-        return counts.get(grouping.name, 0) * sum(terms.intercept + len(terms.products) for terms in own)
+        block_terms = [block.terms for block, unit in zip(blocks, units, strict=True) if unit.name == grouping.name]
+        per_group = sum(terms.intercept + len(terms.products) for terms in block_terms)
+        return counts.get(grouping.name, 0) * per_group
+
+    def depth(inner: Grouping) -> int:
+        return sum((inner.name, outer.name) in nesting for outer in groupings)
 
     chain: list[Grouping] = []
     for candidate in sorted(groupings, key=effects, reverse=True):
-        if all((candidate.name, other.name) in nesting or (other.name, candidate.name) in nesting for other in chain):
+        if all((candidate.name, level.name) in nesting or (level.name, candidate.name) in nesting for level in chain):
             chain.append(candidate)
-    chain.sort(
-        key=lambda inner: (sum((inner.name, outer.name) in nesting for outer in groupings), groupings.index(inner))
-    )
-    crossing = [unit for unit in units if unit not in chain]
+    return sorted(chain, key=lambda grouping: (depth(grouping), groupings.index(grouping)))
+
+
+def _refuse_same_groupings(
+    blocks: Sequence[RandomBlock], units: Sequence[Grouping], chain: Sequence[Grouping], nesting: Nesting
+) -> None:
+    """Refuse a crossed random intercept whose groups are those of another random intercept: each nests in the other."""
     intercepts = [unit for block, unit in zip(blocks, units, strict=True) if block.terms.intercept]
-    for first, second in product(intercepts, (unit for unit in crossing if unit in intercepts)):
-        if first != second and {(first.name, second.name), (second.name, first.name)} <= set(nesting):
+    crossed_intercepts = [unit for unit in units if unit not in chain and unit in intercepts]
+    for first, second in product(intercepts, crossed_intercepts):
+        if first != second and (first.name, second.name) in nesting and (second.name, first.name) in nesting:
             raise same_grouping(first.name, second.name)
-    placed: dict[str | None, list[Placement]] = {}
-    for index, (block, unit) in enumerate(zip(blocks, units, strict=True)):
-        home = block.group if _joint(block) else unit.name
-        around = [grouping.name for grouping in chain if (home, grouping.name) in nesting]
-        level = home if home in around else around[-1] if around else None
-        if _joint(block) and level != home and block.keys:
-            raise DataError(f"The exchangeable factor '{block.factor}' needs '{block.group}' to be a nested level.")
-        placed.setdefault(level, []).append(Placement(index, () if level == unit.name else unit.keys, 1, _joint(block)))
-    levels = tuple(Level(grouping.name, grouping.keys, tuple(placed.get(grouping.name, ()))) for grouping in chain)
-    return Structure(levels or (Level("", None),), tuple(placed.get(None, ())), units)
+
+
+def _level_for(block: RandomBlock, unit: Grouping, chain: Sequence[Grouping], nesting: Nesting) -> str | None:
+    """The level that holds a block's effects: its grouping, or else the innermost level around it. None if crossed."""
+    home = block.group if _joint(block) else unit.name
+    around = [grouping.name for grouping in chain if (home, grouping.name) in nesting]
+    if home in around:
+        return home
+    if _joint(block) and block.keys:
+        raise DataError(f"The exchangeable factor '{block.factor}' needs '{block.group}' to be a nested level.")
+    return around[-1] if around else None
 
 
 def same_grouping(first: str, second: str) -> DataError:
@@ -214,4 +254,5 @@ def same_grouping(first: str, second: str) -> DataError:
 
 
 def _joint(block: RandomBlock) -> bool:
+    """Whether the effects of a block's factor are correlated within a group, and so must be held together."""
     return block.factor is not None and block.covariance == "exchangeable"
