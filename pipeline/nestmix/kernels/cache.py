@@ -45,17 +45,18 @@ def target_machine() -> Any:
 
 @functools.cache
 def cache_folders() -> list[Path]:
-    """Named after all that shapes every kernel's code, so that none is ever stale."""
+    """The folders of object code, in order of preference.
+
+    Their name is a hash of all that shapes every kernel's code, so that none is ever stale.
+    """
     import llvmlite
     from llvmlite import binding
 
     shaping = ("cache", "compiler", "conventions", "lane_compiler", "loader")
     sources = [Path(__file__).with_name(f"{name}.py") for name in shaping]
     settings = [os.environ.get(f"NUMBA_{name}") for name in _NUMBA_SETTINGS]
-    about = repr(
-        (_processor(), binding.get_process_triple(), llvmlite.__version__, _numba_version(), settings)
-    ).encode()
-    name = digest(b"".join([about, *(path.read_bytes() for path in sources)])).hex()[:16]
+    toolchain = (_processor(), binding.get_process_triple(), llvmlite.__version__, _numba_version(), settings)
+    name = digest(b"".join([repr(toolchain).encode(), *(path.read_bytes() for path in sources)])).hex()[:16]
     chosen = os.environ.get("NESTMIX_CACHE_DIR")
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return [Path(root, name) for root in (chosen, os.path.isabs(home) and Path(home, "nestmix")) if root]
@@ -63,16 +64,16 @@ def cache_folders() -> list[Path]:
 
 @functools.cache
 def source_digest(module: str) -> bytes:
-    """Of a kernel's file, and of the files of kernels and families that it imports helpers and constants from."""
+    """A hash of a kernel's file, and of the files of kernels and families that it imports from."""
     path = getattr(sys.modules.get(module), "__file__", None)
     source = Path(path).read_bytes() if path else uuid.uuid4().bytes
     return digest(b"".join([source, *(source_digest(name.decode()) for name in _KERNEL_IMPORT.findall(source))]))
 
 
 def _numba_version() -> list[bytes]:
-    """The file that states it, since importing Numba to ask would cost more than a small fit."""
-    found = importlib.util.find_spec("numba")
-    folders = found.submodule_search_locations if found else None
+    """The file that states Numba's version, since importing Numba to ask would cost more than a small fit."""
+    package = importlib.util.find_spec("numba")
+    folders = package.submodule_search_locations if package else None
     return [path.read_bytes() for folder in folders or () for path in Path(folder).glob("_version.py")]
 
 
@@ -81,6 +82,7 @@ def digest(content: bytes) -> bytes:
 
 
 def cached(name: str) -> bytes | None:
+    """The object code saved under this name, if its checksum holds."""
     for folder in cache_folders():
         with contextlib.suppress(OSError):
             content = (folder / name).read_bytes()
@@ -93,6 +95,7 @@ def save(name: str, code: bytes) -> None:
     for folder in cache_folders():
         with contextlib.suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
-            (temporary := folder / uuid.uuid4().hex).write_bytes(digest(code) + code)
+            temporary = folder / uuid.uuid4().hex
+            temporary.write_bytes(digest(code) + code)
             temporary.replace(folder / name)
             return

@@ -44,7 +44,8 @@ def _jitted(function: Any, reorder: bool, standalone: bool, pipeline: Any) -> An
     function = _call_address if function is call_address else function
     scope = dict(function.__globals__)
     for name in function.__code__.co_names:
-        if isinstance(helper := scope.get(name), FunctionType) and (helper in HELPERS or helper is call_address):
+        helper = scope.get(name)
+        if isinstance(helper, FunctionType) and (helper in HELPERS or helper is call_address):
             scope[name] = _jitted(helper, helper in ROUTINES, standalone, pipeline)
     copy = FunctionType(function.__code__, scope, function.__name__, function.__defaults__, function.__closure__)
     fastmath = {"contract", "reassoc", "nsz"} if reorder else {"contract"}
@@ -55,7 +56,8 @@ def _jitted(function: Any, reorder: bool, standalone: bool, pipeline: Any) -> An
 def compile_entry(function: Callable[..., None], kinds: Kinds, reorder: bool, standalone: bool) -> Any:
     """A C function that takes each array as its address followed by its shape."""
     # Kernels call each other by address, which Python cannot do, so NUMBA_DISABLE_JIT does not apply to them.
-    disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, False
+    disabled = numba.config.DISABLE_JIT
+    numba.config.DISABLE_JIT = False
     pipeline = Unoptimized if standalone and _has_lanes(kinds) else Compiler
     try:
         return _compile(_jitted(function, reorder, standalone, pipeline), kinds, pipeline)
@@ -68,17 +70,20 @@ def _has_lanes(kinds: Kinds) -> bool:
 
 
 def _compile(body: Any, kinds: Kinds, pipeline: Any) -> Any:
-    signature, arguments = list[Any](), []
+    """Compile a C entry that rebuilds the arrays from their addresses and shapes, and calls `body`."""
+    signature: list[Any] = []
+    arguments = []
     for kind in kinds:
-        first, (element, _, dimensions) = len(signature), kind.partition(":")
-        signature += (
-            [types.CPointer(lane_type if element == LANE_TYPE.name else getattr(types, element))]
-            + [types.int64] * int(dimensions)
-            if dimensions
-            else [_SCALARS[kind]]
-        )
-        shape = "".join(f"a{index}, " for index in range(first + 1, len(signature)))
-        arguments.append(f"carray(a{first}, ({shape}))" if dimensions else f"a{first}")
+        first = len(signature)
+        element, _, dimensions = kind.partition(":")
+        if dimensions:
+            element_type = lane_type if element == LANE_TYPE.name else getattr(types, element)
+            signature += [types.CPointer(element_type), *[types.int64] * int(dimensions)]
+            shape = "".join(f"a{index}, " for index in range(first + 1, len(signature)))
+            arguments.append(f"carray(a{first}, ({shape}))")
+        else:
+            signature.append(_SCALARS[kind])
+            arguments.append(f"a{first}")
     scope = {"carray": numba.carray, "body": body}
     # Numba takes a fixed number of arguments only, so the entry is written out; no text of a user's is in it.
     exec(f"def entry({', '.join(f'a{index}' for index in range(len(signature)))}): body({', '.join(arguments)})", scope)

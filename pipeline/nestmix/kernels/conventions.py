@@ -13,13 +13,13 @@ ENTRY = "nestmix_entry"
 
 
 def inlined(function: Function) -> Function:
-    """A helper for kernels, whose arithmetic is done in the order written."""
+    """Mark a helper for kernels, whose arithmetic is done in the order written."""
     HELPERS.add(function)
     return function
 
 
 def routine(function: Function) -> Function:
-    """A helper with long loops. Its sums may be reordered, as a kernel's, and its callers need not hold a copy."""
+    """Mark a helper with long loops. Its sums may be reordered, as a kernel's, and it need not be inlined."""
     ROUTINES.add(function)
     return inlined(function)
 

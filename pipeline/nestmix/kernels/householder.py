@@ -8,10 +8,11 @@ from nestmix.kernels.loader import kernel
 
 @kernel
 def absorb(kept: Floats, rows: Floats, starts: Positions) -> None:
-    """Householder reflections that fold each group's rows into its kept rows, in place.
+    """Update each group's QR factor with its rows A, in place, by Householder reflections: [R; A] = Q·[R₊; 0 B].
 
-    `kept` is (q, columns, groups) and upper triangular; `rows` is (columns, rows); `starts` is unsigned.
-    Afterwards `rows[q:]` holds what the first q columns leave unexplained, and `rows[:q]` is spent.
+    `kept` is R (q, columns, groups), upper triangular, and becomes R₊. `rows` is A′ (columns, rows), and `starts`
+    (groups + 1, unsigned) has each group's first row. Afterwards `rows[q:]` holds B′, what the first q columns leave
+    unexplained, and `rows[:q]` is spent.
     """
     size, columns, groups = kept.shape
     for group in range(groups):

@@ -23,7 +23,8 @@ def hash_text(values: pa.Array) -> Hashes:
 def number_distinct(bits: Hashes) -> tuple[Ints, int]:
     """A code from 0 for each value, in order of appearance, and their number."""
     width = max(2 * len(bits) - 1, 1).bit_length()
-    codes, count = np.empty(len(bits), np.int64), np.zeros(1, np.int64)
+    codes = np.empty(len(bits), np.int64)
+    count = np.zeros(1, np.int64)
     table = np.zeros(2**width, np.uint32 if width <= 32 else np.uint64)
     _number_distinct(bits, 64 - width, table, np.empty(len(bits) + 1, np.uint64), codes, count)
     return codes, int(count[0])
@@ -45,6 +46,7 @@ def text_buffers(values: pa.Array) -> tuple[Array, Array]:
 
 @functools.cache
 def _byte_hashes() -> Hashes:
+    """The hash of each byte value at each of a text's first positions, at the index 256·position + byte."""
     hashes = np.zeros(256 * _TABULATED, np.uint64)
     mix_into_hashes(np.arange(len(hashes), dtype=np.uint64), hashes)
     return hashes
@@ -52,6 +54,7 @@ def _byte_hashes() -> Hashes:
 
 @inlined
 def _mixed(value: np.uint64) -> np.uint64:
+    """The SplitMix64 hash of a 64-bit value."""
     value += np.uint64(0x9E3779B97F4A7C15)
     value = (value ^ (value >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     value = (value ^ (value >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -60,13 +63,17 @@ def _mixed(value: np.uint64) -> np.uint64:
 
 @kernel
 def mix_into_hashes(bits: Hashes, hashes: Hashes) -> None:
+    """Set hashes[i] to the SplitMix64 hash of hashes[i] XOR bits[i]."""
     for i in range(len(bits)):
         hashes[i] = _mixed(hashes[i] ^ bits[i])
 
 
 @kernel
 def fold_into_hashes(bits: Hashes, hashes: Hashes) -> None:
-    """One multiplication and shift a column: a third of the cost of a full mix, which then follows once."""
+    """Fold one column's `bits` into the rows' `hashes`, in place, by one multiplication and one shift.
+
+    That is a third of the cost of a full mix, which follows once after the last column.
+    """
     for i in range(len(bits)):
         folded = (hashes[i] + bits[i]) * np.uint64(0xBF58476D1CE4E5B9)
         hashes[i] = folded ^ (folded >> np.uint64(32))
@@ -74,7 +81,10 @@ def fold_into_hashes(bits: Hashes, hashes: Hashes) -> None:
 
 @kernel
 def tally_slots(hashes: Hashes, rows: Ints, least: Hashes) -> None:
-    """The rows of each slot, and the least hash of each class. Both go by the last bits, so they number 2ⁿ."""
+    """Add to `rows` the number of hashes in each slot, and lower `least` to the least hash of each class.
+
+    A hash's slot and class are its last bits, so both arrays have a power of two as their length.
+    """
     slots, classes = np.uint64(len(rows) - 1), np.uint64(len(least) - 1)
     for i in range(len(hashes)):
         rows[hashes[i] & slots] += 1
@@ -83,10 +93,11 @@ def tally_slots(hashes: Hashes, rows: Ints, least: Hashes) -> None:
 
 @kernel
 def _hash_text(ends: Array, content: Array, known: Hashes, hashes: Hashes) -> None:
+    """hashes[row] = Σ hash(256·position + byte) over content[ends[row] : ends[row + 1]]. `known` tabulates hash."""
     for row in range(len(hashes)):
         total, position = np.uint64(0), np.uint64(0)
-        for at in range(np.uint64(ends[row]), np.uint64(ends[row + 1])):
-            cell = position + np.uint64(content[at])
+        for byte in range(np.uint64(ends[row]), np.uint64(ends[row + 1])):
+            cell = position + np.uint64(content[byte])
             total += known[cell] if cell < np.uint64(len(known)) else _mixed(cell)
             position += np.uint64(256)
         hashes[row] = total
@@ -94,33 +105,43 @@ def _hash_text(ends: Array, content: Array, known: Hashes, hashes: Hashes) -> No
 
 @kernel
 def _number_distinct(bits: Hashes, shift: int, table: Array, seen: Hashes, codes: Ints, count: Ints) -> None:
-    """Open addressing. The table holds one more than a code, and `seen` has the value there."""
-    found, last = np.uint64(0), np.uint64(len(table) - 1)
+    """Give each of `bits` a code from 0 in order of appearance, and write their number to count[0].
+
+    `table` is a hash table with open addressing, of 2^(64 − shift) zeros. A slot takes one more than a code, and `seen`
+    has the value at that index.
+    """
+    distinct = np.uint64(0)
+    last_slot = np.uint64(len(table) - 1)
     for row in range(len(bits)):
         value = bits[row]
-        at = _mixed(value) >> np.uint64(shift)
-        while table[at] and seen[table[at]] != value:
-            at = (at + np.uint64(1)) & last
-        if not table[at]:
-            found += np.uint64(1)
-            table[at], seen[found] = found, value
-        codes[row] = np.int64(table[at]) - 1
-    count[0] = found
+        slot = _mixed(value) >> np.uint64(shift)
+        while table[slot] and seen[table[slot]] != value:
+            slot = (slot + np.uint64(1)) & last_slot
+        if not table[slot]:
+            distinct += np.uint64(1)
+            table[slot] = distinct
+            seen[distinct] = value
+        codes[row] = np.int64(table[slot]) - 1
+    count[0] = distinct
 
 
 @kernel
 def _compare_text(ends: Array, content: Array, codes: Positions, earlier: Positions, differences: Ints) -> None:
-    """`earlier` takes the start and the length of each code's first text, in 32 bits each, and one more."""
+    """Set differences[0] to non-zero if two texts with the same code differ.
+
+    A row's text is content[ends[row] : ends[row + 1]]. `earlier` starts as zeros, and takes 2³²·start + length + 1 of
+    each code's first text.
+    """
     unequal = np.uint64(0)
     for row in range(len(codes)):
         start, length = np.uint64(ends[row]), np.uint64(ends[row + 1] - ends[row])
         if not earlier[codes[row]]:
             earlier[codes[row]] = (start << np.uint64(32)) + length + np.uint64(1)
             continue
-        other = earlier[codes[row]] - np.uint64(1)
-        if other & np.uint64(0xFFFFFFFF) != length:
+        first_text = earlier[codes[row]] - np.uint64(1)
+        if first_text & np.uint64(0xFFFFFFFF) != length:
             unequal |= np.uint64(1)
             continue
-        for at in range(length):
-            unequal |= np.uint64(content[start + at] ^ content[(other >> np.uint64(32)) + at])
+        for byte in range(length):
+            unequal |= np.uint64(content[start + byte] ^ content[(first_text >> np.uint64(32)) + byte])
     differences[0] = unequal

@@ -46,7 +46,10 @@ class Unoptimized(Compiler):  # type: ignore[misc]
 
 
 def optimize(module: Any, machine: Any) -> None:
-    """Loops over lanes are short and are vectors already, so unrolling would only lengthen the code."""
+    """Optimize a module that uses lanes.
+
+    Loops over lanes are short and are vectors already, so unrolling would only lengthen the code.
+    """
     options = binding.create_pipeline_tuning_options(speed_level=2)
     options.loop_unrolling = options.loop_interleaving = options.loop_vectorization = False
     builder = binding.create_pass_builder(machine, options)
@@ -76,7 +79,10 @@ def _widened(builder: Any, value: Any) -> Any:
 
 
 def _define(function: Any, result: Any, emit: Callable[..., Any], *signatures: tuple[Any, ...]) -> None:
-    """`emit` gets the builder and the arguments, with each float spread over the lanes."""
+    """Teach Numba a function of lanes.
+
+    `emit` gets the builder and the arguments, with each float spread over the lanes.
+    """
 
     def result_of(*kinds: Any) -> Any:
         return result if kinds in signatures else None
@@ -123,6 +129,7 @@ def _every(builder: Any, condition: Any) -> Any:
 
 
 def _total(builder: Any, vector: Any) -> Any:
+    """Emit the sum over the lanes, by adding halves."""
     half = LANES
     while half := half // 2:
         vector = builder.fadd(vector, _shuffled(builder, vector, [lane ^ half for lane in range(LANES)]))
@@ -130,6 +137,7 @@ def _total(builder: Any, vector: Any) -> Any:
 
 
 def _two_to(builder: Any, rounded: Any) -> Any:
+    """Emit 2ⁿ, by moving n from the low bits of `rounded` into a double's exponent."""
     exponent = builder.add(builder.bitcast(rounded, _BITS), _filled(_BITS, 1023))
     return builder.bitcast(builder.shl(exponent, _filled(_BITS, 52)), _VECTOR)
 

@@ -21,7 +21,7 @@ LANE_TYPE = np.dtype((np.void, 8 * LANES))
 
 
 def new_lanes(*shape: int) -> LaneArray:
-    """Zeros. Every array of lanes must come from here, since kernels rely on its alignment."""
+    """An array of lanes, all zero. Every such array must come from here, since kernels rely on its alignment."""
     count = math.prod(shape) * LANES
     room = np.zeros(count + LANES)
     first = -room.ctypes.data % LANE_TYPE.itemsize // 8
@@ -40,14 +40,17 @@ def spread(value: float) -> Lanes:
 
 
 def where(condition: Lanes, chosen: Lanes | float, otherwise: Lanes | float) -> Lanes:
+    """In each lane, `chosen` if the condition is not zero, and else `otherwise`."""
     raise TypeError("Only a kernel has lanes.")
 
 
 def total(lanes: Lanes) -> float:
+    """The sum over the lanes."""
     raise TypeError("Only a kernel has lanes.")
 
 
 def every(condition: Lanes) -> bool:
+    """Whether the condition holds in all lanes."""
     raise TypeError("Only a kernel has lanes.")
 
 

@@ -27,12 +27,16 @@ _loading = threading.Lock()
 
 
 def kernel(function: Function) -> Function:
-    """Its sums may be reordered, which lets loops vectorize; infinities and NaN keep their meaning."""
+    """Make a function a kernel, which is compiled or loaded at its first call with each set of argument types.
+
+    Its sums may be reordered, which lets loops vectorize; infinities and NaN keep their meaning.
+    """
     entries: dict[tuple[Any, ...], Any] = {}
 
     @functools.wraps(function)
     def call(*arguments: Any) -> None:
-        flat, key = [], list[Any]()
+        flat = []
+        key: list[Any] = []
         for argument in arguments:
             if isinstance(argument, np.ndarray):
                 if not argument.flags.c_contiguous:
@@ -52,6 +56,7 @@ def kernel(function: Function) -> Function:
 
 
 def address_of(function: Callable[..., None], kinds: Kinds, reorder: bool = False) -> int:
+    """The address of the function's machine code for these kinds of arguments. `reorder` lets sums be reordered."""
     with _loading:
         if (function, kinds) not in _loaded:
             _loaded[function, kinds] = _load(function, kinds, reorder)
@@ -72,6 +77,7 @@ def _load(function: Callable[..., None], kinds: Kinds, reorder: bool) -> tuple[i
 
 
 def _from_object_code(function: Callable[..., None], kinds: Kinds, reorder: bool) -> tuple[int, Any]:
+    """Load the kernel from the cache, after compiling it if it is not there. Returns as `_load` does."""
     from llvmlite import binding
 
     machine = cache.target_machine()
@@ -85,6 +91,7 @@ def _from_object_code(function: Callable[..., None], kinds: Kinds, reorder: bool
     engine = binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
     engine.add_object_file(binding.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    if not (address := int(engine.get_function_address(ENTRY))):
+    address = int(engine.get_function_address(ENTRY))
+    if not address:
         raise LookupError("the object code has no entry")
     return address, engine

@@ -19,8 +19,9 @@ class Blocks:
 
     @cached_property
     def spans(self) -> list[slice]:
+        """The rows of each run."""
         ends = np.cumsum([0, *(count * order for count, order in self.runs)]).tolist()
-        return [slice(*own) for own in pairwise(ends)]
+        return [slice(start, stop) for start, stop in pairwise(ends)]
 
     @property
     def size(self) -> int:
@@ -45,10 +46,10 @@ class Blocks:
         return np.zeros((self.size, self.width))
 
     def of(self, stacks: Sequence[Floats]) -> "BlockDiagonal":
-        """From each run's blocks (count, order, order), or from one block for the whole run."""
+        """The matrix with each run's blocks (count, order, order), or with one block for the whole run."""
         matrix = BlockDiagonal(self, self.zeros())
-        for own, stack in zip(matrix.stacks, stacks, strict=True):
-            own[:] = stack
+        for target, stack in zip(matrix.stacks, stacks, strict=True):
+            target[:] = stack
         return matrix
 
     def identity(self) -> "BlockDiagonal":
@@ -57,7 +58,7 @@ class Blocks:
     def of_product(self, left: Floats, right: Floats) -> "BlockDiagonal":
         """The diagonal blocks of left·right′."""
         rows = self.zeros()
-        _own_products(self.bounds, np.ascontiguousarray(left), np.ascontiguousarray(right), rows)
+        _diagonal_blocks_of_product(self.bounds, np.ascontiguousarray(left), np.ascontiguousarray(right), rows)
         return BlockDiagonal(self, rows)
 
 
@@ -74,12 +75,13 @@ class BlockDiagonal:
         runs = zip(self.blocks.spans, self.blocks.runs, strict=True)
         return [self.rows[span].reshape(count, order, self.blocks.width)[:, :, :order] for span, (count, order) in runs]
 
-    def each(self, function: Callable[[Floats], Floats]) -> "BlockDiagonal":
+    def map_blocks(self, function: Callable[[Floats], Floats]) -> "BlockDiagonal":
+        """The matrix whose blocks are the function of these. It is given each run's (count, order, order)."""
         return self.blocks.of([function(stack) for stack in self.stacks])
 
     @cached_property
     def transposed(self) -> "BlockDiagonal":
-        return self.each(lambda stack: stack.transpose(0, 2, 1))
+        return self.map_blocks(lambda stack: stack.transpose(0, 2, 1))
 
     def symmetric(self) -> "BlockDiagonal":
         return BlockDiagonal(self.blocks, (self.rows + self.transposed.rows) / 2)
@@ -88,7 +90,7 @@ class BlockDiagonal:
         return float(sum(np.einsum("gaa->", stack) for stack in self.stacks))
 
     def times(self, vectors: Floats) -> Floats:
-        """For vectors (size, m)."""
+        """This matrix times `vectors` (size, m)."""
         if self.blocks.width == 1:
             return np.multiply(self.rows, vectors, order="C")
         out = np.zeros(vectors.shape)
@@ -121,30 +123,34 @@ class LowRankSum:
         return LowRankSum(diagonal, self.vectors, factor * self.weights)
 
     def __getitem__(self, places: tuple[Ints, Ints]) -> Floats:
-        """Entries that lie within the diagonal blocks."""
+        """The entries at (rows, columns), which must lie within the diagonal blocks."""
         blocks, (rows, columns) = self.diagonal.blocks, places
         whole = self.diagonal + blocks.of_product(self.vectors * self.weights, self.vectors)
         return np.asarray(whole.rows[rows, columns - blocks.bounds[rows, 0]])
 
     def plus_square(self, root: Floats) -> "LowRankSum":
-        """With root·root′ added. The root's first rows may be for further columns, which come in front."""
+        """This matrix plus root·root′. The root's first rows may be for further columns, which come in front."""
         vectors = np.hstack([np.pad(self.vectors, ((len(root) - len(self), 0), (0, 0))), root])
         return LowRankSum(self.diagonal, vectors, np.pad(self.weights, (0, root.shape[1]), constant_values=1.0))
 
     def after(self, dense: Floats, values: Floats, index: Array, starts: Ints) -> tuple[Floats, Floats]:
-        """Each group's rows times this, at the columns that they have: the first d (r, d, groups), and its cells.
+        """B·S for this matrix S and each group's sparse B (r, size), at the columns where B has entries.
 
-        `values` (r, cells) are in the columns d + `index`. A group has all the columns of a block, or none.
+        B has `dense` (r, d, groups) in its first d columns, and `values` (r, cells) in the columns d + `index`.
+        `starts` has each group's first cell. A group has all the columns of a diagonal block, or none. The results are
+        shaped as `dense` and `values`.
         """
         to_dense, to_cells = np.zeros(dense.shape), np.zeros(values.shape)
-        own = (np.ascontiguousarray(values), index, starts.view(np.uint64))
+        values = np.ascontiguousarray(values)
+        cells = (values, index, starts.view(np.uint64))
         work = np.empty(len(self.weights))
-        _low_rank_at_cells(np.ascontiguousarray(dense), *own, self.vectors, self.weights, work, to_dense, to_cells)
+        _low_rank_at_cells(np.ascontiguousarray(dense), *cells, self.vectors, self.weights, work, to_dense, to_cells)
         skipped = len(self) - dense.shape[1] - self.diagonal.blocks.size
-        _blocks_at_cells(*own[:2], skipped, self.diagonal.blocks.bounds, self.diagonal.rows, to_cells)
+        _blocks_at_cells(values, index, skipped, self.diagonal.blocks.bounds, self.diagonal.rows, to_cells)
         return to_dense, to_cells
 
     def at_cells(self, values: Floats, index: Array, starts: Ints) -> Floats:
+        """B·S at each group's cells, as (r, cells): `after` for a B that has no dense columns."""
         return self.after(np.zeros((len(values), 0, len(starts) - 1)), values, index, starts)[1]
 
 
@@ -152,22 +158,32 @@ Symmetric = Floats | LowRankSum
 
 
 @kernel
-def _own_products(bounds: Array, left: Floats, right: Floats, out: Floats) -> None:
+def _diagonal_blocks_of_product(bounds: Array, left: Floats, right: Floats, out: Floats) -> None:
+    """out (size, width) gets the diagonal blocks of left·right′, for two matrices (size, m).
+
+    `bounds` (size, 2) has where each row's block starts, and its order.
+    """
     for row in range(len(out)):
         for place in range(bounds[row, 1]):
-            other, total = np.uint64(bounds[row, 0] + place), 0.0
+            right_row = np.uint64(bounds[row, 0] + place)
+            total = 0.0
             for column in range(left.shape[1]):
-                total += left[row, column] * right[other, column]
+                total += left[row, column] * right[right_row, column]
             out[row, place] = total
 
 
 @kernel
 def _block_times(bounds: Array, rows: Floats, vectors: Floats, out: Floats) -> None:
+    """Add D·vectors to out (size, m), for the block diagonal D whose entries are `rows` (size, width).
+
+    `bounds` (size, 2) has where each row's block starts, and its order.
+    """
     for row in range(len(out)):
         for place in range(bounds[row, 1]):
-            other, entry = np.uint64(bounds[row, 0] + place), rows[row, place]
+            vector_row = np.uint64(bounds[row, 0] + place)
+            entry = rows[row, place]
             for column in range(out.shape[1]):
-                out[row, column] += entry * vectors[other, column]
+                out[row, column] += entry * vectors[vector_row, column]
 
 
 @kernel
@@ -182,7 +198,14 @@ def _low_rank_at_cells(
     to_dense: Floats,
     to_cells: Floats,
 ) -> None:
-    count, rank = np.uint64(dense.shape[1]), len(work)
+    """B·V·diag(weights)·V′ for each group's sparse B (r, size), at the columns where B has entries.
+
+    V is `vectors` (size, m). B has `dense` (r, d, groups) in its first d columns, and `values` (r, cells) in the
+    columns d + `index`; `starts` has each group's first cell. The results `to_dense` and `to_cells` have those two
+    shapes. `work` (m) holds one row of B·V.
+    """
+    count = np.uint64(dense.shape[1])
+    rank = len(work)
     for group in range(len(starts) - 1):
         for r in range(len(values)):
             for m in range(rank):
@@ -192,7 +215,8 @@ def _low_rank_at_cells(
                 for m in range(rank):
                     work[m] += value * vectors[column, m]
             for cell in range(starts[group], starts[group + 1]):
-                value, row = values[r, cell], count + index[cell]
+                value = values[r, cell]
+                row = count + index[cell]
                 for m in range(rank):
                     work[m] += value * vectors[row, m]
             for m in range(rank):
@@ -203,7 +227,8 @@ def _low_rank_at_cells(
                     total += work[m] * vectors[column, m]
                 to_dense[r, column, group] = total
             for cell in range(starts[group], starts[group + 1]):
-                total, row = 0.0, count + index[cell]
+                total = 0.0
+                row = count + index[cell]
                 for m in range(rank):
                     total += work[m] * vectors[row, m]
                 to_cells[r, cell] = total
@@ -211,6 +236,11 @@ def _low_rank_at_cells(
 
 @kernel
 def _blocks_at_cells(values: Floats, index: Array, skipped: int, bounds: Array, rows: Floats, out: Floats) -> None:
+    """Add B·D to out (r, cells), where the sparse B has `values` (r, cells) in the columns `index`.
+
+    D is symmetric and block diagonal, and starts after `skipped` columns. `rows` (size, width) has its entries, and
+    `bounds` (size, 2) where each row's block starts and its order. The cells of one block lie side by side.
+    """
     for r in range(len(values)):
         for cell in range(len(index)):
             row = np.int64(index[cell]) - skipped

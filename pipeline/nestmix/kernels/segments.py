@@ -13,7 +13,7 @@ from nestmix.kernels.strips import ROW_WORK, in_strips
 
 
 def spread_dot(z: Floats, vectors: Floats, starts: Ints, base: Floats) -> Floats:
-    """base + z′u for each row, where u is its group's vector."""
+    """base + z′u for each row, where z is (q, rows) and u is its group's column of `vectors` (q, groups)."""
     out = base.copy()
     in_strips(partial(_spread_dot, z, np.ascontiguousarray(vectors), starts.view(np.uint64), out), starts, ROW_WORK)
     return out
@@ -21,7 +21,8 @@ def spread_dot(z: Floats, vectors: Floats, starts: Ints, base: Floats) -> Floats
 
 def segment_dot(z: Floats, values: Floats, starts: Ints) -> Floats:
     """Σ z·value over each group's rows: (columns, groups)."""
-    z, out = np.ascontiguousarray(z), np.empty((len(z), len(starts) - 1))
+    z = np.ascontiguousarray(z)
+    out = np.empty((len(z), len(starts) - 1))
     in_strips(partial(_segment_dot, z, values, starts.view(np.uint64), out), starts, ROW_WORK)
     return out
 
@@ -35,7 +36,7 @@ def segment_gram(z: Floats, values: Floats, starts: Ints) -> Floats:
 
 
 def spread_quadratic(z: Floats, matrices: Floats, starts: Ints) -> Floats:
-    """z′Az for each row, where A is its group's matrix."""
+    """z′Az for each row, where z is (q, rows) and A is its group's matrix in `matrices` (q, q, groups)."""
     zeros = np.zeros(z.shape[1])
     return sum((z[row] * spread_dot(z, matrices[row], starts, zeros) for row in range(len(z))), zeros)
 
@@ -45,6 +46,7 @@ def spread_quadratic(z: Floats, matrices: Floats, starts: Ints) -> Floats:
 
 @kernel
 def _spread_dot(z: Floats, vectors: Floats, starts: Positions, out: Floats, first: int, stop: int) -> None:
+    """out[i] += z[:, i]′·vectors[:, g] for the rows i of the groups g from `first` to `stop`."""
     for group in range(np.uint64(first), np.uint64(stop)):
         for column in range(len(z)):
             value = vectors[column, group]
@@ -54,6 +56,7 @@ def _spread_dot(z: Floats, vectors: Floats, starts: Positions, out: Floats, firs
 
 @kernel
 def _segment_dot(z: Floats, values: Floats, starts: Positions, out: Floats, first: int, stop: int) -> None:
+    """out[:, g] = Σ z[:, i]·values[i] over the rows i of each group g from `first` to `stop`."""
     for group in range(np.uint64(first), np.uint64(stop)):
         for column in range(len(z)):
             total = 0.0

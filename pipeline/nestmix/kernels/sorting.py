@@ -15,7 +15,9 @@ def sorted_runs(table: pa.Table, codes: Ints, count: int, apart: bool = False) -
     """The rows, stably sorted by their codes below `count`: in one table, or `apart` in one for each code."""
     places, starts = _places(codes, count)
     assert len(starts) == count + 1 and len(codes) == table.num_rows
-    order, columns, schema = None, [], table.schema
+    schema = table.schema
+    order = None
+    columns = []
     for column in table.columns:
         if (pa.types.is_integer(column.type) or pa.types.is_floating(column.type)) and not column.null_count:
             values = placed([chunk.to_numpy() for chunk in column.chunks], places)
@@ -28,7 +30,7 @@ def sorted_runs(table: pa.Table, codes: Ints, count: int, apart: bool = False) -
     if not apart:
         return [pa.Table.from_arrays(columns, schema=schema)]
     runs = itertools.pairwise(starts.tolist())
-    return [pa.Table.from_arrays([_copied(own, *run) for own in columns], schema=schema) for run in runs]
+    return [pa.Table.from_arrays([_copied(column, *run) for column in columns], schema=schema) for run in runs]
 
 
 def stable_order(codes: Ints, count: int) -> Ints:
@@ -38,14 +40,16 @@ def stable_order(codes: Ints, count: int) -> Ints:
 
 def _places(codes: Ints, count: int) -> tuple[Positions, Ints]:
     """Where each row goes, and where each code's rows start."""
-    places, starts = np.empty(len(codes), np.uint64), offsets_of(np.bincount(codes, minlength=count))
+    places = np.empty(len(codes), np.uint64)
+    starts = offsets_of(np.bincount(codes, minlength=count))
     _assign_places(np.ascontiguousarray(codes, np.int64).view(np.uint64), starts.copy(), places)
     return places, starts
 
 
 def placed(chunks: list[Array], places: Positions) -> Array:
     """The bits of the chunks' values, in the places given."""
-    out, first = np.empty(len(places), f"u{chunks[0].itemsize if chunks else 8}"), 0
+    out = np.empty(len(places), f"u{chunks[0].itemsize if chunks else 8}")
+    first = 0
     for chunk in chunks:
         _scatter(chunk.view(out.dtype), places[first : first + len(chunk)], out)
         first += len(chunk)
@@ -57,18 +61,23 @@ def _as_array(kind: pa.DataType, length: int, *buffers: Array) -> pa.Array:
 
 
 def _placed_text(column: pa.ChunkedArray, places: Positions) -> pa.Array:
+    """A text column without nulls, with row i moved to places[i]."""
     chunks = list(map(text_buffers, column.chunks))
     ends = np.zeros(len(places) + 1, np.uint32)
-    np.cumsum(placed([np.diff(own) for own, _ in chunks], places), out=ends[1:])
-    content, first = np.empty(ends[-1], np.uint8), 0
-    for own, text in chunks:
-        _scatter_text(own, text, places[first : first + len(own) - 1], ends, content)
-        first += len(own) - 1
+    np.cumsum(placed([np.diff(chunk_ends) for chunk_ends, _ in chunks], places), out=ends[1:])
+    content = np.empty(ends[-1], np.uint8)
+    first = 0
+    for chunk_ends, text in chunks:
+        _scatter_text(chunk_ends, text, places[first : first + len(chunk_ends) - 1], ends, content)
+        first += len(chunk_ends) - 1
     return _as_array(column.type, len(places), ends, content)
 
 
 def _copied(column: pa.Array, start: int, stop: int) -> pa.Array:
-    """A slice would keep the whole column alive, and take it along to the disk or over the network."""
+    """A copy of the rows from `start` to `stop`.
+
+    A slice would keep the whole column alive, and take it along to the disk or over the network.
+    """
     run = column.slice(start, stop - start)
     if pa.types.is_dictionary(run.type) and len(run.dictionary) > len(run):
         return run.dictionary_decode().dictionary_encode()
@@ -77,6 +86,7 @@ def _copied(column: pa.Array, start: int, stop: int) -> pa.Array:
 
 @kernel
 def _assign_places(codes: Positions, following: Ints, places: Positions) -> None:
+    """Give each row the next free place of its code. `following` starts as each code's first place, and moves on."""
     for row in range(len(codes)):
         places[row] = following[codes[row]]
         following[codes[row]] += 1
@@ -90,15 +100,17 @@ def _scatter(values: Array, places: Positions, out: Array) -> None:
 
 @kernel
 def _scatter_text(ends: Array, content: Array, places: Positions, new_ends: Array, out: Array) -> None:
+    """Copy each row's bytes, content[ends[row] : ends[row + 1]], into `out` from new_ends[places[row]] on."""
     for row in range(len(places)):
         source, target = np.uint64(ends[row]), np.uint64(new_ends[places[row]])
-        length, word = np.uint64(ends[row + 1]) - source, np.uint64(8)
+        length = np.uint64(ends[row + 1]) - source
+        word = np.uint64(8)
         if word <= length <= word + word:
             # Most ids are two words that overlap, which spares a loop whose end cannot be foreseen.
-            for at in range(word):
-                out[target + at] = content[source + at]
-            for at in range(word):
-                out[target + length - word + at] = content[source + length - word + at]
+            for byte in range(word):
+                out[target + byte] = content[source + byte]
+            for byte in range(word):
+                out[target + length - word + byte] = content[source + length - word + byte]
         else:
-            for at in range(length):
-                out[target + at] = content[source + at]
+            for byte in range(length):
+                out[target + byte] = content[source + byte]

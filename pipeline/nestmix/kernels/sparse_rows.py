@@ -13,7 +13,11 @@ _MOST_DENSE_ENTRIES = 4_000_000
 
 @dataclass(frozen=True)
 class SparseRows:
-    """`index` (uint32) and `values` are (terms, rows). Each term has a range of the `size` columns, in rising order."""
+    """A sparse matrix U (rows, size) with one entry in a row for each term.
+
+    `index` (uint32) has their columns and `values` their values, both (terms, rows). Each term has a range of the
+    columns, in rising order.
+    """
 
     index: Array
     values: Floats
@@ -24,6 +28,7 @@ class SparseRows:
         return cls(np.zeros((0, rows), np.uint32), np.zeros((0, rows)), 0)
 
     def beside(self, other: "SparseRows") -> "SparseRows":
+        """The matrix [self, other], on the same rows."""
         if not (self.size and other.size):
             return self if self.size else other
         index = np.concatenate([self.index, other.index + np.uint32(self.size)])
@@ -47,7 +52,7 @@ class SparseRows:
 
     def pairs(self) -> list[tuple[int, int]]:
         """The pairs of terms whose products fill the lower triangle of U′U."""
-        return [(term, other) for term in range(len(self.index)) for other in range(term + 1)]
+        return [(term, earlier) for term in range(len(self.index)) for earlier in range(term + 1)]
 
     def gram_entries(self, weights: Floats) -> tuple[Ints, Ints, Floats]:
         """The rows, columns and values of the non-zeros in the lower triangle of U′·diag(weights)·U."""
@@ -55,24 +60,27 @@ class SparseRows:
             diagonal = np.arange(self.size)
             return diagonal, diagonal, self.sums(self.values * weights)[0]
         if self.size**2 > _MOST_DENSE_ENTRIES:
-            found = []
-            for term, other in self.pairs():
-                pairs, places = np.unique(
-                    self.index[term] * np.int64(self.size) + self.index[other], return_inverse=True
-                )
-                found.append(
-                    (*np.divmod(pairs, self.size), sum_by(places, weights * self.values[term] * self.values[other]))
-                )
-            rows, columns, values = map(np.concatenate, zip(*found, strict=True))
+            by_pair = [self._pair_entries(term, earlier, weights) for term, earlier in self.pairs()]
+            rows, columns, values = map(np.concatenate, zip(*by_pair, strict=True))
             return rows, columns, values
-        self.add_gram(weights, lower := np.zeros((self.size, self.size)))
+        lower = np.zeros((self.size, self.size))
+        self.add_gram(weights, lower)
         rows, columns = np.divmod(np.flatnonzero(lower != 0), self.size)
         return rows, columns, lower[rows, columns]
+
+    def _pair_entries(self, term: int, earlier: int, weights: Floats) -> tuple[Ints, Ints, Floats]:
+        """The rows, columns and values of the block of U′·diag(weights)·U between two terms, without forming it."""
+        flat_positions = self.index[term] * np.int64(self.size) + self.index[earlier]
+        distinct, places = np.unique(flat_positions, return_inverse=True)
+        rows, columns = np.divmod(distinct, self.size)
+        return rows, columns, sum_by(places, weights * self.values[term] * self.values[earlier])
 
     def quadratic(self, symmetric: Symmetric) -> Floats:
         """u′Au for each row, where A is the last `size` rows and columns."""
         if isinstance(symmetric, LowRankSum):
-            values, starts = self.values.T.reshape(1, -1), np.arange(0, self.values.size + 1, len(self.values))
+            # Each row stands as a group, whose cells are its entries.
+            values = self.values.T.reshape(1, -1)
+            starts = np.arange(0, self.values.size + 1, len(self.values))
             products = values * symmetric.at_cells(values, self.index.T.flatten(), starts)
             return np.asarray(products.reshape(-1, len(self.values)).sum(axis=1))
         out = np.zeros(self.index.shape[1])
@@ -82,6 +90,7 @@ class SparseRows:
 
 @kernel
 def _times(index: Array, values: Floats, vector: Floats, out: Floats) -> None:
+    """Add U·vector to out (rows). U has `values` in the columns `index`, both (terms, rows)."""
     for term in range(len(index)):
         for i in range(len(out)):
             out[i] += values[term, i] * vector[index[term, i]]
@@ -89,6 +98,7 @@ def _times(index: Array, values: Floats, vector: Floats, out: Floats) -> None:
 
 @kernel
 def _sums(index: Array, values: Floats, by_row: Floats, out: Floats) -> None:
+    """Add by_row·U to out (any, size), for by_row (any, rows). U has `values` at `index`, both (terms, rows)."""
     for column in range(len(out)):
         for term in range(len(index)):
             for i in range(index.shape[1]):
@@ -97,17 +107,31 @@ def _sums(index: Array, values: Floats, by_row: Floats, out: Floats) -> None:
 
 @kernel
 def _add_gram(index: Array, values: Floats, weights: Floats, first: int, lower: Floats) -> None:
-    at = np.uint64(first)
+    """Add U′·diag(weights)·U to the lower triangle of lower[first:, first:].
+
+    U has `values` in the columns `index`, both (terms, rows).
+    """
+    offset = np.uint64(first)
     for term in range(len(index)):
-        for other in range(term + 1):
+        for earlier in range(term + 1):
             for i in range(len(weights)):
-                lower[at + index[term, i], at + index[other, i]] += weights[i] * values[term, i] * values[other, i]
+                lower[offset + index[term, i], offset + index[earlier, i]] += (
+                    weights[i] * values[term, i] * values[earlier, i]
+                )
 
 
 @kernel
 def _quadratic(index: Array, values: Floats, first: int, symmetric: Floats, out: Floats) -> None:
-    at = np.uint64(first)
+    """Add u′Au to out (rows) for each row u of U, where A = symmetric[first:, first:].
+
+    U has `values` in the columns `index`, both (terms, rows).
+    """
+    offset = np.uint64(first)
     for term in range(len(index)):
-        for other in range(len(index)):
+        for partner in range(len(index)):
             for i in range(len(out)):
-                out[i] += values[term, i] * values[other, i] * symmetric[at + index[term, i], at + index[other, i]]
+                out[i] += (
+                    values[term, i]
+                    * values[partner, i]
+                    * symmetric[offset + index[term, i], offset + index[partner, i]]
+                )

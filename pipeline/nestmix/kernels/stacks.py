@@ -26,7 +26,7 @@ class GroupMatrices(ABC):
 
 
 def product(a: Floats, b: Floats) -> Floats:
-    """(i, k, G) times (k, j, G)."""
+    """Each group's matrix product: (i, k, G) times (k, j, G) gives (i, j, G)."""
     if a.shape[1] == 1:
         return np.multiply(a, b, order="C")
     if min(a.shape[:2]) >= _LARGE:
@@ -36,13 +36,14 @@ def product(a: Floats, b: Floats) -> Floats:
         small: Floats = np.einsum("ikg,kjg->ijg", a, b, order="C")
         return small
     out = np.empty((len(a), *b.shape[1:]))
-    (left, left_steps), (right, right_steps) = flattened(a), flattened(b)
+    left, left_steps = flattened(a)
+    right, right_steps = flattened(b)
     _multiply(left, left_steps[0], left_steps[1], right, right_steps[0], right_steps[1], len(b), out)
     return out
 
 
 def apply(a: Floats, vectors: Floats) -> Floats:
-    """(i, k, G) times (k, G)."""
+    """Each group's matrix times its vector: (i, k, G) times (k, G) gives (i, G)."""
     return product(a, vectors[:, None])[:, 0]
 
 
@@ -51,6 +52,7 @@ def transposed(a: Floats) -> Floats:
 
 
 def symmetric(a: Floats) -> Floats:
+    """(A + A′)/2 for each group's A, in (q, q, G)."""
     return (a + transposed(a)) / 2
 
 
@@ -63,11 +65,12 @@ def premultiply(matrix: Floats, a: Floats) -> Floats:
 
 
 def congruent(matrix: Floats, a: Floats) -> Floats:
-    """M·A·M′ for one matrix M and each symmetric A."""
+    """M·A·M′ (i, i, G), for one matrix M (i, k) and each group's symmetric A (k, k, G)."""
     return premultiply(matrix, transposed(premultiply(matrix, a)))
 
 
 def plus_identity(a: Floats) -> Floats:
+    """A + I for each group's A, in (q, q, G)."""
     total = a.copy()
     for index in range(len(a)):
         total[index, index] += 1
@@ -80,7 +83,10 @@ def upper_half(size: int) -> Floats:
 
 
 def inverse_root(a: Floats) -> tuple[Floats, Floats]:
-    """The upper triangular T with TT′ = A⁻¹, and log det A. Both have NaN where A is not positive definite."""
+    """The upper triangular T (q, q, G) with TT′ = A⁻¹, and log det A (G), for each group's A (q, q, G).
+
+    T is the inverse of A's upper Cholesky factor. Both results have NaN where A is not positive definite.
+    """
     size, _, groups = a.shape
     root, log_det = np.zeros((size, size, groups)), np.zeros(groups)
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -97,7 +103,7 @@ def inverse_root(a: Floats) -> tuple[Floats, Floats]:
 
 
 def outer(left: Floats, right: Floats) -> Floats:
-    """(i, G) and (j, G) give (i, j, G)."""
+    """Each group's outer product: (i, G) and (j, G) give (i, j, G)."""
     return left[:, None] * right[None]
 
 
@@ -107,18 +113,22 @@ def _multiply(
 ) -> None:
     """out (i, j, G) gets a·b, for flattened a (i, inner, G) and b (inner, j, G) with `inner` at least 2.
 
-    It goes a tile of groups at a time. NumPy's einsum is ten times slower at this.
+    The `down` and `across` arguments are the steps along their first and second axes. It goes a tile of groups at a
+    time. NumPy's einsum is ten times slower at this.
     """
     rows, columns, groups = out.shape
     a_step, b_step = np.uint64(a_across), np.uint64(b_down)
     for first in range(0, groups, _TILE):
-        count, at = np.uint64(min(_TILE, groups - first)), np.uint64(first)
+        count = np.uint64(min(_TILE, groups - first))
+        tile = np.uint64(first)
         for j in range(columns):
             for i in range(rows):
-                left, right = np.uint64(first + i * a_down) + a_step, np.uint64(first + j * b_across) + b_step
+                # These point at the second term of the sum, since the first pass takes two terms.
+                left = np.uint64(first + i * a_down) + a_step
+                right = np.uint64(first + j * b_across) + b_step
                 for g in range(count):
-                    out[i, j, at + g] = a[left - a_step + g] * b[right - b_step + g] + a[left + g] * b[right + g]
+                    out[i, j, tile + g] = a[left - a_step + g] * b[right - b_step + g] + a[left + g] * b[right + g]
                 for _ in range(2, inner):
                     left, right = left + a_step, right + b_step
                     for g in range(count):
-                        out[i, j, at + g] += a[left + g] * b[right + g]
+                        out[i, j, tile + g] += a[left + g] * b[right + g]

@@ -31,8 +31,11 @@ def sharing(threads: int) -> Iterator[None]:
 
 def in_strips(loop: Callable[[int, int], None], starts: Ints, work_by_row: int) -> None:
     """Call `loop(first, stop)` on runs of the groups that have these `starts`."""
-    threads, rows, groups = _threads.get(), int(starts[-1]), len(starts) - 1
-    if threads == 1 or (count := min(rows * work_by_row // _WORK_OF_A_STRIP, 4 * threads)) < 2:
+    threads = _threads.get()
+    rows = int(starts[-1])
+    groups = len(starts) - 1
+    count = min(rows * work_by_row // _WORK_OF_A_STRIP, 4 * threads)
+    if threads == 1 or count < 2:
         loop(0, groups)
         return
     bounds = np.unique(np.searchsorted(starts, np.linspace(0, rows, count + 1))).tolist()
