@@ -8,8 +8,8 @@ from nestmix.execution.option_limits import check_shards
 from nestmix.execution.place import Place, open_executor
 from nestmix.result import Location, Result
 from nestmix.results.contents import Stored, folder_at
-from nestmix.results.display import Display
-from nestmix.results.display_scales import Metric
+from nestmix.results.printing.display import Display
+from nestmix.results.printing.display_scales import Metric
 from nestmix.results.publishing import claim
 from nestmix.run.pipeline import run
 from nestmix.run.plan import Options

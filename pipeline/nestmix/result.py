@@ -9,10 +9,10 @@ import pyarrow as pa
 
 from nestmix.errors import ResultError, suggest
 from nestmix.results.contents import Stored
-from nestmix.results.display import Display, notes_of, ratios_of, render, render_html, shown_notes
-from nestmix.results.display_scales import Metric
 from nestmix.results.folder import folders_of
-from nestmix.results.plain_text import plain
+from nestmix.results.printing.display import Display, notes_of, ratios_of, render, render_html, shown_notes
+from nestmix.results.printing.display_scales import Metric
+from nestmix.results.printing.plain_text import plain
 
 if TYPE_CHECKING:
     import pandas as pd

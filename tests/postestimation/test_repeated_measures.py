@@ -13,8 +13,8 @@ import repeated_measures as measures
 from nestmix.errors import SpecError
 from nestmix.execution.executor import InlineExecutor
 from nestmix.postestimation.report.autocorrelation import autocorrelations
-from nestmix.results.display_scales import shown_estimates
 from nestmix.results.fit_view import fit_views
+from nestmix.results.printing.display_scales import shown_estimates
 from repeated_measures import STRUCTURES
 from support import errors, estimates, statistics
 

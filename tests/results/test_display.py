@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import nestmix
-from nestmix.results.plain_text import Grid, number
+from nestmix.results.printing.plain_text import Grid, number
 from nestmix.spec.short_names import short_names
 from support import nested_frame
 

@@ -14,8 +14,8 @@ def check(
     quiet: options.Quiet = False,
 ) -> None:
     """Validate a spec against its data, and show the rows, groups, parameters and memory of the fit."""
-    from nestmix.results.display import group_table, title
-    from nestmix.results.plain_text import text_table
+    from nestmix.results.printing.display import group_table, title
+    from nestmix.results.printing.plain_text import text_table
     from nestmix.run.check import check as check_spec
 
     checked = options.spec_of(spec, data, family, settings)

@@ -15,7 +15,7 @@ from nestmix.execution import startup
 
 if TYPE_CHECKING:
     from nestmix.results.contents import Stored
-    from nestmix.results.display import Display
+    from nestmix.results.printing.display import Display
     from nestmix.spec.schema import Spec
 
 NOT_CONVERGED = 3
@@ -116,7 +116,7 @@ def _folder_name(given: str, spec: "Spec") -> str:
 def collect(folder: options.ResultFolder, overwrite: options.Overwrite = False, as_json: options.Json = False) -> None:
     """Pool the parts of a job array into one result."""
     from nestmix.results.contents import folder_at
-    from nestmix.results.display import Display
+    from nestmix.results.printing.display import Display
     from nestmix.run.collect import collect as collect_parts
 
     stored = collect_parts(folder_at(folder), overwrite)

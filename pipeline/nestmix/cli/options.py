@@ -15,7 +15,7 @@ from nestmix.execution.option_limits import LONGEST_WAIT, MOST_LOCAL_WORKERS, MO
 
 if TYPE_CHECKING:
     from nestmix.execution.executor import Executor
-    from nestmix.results.display import Display
+    from nestmix.results.printing.display import Display
     from nestmix.spec.schema import Spec
 
 
@@ -63,7 +63,7 @@ def spec_of(given: str, data: list[str] | None, family: str | None, settings: li
 
 
 def display_of(metric: MetricName, level: float | None, eform: bool, odds: bool, irr: bool, as_json: bool) -> "Display":
-    from nestmix.results.display import Display
+    from nestmix.results.printing.display import Display
 
     chosen = [name for name, flag in (("eform", eform), ("or", odds), ("irr", irr)) if flag]
     if len(chosen) > 1:

@@ -22,7 +22,7 @@ def shard(
 ) -> None:
     """Save the data sharded by top-level group. Fits that take the folder as --data skip the shuffle."""
     from nestmix.results.contents import folder_at
-    from nestmix.results.plain_text import plain
+    from nestmix.results.printing.plain_text import plain
     from nestmix.run import save_shards
 
     checked = options.spec_of(spec, data, family, settings)

@@ -28,7 +28,7 @@ def show(
 ) -> None:
     """Print a saved result's tables again."""
     from nestmix.results.contents import Stored
-    from nestmix.results.display import Display
+    from nestmix.results.printing.display import Display
 
     stored = Stored.open(folder)
     display = options.display_of(metric, level, eform, odds_ratios, irr, as_json and table is None)

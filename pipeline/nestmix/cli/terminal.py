@@ -8,11 +8,11 @@ import time
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-from nestmix.results.plain_text import plain
+from nestmix.results.printing.plain_text import plain
 
 if TYPE_CHECKING:
     from nestmix.results.contents import Stored
-    from nestmix.results.display import Display
+    from nestmix.results.printing.display import Display
 
 _LISTED = ("estimates", "groups", "icc")
 
@@ -32,7 +32,7 @@ def print_json(content: Any) -> None:
 
 def summary_of(stored: "Stored", chosen: Sequence[str] = ()) -> dict[str, Any]:
     """A result as --json prints it. A single fit's figures stand at the top; with `by` they are listed under `fits`."""
-    from nestmix.results.batch_summary import chosen_fits
+    from nestmix.results.printing.batch_summary import chosen_fits
 
     names = stored.manifest["by_columns"]
     tables = {name: stored.table(name) for name in ("fit", *_LISTED)}
@@ -63,7 +63,7 @@ def print_summaries(summaries: list[dict[str, Any]]) -> None:
 
 
 def print_result(stored: "Stored", display: "Display") -> None:
-    from nestmix.results.display import render, shown_notes
+    from nestmix.results.printing.display import render, shown_notes
 
     print(render(stored, display), flush=True)
     print_notes(shown_notes(stored, display))

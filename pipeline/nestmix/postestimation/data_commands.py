@@ -16,7 +16,7 @@ from nestmix.postestimation.predict.prediction_files import gathered, written
 from nestmix.postestimation.predict.predictions import fits_to_use, predictions
 from nestmix.postestimation.predict.request import Request
 from nestmix.results.contents import Stored
-from nestmix.results.display import Display
+from nestmix.results.printing.display import Display
 from nestmix.spec.formula import parse_formula
 from nestmix.spec.schema import Spec
 

@@ -6,8 +6,8 @@ import pandas as pd
 
 from nestmix.errors import SpecError
 from nestmix.results.contents import Stored
-from nestmix.results.display_scales import shown_estimates
 from nestmix.results.fit_view import fit_views
+from nestmix.results.printing.display_scales import shown_estimates
 
 
 def _indexed(stored: Stored) -> Any:

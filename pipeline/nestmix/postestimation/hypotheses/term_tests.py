@@ -22,7 +22,7 @@ from nestmix.postestimation.saved.saved_fit import SavedFit
 from nestmix.postestimation.uncertainty.wald import JOINT_COLUMNS, inferred, joint_test
 from nestmix.results.contents import Stored
 from nestmix.results.fit_view import FitView
-from nestmix.results.plain_text import number
+from nestmix.results.printing.plain_text import number
 from nestmix.shards.shuffle import concatenate
 from nestmix.spec.formula import parse_formula, split
 

@@ -9,8 +9,8 @@ import pyarrow as pa
 
 from nestmix.errors import DataError, SpecError
 from nestmix.results.contents import Stored
-from nestmix.results.display import Display, heading
 from nestmix.results.fit_view import FitView, fit_views
+from nestmix.results.printing.display import Display, heading
 from nestmix.shards.shuffle import concatenate
 
 

@@ -13,7 +13,7 @@ from scipy.special import ndtri
 
 from nestmix.arrays import Floats, is_numeric, to_floats
 from nestmix.errors import SpecError
-from nestmix.results.plain_text import plain
+from nestmix.results.printing.plain_text import plain
 
 try:
     import matplotlib

@@ -4,7 +4,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from nestmix.results.plain_text import Grid, decimals, number
+from nestmix.results.printing.plain_text import Grid, decimals, number
 
 _PLACES = {"statistic": 2, "df": 1, "chi2": 2, "f_statistic": 2, "lr_chi2": 2, "p_value": 4, "lr_p": 4}
 _PLACES |= {"log_likelihood": 4, "aic": 3, "bic": 3}

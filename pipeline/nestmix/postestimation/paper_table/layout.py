@@ -10,12 +10,12 @@ from nestmix.design.columns import INTERCEPT
 from nestmix.errors import SpecError, suggest
 from nestmix.postestimation.paper_table.row_labels import RowKey, in_row_order, labels_of, recoded_factors, row_keys
 from nestmix.results.contents import Stored
-from nestmix.results.display import Display, heading, ratios_of
-from nestmix.results.display_scales import Shown, shown_estimates
 from nestmix.results.fit_tables import TESTED_KINDS
 from nestmix.results.fit_view import FitView, fit_views
-from nestmix.results.levels_shown import base_levels, factor_label, shown_names
-from nestmix.results.plain_text import plain
+from nestmix.results.printing.display import Display, heading, ratios_of
+from nestmix.results.printing.display_scales import Shown, shown_estimates
+from nestmix.results.printing.levels_shown import base_levels, factor_label, shown_names
+from nestmix.results.printing.plain_text import plain
 from nestmix.results.residual_view import described_residuals
 
 MOST_MODELS = 60

@@ -9,7 +9,7 @@ from nestmix.postestimation.output.targets import Target
 from nestmix.postestimation.paper_table import office_formats, text_formats
 from nestmix.postestimation.paper_table.layout import Layout
 from nestmix.results.contents import Stored
-from nestmix.results.plain_text import terminal_width
+from nestmix.results.printing.plain_text import terminal_width
 
 _TEXTS: dict[str, Callable[[Layout], str]] = {
     "txt": text_formats.as_text,

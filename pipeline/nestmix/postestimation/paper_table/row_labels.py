@@ -7,7 +7,7 @@ from typing import Any
 
 from nestmix.design.columns import INTERCEPT
 from nestmix.results.fit_view import FitView
-from nestmix.results.levels_shown import base_levels, factor_label, level_label, shown_names
+from nestmix.results.printing.levels_shown import base_levels, factor_label, level_label, shown_names
 from nestmix.spec.inflation import PREFIX
 
 Column = Mapping[str, Any]

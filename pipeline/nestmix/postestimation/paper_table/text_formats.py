@@ -13,8 +13,8 @@ from tabulate import tabulate
 
 from nestmix.postestimation.output.table_files import inert
 from nestmix.postestimation.paper_table.layout import Cell, Layout
-from nestmix.results.html_text import tag
-from nestmix.results.plain_text import Grid, wrapped
+from nestmix.results.printing.html_text import tag
+from nestmix.results.printing.plain_text import Grid, wrapped
 
 Lines = list[list[str]]
 

@@ -17,12 +17,12 @@ from nestmix.postestimation.report.autocorrelation import autocorrelations
 from nestmix.postestimation.report.plot_samples import Thinned, thinned_effects, thinned_residuals
 from nestmix.postestimation.show.further_tables import intraclass, random_matrices, sample_summary
 from nestmix.results.contents import Stored
-from nestmix.results.display import Display, fit_parts, heading, title
-from nestmix.results.display_scales import shown_estimates
 from nestmix.results.fit_view import FitView, fit_views
-from nestmix.results.html_text import escaped, html_notes, html_parts, html_table, tag
-from nestmix.results.levels_shown import shown_names
-from nestmix.results.plain_text import Grid
+from nestmix.results.printing.display import Display, fit_parts, heading, title
+from nestmix.results.printing.display_scales import shown_estimates
+from nestmix.results.printing.html_text import escaped, html_notes, html_parts, html_table, tag
+from nestmix.results.printing.levels_shown import shown_names
+from nestmix.results.printing.plain_text import Grid
 from nestmix.spec.schema import Spec
 
 if TYPE_CHECKING:

@@ -7,15 +7,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from nestmix.errors import SpecError
-from nestmix.results import batch_summary
-from nestmix.results.batch_summary import chosen_fits
 from nestmix.results.contents import Stored
-from nestmix.results.display_scales import Metric, shown_estimates
 from nestmix.results.fit_tables import TESTED_KINDS
 from nestmix.results.fit_view import FitView, fit_views
-from nestmix.results.html_text import FRAGMENT, html_notes, html_parts, tag
-from nestmix.results.levels_shown import base_level_line, shown_names
-from nestmix.results.plain_text import Grid, decimals, number, plain, wrapped
+from nestmix.results.printing import batch_summary
+from nestmix.results.printing.batch_summary import chosen_fits
+from nestmix.results.printing.display_scales import Metric, shown_estimates
+from nestmix.results.printing.html_text import FRAGMENT, html_notes, html_parts, tag
+from nestmix.results.printing.levels_shown import base_level_line, shown_names
+from nestmix.results.printing.plain_text import Grid, decimals, number, plain, wrapped
 from nestmix.results.residual_view import described_residuals
 from nestmix.spec.residual_rules import null_is_interior
 from nestmix.spec.schema import Spec

@@ -4,7 +4,7 @@ import html
 import math
 from collections.abc import Iterable
 
-from nestmix.results.plain_text import Figure, Grid, plain
+from nestmix.results.printing.plain_text import Figure, Grid, plain
 
 # `tex2jax_ignore` and `mathjax_ignore` keep a notebook from reading dollar signs as mathematics.
 FRAGMENT = """<div class="nestmix tex2jax_ignore mathjax_ignore"><style>

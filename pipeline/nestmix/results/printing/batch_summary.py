@@ -9,9 +9,9 @@ import numpy as np
 from nestmix.arrays import Floats, to_floats, to_numpy
 from nestmix.errors import SpecError, suggest
 from nestmix.results.contents import Stored
-from nestmix.results.display_scales import Metric, shown_estimates
 from nestmix.results.fit_view import FitView, fit_views
-from nestmix.results.plain_text import Grid, number, plain
+from nestmix.results.printing.display_scales import Metric, shown_estimates
+from nestmix.results.printing.plain_text import Grid, number, plain
 from nestmix.shards.tree import encode, first_rows
 
 MOST_IN_FULL = 20

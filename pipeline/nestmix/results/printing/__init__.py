@@ -1,0 +1,1 @@
+"""How a result is printed: its tables and summaries, as plain text or HTML."""
