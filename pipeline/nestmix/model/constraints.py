@@ -10,7 +10,11 @@ from nestmix.spec.equations import linear_form, parse_equation
 
 
 def solve_constraints(texts: Sequence[str], names: Sequence[str], omitted: Sequence[str]) -> tuple[Floats, Floats]:
-    """Gauss-Jordan elimination: each constraint expresses one coefficient by those that stay free."""
+    """Solve linear constraints for β = origin + directions·γ, with origin (p,) and directions (p, free coefficients).
+
+    By Gauss-Jordan elimination, each constraint expresses one coefficient by those that stay free. `names` are the p
+    coefficients, and `omitted` the columns dropped as collinear.
+    """
     count = len(names)
     solved: dict[int, Floats] = {}
     for text in texts:
@@ -25,15 +29,18 @@ def solve_constraints(texts: Sequence[str], names: Sequence[str], omitted: Seque
                 continue
             pivot = count - 1 - int(np.argmax(np.abs(form[-2::-1])))
             form = form / form[pivot]
-            solved = {other: row - row[pivot] * form for other, row in solved.items()} | {pivot: form}
+            solved = {earlier: row - row[pivot] * form for earlier, row in solved.items()} | {pivot: form}
     free = [index for index in range(count) if index not in solved]
-    origin, directions = np.zeros(count), np.eye(count)[:, free]
+    origin = np.zeros(count)
+    directions = np.eye(count)[:, free]
     for pivot, row in solved.items():
-        origin[pivot], directions[pivot] = 0.0 - row[-1], -row[free]
+        origin[pivot] = 0.0 - row[-1]
+        directions[pivot] = -row[free]
     return origin, directions
 
 
 def _forms(text: str, names: Sequence[str], omitted: Sequence[str]) -> list[Floats]:
+    """Each equation of a constraint as a vector (a, c) of length p + 1, which stands for a′β + c = 0."""
     if "var(" in text or "cov(" in text:
         raise SpecError(
             f"The constraint {text!r} names a variance component. Constraints apply to coefficients; "

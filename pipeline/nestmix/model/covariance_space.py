@@ -1,13 +1,14 @@
 """The covariances as a linear space: Σ = Σ φ·E over fixed directions E. V is linear in φ, which keeps second
 derivatives simple. The engines differentiate by φ, and the chain rule to θ is taken once, here."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from nestmix.arrays import Floats, Ints
 from nestmix.model.random_part import Factors, RandomPart, consecutive
+from nestmix.model.structure import Placement
 
 
 @dataclass(frozen=True)
@@ -27,39 +28,57 @@ class LevelCovariance:
 
 
 class CovarianceSpace:
-    """φ has the directions of the nested blocks, `nested` in number, and then those of the crossed ones.
+    """The coordinates φ of all the covariances, and their derivatives by the searched parameters.
 
-    Last come those of a residual structure. They are R's slopes at the point, so φ moves as its parameters do.
+    φ has the directions of the nested blocks, `nested` in number, and then those of the crossed ones.
+
+    Last come those of a residual structure. They are R's derivatives at the point, so φ moves as its parameters do.
     """
 
     def __init__(self, random: RandomPart) -> None:
         self._random = random
         blocks = [placement.block for placement in random.structure.placements]
         self.directions = {block: random.covariances[block].directions() for block in blocks}
-        self.spans = dict(zip(blocks, consecutive([len(own) for own in self.directions.values()]), strict=True))
+        counts = [len(directions) for directions in self.directions.values()]
+        self.spans = dict(zip(blocks, consecutive(counts), strict=True))
         self.count = sum(map(len, self.directions.values())) + random.residual_count
         self.nested = sum(len(self.directions[placement.block]) for placement in random.path)
-        self._duals = {block: own / (own**2).sum(axis=(1, 2), keepdims=True) for block, own in self.directions.items()}
-        self._levels = []
-        for level, size in zip(random.structure.levels, random.sizes, strict=True):
-            places = np.array(
-                [at for item in level.placements for at in range(self.count)[self.spans[item.block]]], int
-            )
-            directions, row = np.zeros((len(places), size, size)), 0
-            for item, span in zip(
-                level.placements, consecutive(list(map(random.size_of, level.placements))), strict=True
-            ):
-                own = self.directions[item.block]
-                directions[row : row + len(own), span, span] = np.kron(np.eye(item.copies), own)
-                row += len(own)
-            self._levels.append((directions, places))
+        # The directions are orthogonal, so φ = tr(dual·Σ) with the dual E / tr(E·E′).
+        self._duals = {
+            block: directions / (directions**2).sum(axis=(1, 2), keepdims=True)
+            for block, directions in self.directions.items()
+        }
+        self._levels = [
+            self._level_directions(level.placements, size)
+            for level, size in zip(random.structure.levels, random.sizes, strict=True)
+        ]
+
+    def _level_directions(self, placements: Sequence[Placement], size: int) -> tuple[Floats, Ints]:
+        """The directions E (k, q, q) over the q = `size` effects of a level's group, and their places in φ (k,)."""
+        positions = range(self.count)
+        places = np.array([place for placement in placements for place in positions[self.spans[placement.block]]], int)
+        spans = consecutive(list(map(self._random.size_of, placements)))
+        directions = np.zeros((len(places), size, size))
+        row = 0
+        for placement, span in zip(placements, spans, strict=True):
+            of_block = self.directions[placement.block]
+            directions[row : row + len(of_block), span, span] = np.kron(np.eye(placement.copies), of_block)
+            row += len(of_block)
+        return directions, places
 
     def levels(self, factors: Factors) -> list[LevelCovariance]:
-        matrices = (factors.block_diagonal(level.placements) for level in self._random.structure.levels)
-        return [LevelCovariance(own, own @ own.mT, *about) for own, about in zip(matrices, self._levels, strict=True)]
+        """For each level, the block-diagonal Λ of one group, Σ = ΛΛ′, and the directions that move Σ."""
+        covariances = []
+        for level, (directions, places) in zip(self._random.structure.levels, self._levels, strict=True):
+            factor = factors.block_diagonal(level.placements)
+            covariances.append(LevelCovariance(factor, factor @ factor.mT, directions, places))
+        return covariances
 
     def jacobian(self, factors: Factors, parameters: int) -> Floats:
-        """∂φ/∂x (directions, parameters) after any axis of fits, from ∂Σ = ∂Λ·Λ′ + Λ·∂Λ′."""
+        """The Jacobian ∂φ/∂x (…, directions, parameters), from ∂Σ = ∂Λ·Λ′ + Λ·∂Λ′.
+
+        x is θ, and perhaps log σ after it: `parameters` in number. The leading axes run over fits.
+        """
         slopes = np.zeros((*factors.residual.shape[:-1], self.count, parameters))
         for block, duals in self._duals.items():
             loaded = duals @ factors.values[block][..., None, :, :]
@@ -69,11 +88,13 @@ class CovarianceSpace:
         return slopes
 
     def bend(self, gradient: Floats, factors_at: Callable[[Floats], Factors], x: Floats) -> Floats:
-        """gradient·∂²φ/∂x² = 2 tr(G·∂Λ·∂Λ′) + 2 tr(G·∂²Λ·Λ′), where G is the gradient as a matrix.
+        """The chain rule's second-order term of the Hessian in x, gradient·∂²φ/∂x², as (fits, parameters, parameters).
 
-        `gradient` is (fits, directions) and x is (fits, parameters).
+        It is 2 tr(G·∂Λ·∂Λ′) + 2 tr(G·∂²Λ·Λ′), where G is the gradient as a matrix. `gradient` is by φ, (fits,
+        directions); x is (fits, parameters); and `factors_at` gives Λ and ∂Λ at any x.
         """
-        factors, bend = factors_at(x), np.zeros((*x.shape, x.shape[1]))
+        factors = factors_at(x)
+        bend = np.zeros((*x.shape, x.shape[1]))
         matrices = {
             block: np.tensordot(gradient[:, self.spans[block]], duals, 1)[:, None]
             for block, duals in self._duals.items()
@@ -83,13 +104,15 @@ class CovarianceSpace:
         if all(covariance.linear for covariance in self._random.covariances):
             return bend
 
-        def pulled(at: Floats) -> Floats:
-            tangents, total = factors_at(at).tangents, np.zeros(x.shape)
+        def pulled(point: Floats) -> Floats:
+            """tr(G·Λ·∂Λ′) (fits, parameters), with Λ held at x and ∂Λ taken at the point."""
+            tangents = factors_at(point).tangents
+            total = np.zeros(x.shape)
             for block, matrix in matrices.items():
                 total += _inner_products(matrix @ factors.values[block][:, None], tangents[block])[:, 0]
             return total
 
-        # Λ's own curvature needs no data, so differences of its exact derivatives cost nothing.
+        # The second derivative of Λ needs no data, so differences of its exact derivatives cost nothing.
         steps = 1e-6 * np.maximum(np.abs(x), 1e-2)
         changes = [pulled(x + steps * axis) - pulled(x - steps * axis) for axis in np.eye(x.shape[1])]
         curved = np.reshape(changes, (x.shape[1], *x.shape)).transpose(1, 0, 2) / (2 * steps[..., None])

@@ -29,7 +29,10 @@ class Entry:
 
 
 class Covariance(ABC):
-    """The internal random design is Z·`transform`, so an effect in the user's units is `unit`·`transform`·Λv."""
+    """The covariance structure of one block of q random effects.
+
+    The internal random design is Z·`transform`, so an effect in the user's units is `unit`·`transform`·Λv.
+    """
 
     name: str
     entries: tuple[Entry, ...]
@@ -45,9 +48,10 @@ class Covariance(ABC):
         self.size: int = transform.shape[-1]
 
     def in_units(self, transform: Floats, unit: Any) -> Self:
-        other = copy.copy(self)
-        other.transform, other.unit = transform, unit
-        return other
+        """A copy with this scaling of Z, (…, q, q), and this unit of the response."""
+        rescaled = copy.copy(self)
+        rescaled.transform, rescaled.unit = transform, unit
+        return rescaled
 
     def take(self, samples: Ints | int) -> Self:
         return self.in_units(self.transform[samples], np.asarray(self.unit)[samples])
@@ -57,11 +61,12 @@ class Covariance(ABC):
         return len(self.anchors)
 
     @abstractmethod
-    def factor(self, theta: Array) -> Array: ...
+    def factor(self, theta: Array) -> Array:
+        """Λ (…, q, q), with Σ = ΛΛ′ in internal units, from θ (…, parameters)."""
 
     @abstractmethod
     def parameters(self, sigma: Floats) -> Floats:
-        """θ for a matrix of this structure, or for a near one."""
+        """θ for a Σ (q, q) in internal units that has this structure, or nearly."""
 
     def of_variances(self, variances: Floats) -> Floats:
         """θ (fits, parameters) for independent effects with these variances (fits, q)."""
@@ -80,12 +85,13 @@ class Covariance(ABC):
         return np.abs(theta)
 
     def matrix(self, theta: Array) -> Array:
-        """Σ in the user's units."""
+        """Σ (…, q, q) in the user's units: TΛΛ′T′, with T = `unit`·`transform`."""
         factor = np.asarray(self.unit)[..., None, None] * self.transform @ self.factor(theta)
         sigma: Array = factor @ factor.mT
         return sigma
 
     def values(self, theta: Array) -> Array:
+        """The reported variances and covariances (…, entries) in the user's units, from θ (…, parameters)."""
         rows, columns = zip(*(entry.cells[0] for entry in self.entries), strict=True)
         return self.matrix(theta)[..., rows, columns]
 
@@ -95,6 +101,7 @@ class Covariance(ABC):
         return self.parameters(inverse @ self.filled(values) @ inverse.T)
 
     def filled(self, values: Sequence[float]) -> Floats:
+        """The symmetric matrix (q, q) that has each entry's value in its cells."""
         sigma = np.zeros((self.size, self.size))
         for entry, value in zip(self.entries, values, strict=True):
             for row, column in entry.cells:
@@ -103,7 +110,10 @@ class Covariance(ABC):
 
 
 class Identity(Covariance):
-    name, anchors = "identity", (0,)
+    """Σ = θ²I: one variance for all the effects, and no covariance."""
+
+    name = "identity"
+    anchors = (0,)
 
     def __init__(self, label: str, transform: Floats, unit: Any) -> None:
         super().__init__(transform, unit)
@@ -118,6 +128,8 @@ class Identity(Covariance):
 
 
 class Independent(Covariance):
+    """Σ = diag(θ²): a variance for each effect, and no covariance."""
+
     name = "independent"
 
     def __init__(self, terms: Sequence[str], group: str, transform: Floats, unit: Any) -> None:
@@ -134,20 +146,23 @@ class Independent(Covariance):
 
 
 class Exchangeable(Covariance):
-    """θ holds the roots of the two eigenvalues: that of the contrasts, and that of the mean."""
+    """One variance and one covariance. θ holds the roots of Σ's two eigenvalues: the contrasts', and the mean's."""
 
-    name, anchors = "exchangeable", (0, 1)
+    name = "exchangeable"
+    anchors = (0, 1)
 
     def __init__(self, label: str, transform: Floats, unit: Any) -> None:
         super().__init__(transform, unit)
         self.entries = (Entry(f"var({label})", ((0, 0),)), Entry(f"cov({label})", ((1, 0),)))
 
     def factor(self, theta: Array) -> Array:
+        """The symmetric root Λ = θ₀·I + (θ₁ − θ₀)·11′/q, as (…, q, q)."""
         of_contrasts, of_mean = theta[..., :1, None], theta[..., 1:, None]
         root: Array = of_contrasts * np.eye(self.size) + (of_mean - of_contrasts) / self.size
         return root
 
     def parameters(self, sigma: Floats) -> Floats:
+        """The roots of the eigenvalues of Σ (q, q): m = 1′Σ1/q for the mean, and (tr Σ − m)/(q − 1) for contrasts."""
         of_mean = sigma.sum() / self.size
         return _roots(np.array([(np.trace(sigma) - of_mean) / (self.size - 1), of_mean]))
 
@@ -173,6 +188,9 @@ class Unstructured(Covariance):
         return factor
 
     def parameters(self, sigma: Floats) -> Floats:
+        """The lower triangle of the Cholesky factor of Σ (q, q), which may be singular. Negative eigenvalues count as
+        0.
+        """
         values, vectors = np.linalg.eigh(sigma)
         upper = upper_factor((vectors * _roots(values)).T)
         theta: Floats = (upper.T * np.where(np.diag(upper) < 0, -1, 1))[self._lower]
@@ -184,6 +202,7 @@ class Unstructured(Covariance):
 
 
 def variances_first(cells: Sequence[tuple[int, int]]) -> list[tuple[int, int]]:
+    """The cells of a lower triangle in the order of the report: the diagonal, and then the rest by column."""
     return sorted(cells, key=lambda cell: (cell[0] != cell[1], cell[1], cell[0]))
 
 

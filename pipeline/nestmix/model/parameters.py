@@ -53,7 +53,10 @@ class Parameter:
 
 @dataclass(frozen=True)
 class Parameters:
-    """In a linear model the one auxiliary parameter is log σ, and Λ is relative to σ unless an entry is fixed."""
+    """The layout of the parameter vector (γ, θ, auxiliary), and its conversion to and from the reported estimates.
+
+    In a linear model the one auxiliary parameter is log σ, and Λ is relative to σ unless an entry is fixed.
+    """
 
     basis: Basis
     random: RandomPart
@@ -63,6 +66,7 @@ class Parameters:
 
     @cached_property
     def spans(self) -> list[slice]:
+        """The places of γ, θ and the auxiliary parameters in the vector."""
         return consecutive([self.basis.count, self.random.count, len(self.family.auxiliary)])
 
     @property
@@ -71,10 +75,12 @@ class Parameters:
 
     @property
     def relative(self) -> bool:
+        """Whether Λ is relative to σ, so that Σ = σ²ΛΛ′."""
         return self.linear and not self.random.absolute
 
     @cached_property
     def reported(self) -> tuple[Parameter, ...]:
+        """The reported parameters in order: coefficients, variance components, then residual or auxiliary ones."""
         directions = self.basis.directions
         free = np.asarray((directions if directions.ndim == 2 else directions[0]).any(axis=1)).tolist()
         fixed = [Parameter(name, "fixed", None, moves) for name, moves in zip(self.basis.names, free, strict=True)]
@@ -99,8 +105,13 @@ class Parameters:
         return [vector[..., span] for span in self.spans]
 
     def report(self, vector: Floats) -> Floats:
-        """The estimates in the user's units. The vector may have a first axis of fits."""
-        basis, gamma, unit = self.basis, vector[..., self.spans[0]], np.asarray(self.basis.unit)[..., None]
+        """The estimates (…, reported) in the user's units, from the internal vector (…, parameters).
+
+        β = origin + unit·directions·γ, and cutpoints gain center′γ.
+        """
+        basis = self.basis
+        gamma = vector[..., self.spans[0]]
+        unit = np.asarray(basis.unit)[..., None]
         others = self._report_others(vector[..., basis.count :])
         if basis.center.any():
             others[..., -len(self.family.auxiliary) :] += np.vecdot(basis.center, gamma)[..., None]
@@ -115,9 +126,11 @@ class Parameters:
         if self.relative:
             variances = [values * of_family for values in variances]
         unit = np.asarray(self.basis.unit)[..., None]
-        if not (residual := self.random.residual):
+        residual = self.random.residual
+        if not residual:
             return np.concatenate([*variances, unit**2 * of_family], axis=-1)
-        free, log_sigma = theta[..., self.random.residual_span], (auxiliary + np.log(unit))[..., 0]
+        free = theta[..., self.random.residual_span]
+        log_sigma = (auxiliary + np.log(unit))[..., 0]
         if self.random.residuals:
             by_fit = enumerate(self.random.residuals)
             of_residuals = np.stack([part.report(free[..., fit, :], log_sigma[..., fit]) for fit, part in by_fit], -2)
@@ -126,8 +139,12 @@ class Parameters:
         return np.concatenate([*variances, of_residuals], axis=-1)
 
     def jacobian(self, vector: Floats) -> Floats:
-        """(reported, internal), after any axis of fits. Only the coefficients' part is large, and it is known."""
-        basis, named, reported = self.basis, len(self.basis.names), len(self.reported)
+        """The Jacobian of `report` for the delta method, (…, reported, internal), at the vector (…, internal).
+
+        The coefficients' block is unit·directions. The rest is small, and is found by the complex step.
+        """
+        basis = self.basis
+        named, reported = len(basis.names), len(self.reported)
         slopes = np.zeros((*vector.shape[:-1], reported, self.count))
         slopes[..., :named, : basis.count] = np.asarray(basis.unit)[..., None, None] * basis.directions
         slopes[..., reported - len(self.family.auxiliary) :, : basis.count] = basis.center[..., None, :]
@@ -137,19 +154,20 @@ class Parameters:
         return slopes
 
     def internal(self, values: Floats) -> Floats:
-        """The inverse of `report`."""
+        """The internal vector (γ, θ, auxiliary) for estimates (reported,) in the user's units. Inverts `report`."""
         basis, blocks = self.basis, self.random.covariances
         sizes = [len(basis.names), *(len(block.entries) for block in blocks)]
         beta, *variances, others = np.split(values, np.cumsum(sizes))
         lengths = np.linalg.norm(basis.directions, axis=1) + ~basis.directions.any(axis=1)
-        gamma = np.linalg.lstsq(
-            basis.directions / lengths[:, None], (beta - basis.origin) / basis.unit / lengths, 1e-15
-        )[0]
+        target = (beta - basis.origin) / basis.unit / lengths
+        gamma = np.linalg.lstsq(basis.directions / lengths[:, None], target, 1e-15)[0]
         others = (others - basis.center @ gamma) / basis.unit**2
         free = np.zeros(0)
         if residual := self.random.residual:
             free, log_sigma = residual.relative(residual.from_estimates(values[sum(sizes) :]))
             others = np.exp([2 * log_sigma]) / basis.unit**2
         scale = others[0] if self.relative else 1.0
-        theta = [block.from_values((own / scale).tolist()) for block, own in zip(blocks, variances, strict=True)]
+        theta = [
+            block.from_values((entries / scale).tolist()) for block, entries in zip(blocks, variances, strict=True)
+        ]
         return joined([gamma, *theta, free, self.family.internal(others)])

@@ -16,9 +16,9 @@ _STEP = 1e-30
 
 
 def jacobian(function: Callable[[Array], Array], point: Floats) -> Floats:
-    """Exact derivatives by the complex step, one for each coordinate along the first axis.
+    """The exact derivatives Im f(x + ih·eⱼ)/h of a function at a point, by the complex step.
 
-    The function takes its arguments on the last axis, and any leading axes.
+    The point is (…, n), and the result (n, *shape of the function's value). The function must accept leading axes.
     """
     size = point.shape[-1]
     steps = 1j * _STEP * np.eye(size).reshape(size, *[1] * (point.ndim - 1), size)
@@ -26,6 +26,7 @@ def jacobian(function: Callable[[Array], Array], point: Floats) -> Floats:
 
 
 def consecutive(sizes: Sequence[int]) -> list[slice]:
+    """Slices of these sizes, one after another from 0."""
     return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
 
 
@@ -46,13 +47,14 @@ class Factors:
 
     @property
     def valid(self) -> Mask:
+        """Which fits have a finite Λ in every block."""
         valid = np.ones(self.residual.shape[:-1], bool)
         for value in self.values:
             valid &= np.isfinite(value).all(axis=(-2, -1))
         return valid
 
     def over(self, sigma: Floats) -> "Factors":
-        """Λ/σ, with log σ as one more parameter."""
+        """The factors Λ/σ for σ (…,), with log σ as one more parameter, by which their derivative is −Λ/σ."""
         values = tuple(value / sigma[..., None, None] for value in self.values)
         tangents = tuple(
             np.concatenate([tangent / sigma[..., None, None, None], -value[..., None, :, :]], axis=-3)
@@ -61,16 +63,17 @@ class Factors:
         return Factors(values, tangents, self.residual)
 
     def block_diagonal(self, placements: Sequence[Placement]) -> Floats:
-        """The Λ of these placements' effects."""
+        """The block-diagonal Λ (…, q, q) of these placements' effects."""
         return _block_diagonal(self.values, placements, self.residual.shape[:-1])
 
     def along(self, placements: Sequence[Placement], parameters: int) -> tuple[Floats, Floats]:
-        """That Λ, and its derivatives."""
+        """The block-diagonal Λ (…, q, q) of these placements' effects, and its derivatives (…, parameters, q, q)."""
         leading = (*self.residual.shape[:-1], parameters)
         return self.block_diagonal(placements), _block_diagonal(self.tangents, placements, leading)
 
 
 def _block_diagonal(matrices: Sequence[Floats], placements: Sequence[Placement], leading: tuple[int, ...]) -> Floats:
+    """Each placement's matrix down the diagonal of a (*leading, q, q) array, once for each of its copies."""
     blocks = [matrices[placement.block] for placement in placements for _ in range(placement.copies)]
     spans = consecutive([block.shape[-1] for block in blocks])
     size = spans[-1].stop if spans else 0
@@ -82,7 +85,9 @@ def _block_diagonal(matrices: Sequence[Floats], placements: Sequence[Placement],
 
 @dataclass(frozen=True)
 class RandomPart:
-    """θ has each block's parameters, and then the free ones of the `residual` structure, if there is one.
+    """The covariance structures of all the blocks, and the layout of θ.
+
+    θ has each block's parameters, and then the free ones of the `residual` structure, if there is one.
 
     In a stack that is the first sample's, and `residuals` has each one's. They differ in their starts and units.
     """
@@ -98,7 +103,8 @@ class RandomPart:
         if not self.residuals:
             return taken
         parts = tuple(self.residuals[sample] for sample in np.atleast_1d(samples).tolist())
-        return replace(taken, residual=parts[0] if parts else self.residual, residuals=parts * np.ndim(samples))
+        residual = parts[0] if parts else self.residual
+        return replace(taken, residual=residual, residuals=parts if np.ndim(samples) else ())
 
     def residual_of(self, fit: int) -> ResidualPart:
         assert self.residual
@@ -139,10 +145,13 @@ class RandomPart:
         return placement.copies * self.covariances[placement.block].size
 
     def split(self, theta: Array) -> list[tuple[Covariance, Array]]:
+        """Each block's structure, with its part of θ (…, parameters)."""
         return [(covariance, theta[..., span]) for covariance, span in zip(self.covariances, self.spans, strict=True)]
 
     def factors(self, theta: Floats) -> Factors:
-        values, tangents, leading = [], [], theta.shape[:-1]
+        """Each block's Λ (…, q, q) and ∂Λ/∂θ (…, parameters, q, q), at θ (…, parameters)."""
+        leading = theta.shape[:-1]
+        values, tangents = [], []
         for block, (covariance, parameters) in enumerate(self.split(theta)):
             values.append(covariance.factor(parameters))
             shape = (*leading, self.count, covariance.size, covariance.size)
@@ -155,7 +164,7 @@ class RandomPart:
 
     @cached_property
     def _constant_tangents(self) -> dict[int, Floats]:
-        """Of the blocks whose Λ is linear in θ."""
+        """∂Λ/∂θ (parameters, q, q) of each block whose Λ is linear in θ."""
         axes = enumerate(self.split(np.eye(self.count)))
         return {block: covariance.factor(theta) for block, (covariance, theta) in axes if covariance.linear}
 
@@ -165,7 +174,7 @@ class RandomPart:
         return joined([*blocks, np.array(self.residual.start if self.residual else ())])
 
     def starts(self, variance: float, fits: int) -> Floats:
-        """`diagonal` for each of a batch's fits."""
+        """Starting values of θ (fits, parameters): `diagonal`, with each fit's start for the residual structure."""
         theta = np.tile(self.diagonal(variance), (fits, 1))
         if self.residuals:
             theta[:, self.residual_span] = [part.start for part in self.residuals]
@@ -179,18 +188,23 @@ class RandomPart:
         return theta
 
     def other_starts(self, x: Floats, first: int) -> list[Floats]:
-        """`ResidualPart.other_starts`, for a vector in which θ starts at `first`."""
+        """Copies of x with the residual structure at each of its further starts. θ begins at `first` in x."""
         start, stop = first + self.residual_span.start, first + self.count
-        others = self.residual.other_starts(x[start:stop]) if self.residual else []
-        return [joined([x[:start], other, x[stop:]]) for other in others]
+        restarts = self.residual.other_starts(x[start:stop]) if self.residual else []
+        return [joined([x[:start], restart, x[stop:]]) for restart in restarts]
 
     def anchors(self, first: int) -> list[int]:
-        """`Covariance.anchors`, for a vector in which θ starts at `first`."""
+        """For each entry of θ, the parameter that must vanish before it is rounded to zero, or −1 for none.
+
+        The positions are in a vector in which θ starts at `first`.
+        """
         blocks = zip(self.covariances, self.spans, strict=True)
-        return [
+        of_blocks = [
             first + span.start + anchor if anchor >= 0 else -1 for block, span in blocks for anchor in block.anchors
-        ] + [-1] * self.residual_count
+        ]
+        return of_blocks + [-1] * self.residual_count
 
 
 def joined(arrays: Sequence[Array]) -> Array:
+    """The vectors end to end, also if there are none."""
     return np.concatenate([np.zeros(0), *arrays])

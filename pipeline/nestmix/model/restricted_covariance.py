@@ -14,7 +14,9 @@ Cell = tuple[int, int]
 
 
 class RestrictedCovariance(Covariance):
-    """`transform` is diagonal. Where θ allows no valid matrix, the factor is NaN.
+    """A covariance with entries that are fixed, or equal to each other.
+
+    `transform` is diagonal. Where θ allows no valid matrix, the factor is NaN.
 
     In a row whose variance is already known, a free entry is a sine times the length that is left,
     so a correlation of ±1 is an ordinary point too.
@@ -30,7 +32,8 @@ class RestrictedCovariance(Covariance):
                 f"but there are {self.size} effect(s): {', '.join(terms)}."
             )
         cells = [(row, column) for row in range(self.size) for column in range(row + 1)]
-        marked = {cell: value for cell in cells if (value := triangle[cell[0]][cell[1]]) is not None}
+        marks = {(row, column): triangle[row][column] for row, column in cells}
+        marked = {cell: value for cell, value in marks.items() if value is not None}
         self._fixed = {cell: float(value) for cell, value in marked.items()} if given.fixed else {}
         # Cells with the same key are equal.
         self._keys = {cell: marked[cell] if given.pattern and cell in marked else cell for cell in cells}
@@ -40,16 +43,27 @@ class RestrictedCovariance(Covariance):
         self.entries = tuple(
             Entry(cell_name(same, terms, group), tuple(same), same[0] not in self._fixed) for same in shared.values()
         )
-        self.absolute, self.linear = any(self._fixed.values()), False
-        self._free: list[Cell] = []
-        self._build(lambda cell, *_: self._free.append(cell) or 0.5, np.float64)  # type: ignore[func-returns-value]
+        self.absolute = any(self._fixed.values())
+        self.linear = False
+        self._free = self._free_cells()
         diagonal = {column: index for index, (row, column) in enumerate(self._free) if row == column}
         self.anchors = tuple(diagonal.get(column, -1) for _, column in self._free)
         if not np.isfinite(self.factor(self.parameters(np.eye(self.size)))).all():
             raise SpecError(f"No covariance matrix has the entries that are fixed for '{group}'.")
 
+    def _free_cells(self) -> list[Cell]:
+        """The cell of Λ that each parameter sets, found by building Λ once."""
+        cells: list[Cell] = []
+
+        def record(cell: Cell, factor: Array, length: float | None) -> float:
+            cells.append(cell)
+            return 0.5
+
+        self._build(record, np.float64)
+        return cells
+
     def take(self, samples: Ints | int) -> Self:
-        """Λ depends on the units, so a batch has one sample, and the units have no axis for it."""
+        """The structure itself: Λ depends on the units, so a batch has one sample and the units no axis for it."""
         return self
 
     def factor(self, theta: Array) -> Array:
@@ -83,6 +97,7 @@ class RestrictedCovariance(Covariance):
         return theta
 
     def _nearest(self, sigma: Floats) -> Floats:
+        """θ whose ΛΛ′ matches Σ (q, q) in the free cells, as far as the restrictions allow, by Cholesky's recursion."""
         theta = []
 
         def choose(cell: Cell, factor: Array, length: float | None) -> float:
@@ -92,16 +107,20 @@ class RestrictedCovariance(Covariance):
                 value = np.sqrt(max(left, 1e-4 * sigma[cell]))
             else:
                 value = left / factor[column, column] if factor[column, column] else 0.0
-            theta.append(
-                value if length is None else np.arcsin(np.clip(value / length, -0.99, 0.99)) if length else 0.0
-            )
+            if length is not None:
+                value = np.arcsin(np.clip(value / length, -0.99, 0.99)) if length else 0.0
+            theta.append(value)
             return float(theta[-1])
 
         self._build(choose, np.float64)
         return np.array(theta)
 
     def _build(self, free: Callable[[Cell, Array, float | None], float], kind: type | np.dtype[np.generic]) -> Array:
-        """Row by row; `free` gives the next parameter."""
+        """Build Λ (q, q) row by row, solving Σᵢⱼ = Σₖ ΛᵢₖΛⱼₖ for Λᵢⱼ wherever Σᵢⱼ is fixed or equals an earlier cell.
+
+        `free(cell, Λ so far, length)` gives the next parameter. That is the entry itself, unless the row's variance is
+        known: then `length` is what remains of the row's norm, and the entry is length·sin(parameter).
+        """
         scales = self.unit * np.diag(self.transform)
         known: dict[object, float] = dict(self._fixed.items())
         factor = np.zeros((self.size, self.size), kind)
@@ -110,22 +129,25 @@ class RestrictedCovariance(Covariance):
                 variance = known.get(self._keys[row, row])
                 length = None if variance is None else _root(variance / scales[row] ** 2)
                 for column in range(row + 1):
-                    key, units = self._keys[row, column], scales[row] * scales[column]
+                    key = self._keys[row, column]
+                    units = scales[row] * scales[column]
                     before = factor[row, :column] @ factor[column, :column]
                     if row == column and length is not None:
                         factor[row, row] = length
                     elif key in known:
                         left = known[key] / units - before
-                        factor[row, column] = (
-                            _root(left) if row == column else left / factor[column, column] if left else 0
-                        )
+                        if row == column:
+                            factor[row, column] = _root(left)
+                        elif left:
+                            factor[row, column] = left / factor[column, column]
                         if length is not None and left:
                             length = _root(length**2 - factor[row, column] ** 2)
                     elif length is None:
                         factor[row, column] = free((row, column), factor, None)
                     else:
                         angle = free((row, column), factor, length)
-                        factor[row, column], length = length * np.sin(angle), length * np.cos(angle)
+                        factor[row, column] = length * np.sin(angle)
+                        length = length * np.cos(angle)
                     known.setdefault(key, (before + factor[row, column] * factor[column, column]) * units)
         return factor
 

@@ -6,6 +6,7 @@ from nestmix.arrays import Array, Floats, Mask
 
 
 def times(matrix: Array, vector: Array) -> Array:
+    """The product of matrices (…, m, n) and vectors (…, n)."""
     return np.asarray((matrix @ vector[..., None])[..., 0])
 
 
@@ -27,7 +28,7 @@ def finite(matrices: Floats) -> Mask:
 
 
 def cholesky(matrices: Floats) -> tuple[Floats, Mask]:
-    """The lower factors of (fits, n, n), and which are positive definite. The others get the identity."""
+    """The lower Cholesky factors of (fits, n, n), and which are positive definite. The others get the identity."""
     try:
         factors = np.asarray(np.linalg.cholesky(matrices), np.float64)
     except np.linalg.LinAlgError:

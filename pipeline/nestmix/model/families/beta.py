@@ -23,26 +23,37 @@ _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 /
 
 @inlined
 def _stirling(x: float) -> Terms:
-    """S(x) + ½ log 2π and x^k times its k-th derivative, for x of 10 or more."""
-    value, first, second, third, power, square = 0.5 * log(x), 0.5, -0.5, 1.0, 1.0 / x, 1.0 / (x * x)
+    """S(x) + ½ log 2π, and x^k times its derivatives k = 1, 2, 3, for x ≥ 10. S(x) is x log x − x − log Γ(x)."""
+    value, first, second, third = 0.5 * log(x), 0.5, -0.5, 1.0
+    power = 1.0 / x
+    square = 1.0 / (x * x)
     for k in range(len(_STIRLING)):
-        term, order = _STIRLING[k] * power, 2.0 * k + 1.0
-        value, first = value - term, first + order * term
-        second, third = second - order * (order + 1.0) * term, third + order * (order + 1.0) * (order + 2.0) * term
+        term = _STIRLING[k] * power
+        order = 2.0 * k + 1.0
+        value -= term
+        first += order * term
+        second -= order * (order + 1.0) * term
+        third += order * (order + 1.0) * (order + 2.0) * term
         power *= square
     return value, first, second, third
 
 
 @inlined
 def _remainder(x: float) -> Terms:
-    """S(x) + ½ log 2π, and its first three derivatives by log x. A small x is shifted up by Γ(x + 1) = xΓ(x)."""
+    """S(x) + ½ log 2π and its first three derivatives by log x, where S(x) = x log x − x − log Γ(x).
+
+    A small x is shifted up by Γ(x + 1) = xΓ(x).
+    """
     z = x + _SHIFT if x < _SHIFT else x
     value, first, second, third = _stirling(z)
     if x < _SHIFT:
         product, ones, squares, cubes = x, 1.0, 1.0, 1.0
         for j in range(1, _SHIFT):
             q = x / (x + j)
-            product, ones, squares, cubes = product * (x + j), ones + q, squares + q * q, cubes + q * q * q
+            product *= x + j
+            ones += q
+            squares += q * q
+            cubes += q * q * q
         ratio = x / z
         gap = x * log(ratio)
         value += gap + _SHIFT * (1.0 - log(z)) + log(product)
@@ -54,27 +65,30 @@ def _remainder(x: float) -> Terms:
 
 @inlined
 def _shape(share: float, phi: float) -> Terms:
+    """The seven `Terms` of S(share·φ), with derivatives by log share and then by φ."""
     value, first, second, third = _remainder(share * phi)
     return value, first, second, third, first / phi, second / phi, third / phi
 
 
 @inlined
 def _terms(eta: float, logit_y: float, _: float, phi: float) -> Terms:
+    """The seven `Terms` of S(μφ) + S((1 − μ)φ) − φ·KL(μ, y), the part of the beta log density that has η = logit μ."""
     eta = min(max(eta, -300.0), 300.0)
     softplus, mu, spread = logistic(eta)
-    nu, gap = spread / mu, eta - logit_y
-    own = through_logit(_shape(mu, phi), _shape(nu, phi), mu, nu)
+    nu = spread / mu
+    gap = eta - logit_y
+    shapes = through_logit(_shape(mu, phi), _shape(nu, phi), mu, nu)
     divergence = mu * gap - softplus + logistic(logit_y)[0]
     slope, curve = spread * gap, spread * ((nu - mu) * gap + 1.0)
     third = spread * ((1.0 - 6.0 * spread) * gap + 2.0 * (nu - mu))
     return (
-        own[0] - phi * divergence,
-        own[1] - phi * slope,
-        own[2] - phi * curve,
-        own[3] - phi * third,
-        own[4] - divergence,
-        own[5] - slope,
-        own[6] - curve,
+        shapes[0] - phi * divergence,
+        shapes[1] - phi * slope,
+        shapes[2] - phi * curve,
+        shapes[3] - phi * third,
+        shapes[4] - divergence,
+        shapes[5] - slope,
+        shapes[6] - curve,
     )
 
 
@@ -88,7 +102,10 @@ def _remainder_at(x: float, out: Floats) -> None:
 
 
 class Beta(Family):
-    support, auxiliary, local, concave = "above 0 and below 1", ("phi",), 1, False
+    support = "above 0 and below 1"
+    auxiliary = ("phi",)
+    local = 1
+    concave = False
 
     @property
     def sweep(self) -> Sweep:
@@ -117,8 +134,11 @@ class Beta(Family):
         )
 
     def varying(self, rows: Observed, auxiliary: Floats) -> tuple[Floats | float, Floats | float]:
-        _remainder_at(phi := self.common(auxiliary), out := np.empty(2))
-        return -out[0], -out[1] / phi
+        """−S(φ) − ½ log 2π, and its derivative by φ."""
+        phi = self.common(auxiliary)
+        remainder = np.empty(2)
+        _remainder_at(phi, remainder)
+        return -remainder[0], -remainder[1] / phi
 
     def pull_back(self, slopes: Floats, rows: Observed, auxiliary: Floats, starts: Ints) -> Floats:
         return self.common(auxiliary) * np.add.reduceat(slopes, starts[:-1], axis=1)

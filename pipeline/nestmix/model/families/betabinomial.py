@@ -22,6 +22,7 @@ _INFINITE = 1e20
 
 @inlined
 def _terms(eta: float, y: float, trials: float, t: float) -> Terms:
+    """The seven `Terms` of log Π(μ + jt) + log Π(1 − μ + jt), over j below y and trials − y, with η = logit μ."""
     eta = min(max(eta, -100.0), 100.0)
     softplus, mu, spread = logistic(eta)
     nu = spread / mu
@@ -33,7 +34,10 @@ def _sweep(count: int, full: int, buffer: Any) -> None:
 
 
 class BetaBinomial(Binomial):
-    auxiliary, local, limit, reciprocal = ("phi",), 1, "binomial", True
+    auxiliary = ("phi",)
+    local = 1
+    limit = "binomial"
+    reciprocal = True
     varies_with = "trials"
     concave = latent = quasi_deviance = False
 
@@ -45,6 +49,7 @@ class BetaBinomial(Binomial):
         return float(auxiliary[0] ** 2)
 
     def varying(self, rows: Observed, auxiliary: Floats) -> tuple[Floats | float, Floats | float]:
+        """−log Π(1 + jt) over j below the trials (rows,), and its derivative by t (1, rows)."""
         sums = rising_rows(rows.trials, self.common(auxiliary))
         return -sums[0], -sums[1:]
 

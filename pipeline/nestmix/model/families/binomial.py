@@ -28,6 +28,7 @@ from nestmix.model.families.links import inverse_link
 
 @inlined
 def _logit(eta: float, y: float, trials: float, small: float) -> Terms:
+    """log f = yη − n·log(1 + e^η) for n trials, and its three derivatives in η. `small` is e^−|η|."""
     softplus, p, spread = logistic_from(eta, small)
     return y * eta - trials * softplus, y - trials * p, -trials * spread, -trials * spread * (1.0 - 2.0 * p)
 
@@ -36,6 +37,7 @@ def _logit(eta: float, y: float, trials: float, small: float) -> Terms:
 def _logit_from_odds(
     eta: float, odds: float, softplus: float, failure: float, y: float, trials: float, _: float
 ) -> Terms:
+    """log f = yη − n·log(1 + e^η) for n trials, and its three derivatives in η, given the odds e^η."""
     p = odds * failure
     expected = trials * p
     return y * eta - trials * softplus, y - expected, -expected * failure, expected * failure * (p - failure)
@@ -54,12 +56,14 @@ def _normal_tail(x: float, count: float) -> Terms:
 
 @inlined
 def _probit(eta: float, y: float, trials: float, _: float) -> Terms:
+    """log f = y·log Φ(η) + (n − y)·log Φ(−η) for n trials, and its three derivatives in η."""
     yes, no = _normal_tail(eta, y), _normal_tail(-eta, trials - y)
     return yes[0] + no[0], yes[1] - no[1], yes[2] + no[2], yes[3] - no[3]
 
 
 @inlined
 def _cloglog(eta: float, y: float, trials: float, _: float) -> Terms:
+    """log f = y·log(1 − exp(−e^η)) − (n − y)·e^η for n trials, and its three derivatives in η."""
     hazard = exp(eta)
     no = (y - trials) * hazard
     if y == 0.0 or hazard > 600.0:
@@ -94,7 +98,9 @@ def _cloglog_sweep(count: int, full: int, buffer: Any) -> None:
 
 class Binomial(Family):
     support = "a whole number from 0 to the number of trials (0 or 1 without 'trials')"
-    ends, latent, quasi_deviance = (0.0, 1.0), True, True
+    ends = (0.0, 1.0)
+    latent = True
+    quasi_deviance = True
 
     @property
     def sweep(self) -> Sweep:

@@ -21,7 +21,9 @@ ETA, FIRST, SECOND, VALUE, SLOPE, CURVE, THIRD, AUXILIARY, COMMON, EXP_ETA, ROWS
 # A sweep is given e^η only while |η| is below this.
 MODERATE = 200.0
 Terms = tuple[float, ...]
+"""log f, f′, f″ and f‴ in η; then, for each local input, the derivatives of log f, f′ and f″ by it."""
 Sweep = Callable[[int, int, Any], None]
+"""(count, full, buffer): fills in the `Terms` of the buffer's first `count` values of η."""
 
 _LOG2E, _LN2_HIGH, _LN2_LOW = 1.4426950408889634, 6.93147180369123816490e-01, 1.90821492927058770002e-10
 _ROUNDER = 1.5 * 2.0**52
@@ -71,6 +73,7 @@ def fill_from_log1p(terms: Callable[..., Terms], scale: float, count: int, buffe
 
 @inlined
 def store(values: Terms, i: int, full: bool, buffer: Any) -> None:
+    """Write one observation's `Terms` to column i. Unless `full`, only log f and its first derivatives."""
     for row in range(len(values)):
         if full or row < 2 or row == 4 or row == 7:
             buffer[(VALUE + row) * BLOCK + i] = values[row]
@@ -87,6 +90,7 @@ def exp(x: float) -> float:
 
 @inlined
 def exp_of_lanes(x: Lanes) -> Lanes:
+    """eˣ in each lane of a vector register, held within e^±700."""
     x = where(x > 700.0, 700.0, where(x < -700.0, -700.0, x))
     shifted = x * _LOG2E + _ROUNDER
     return _exp_of_rest(x, shifted - _ROUNDER) * two_to(shifted)
@@ -114,6 +118,7 @@ def log1p_unit(x: float) -> float:
 
 @inlined
 def _twice_atanh(s: float) -> float:
+    """2 atanh s = log((1 + s)/(1 − s)) by its series, for |s| below 0.172."""
     c, t = _ATANH, s * s
     t2 = t * t
     t4 = t2 * t2
@@ -161,7 +166,7 @@ def log1p(x: float) -> float:
 
 @inlined
 def composed(value: float, first: float, second: float, third: float, inner: Terms) -> Terms:
-    """The seven terms of g(v), from g and its derivatives at v, and the seven terms of v."""
+    """The seven `Terms` of g(v) by the chain rule, from g and its three derivatives at v, and the `Terms` of v."""
     _, slope, curve, bend, local, local_slope, local_curve = inner
     outer_curve = second * curve + third * slope * slope
     return (
@@ -206,6 +211,7 @@ def logistic_from(x: float, small: float) -> tuple[float, float, float]:
 
 @inlined
 def log_normal_cdf(x: float) -> float:
+    """log Φ(x), by an asymptotic series below −30."""
     if x > -30.0:
         tail = 0.5 * math.erfc(abs(x) * 0.7071067811865476)
         return math.log1p(-tail) if x > 0.0 else math.log(tail)

@@ -22,13 +22,19 @@ class _Rows:
 
 @kernel
 def _bisect(family: int, buffer: Floats, eta: Floats, first: Floats, second: Floats, gains: Floats) -> None:
+    """Set `gains` (rows,) to max log f − log f(η), finding each row's best η by bisection on the sign of f′.
+
+    `family` is the address of its sweep, and `first` and `second` are its data rows (rows,).
+    """
     for start in range(0, len(eta), BLOCK):
-        count, step = min(BLOCK, len(eta) - start), _REACH / 2
+        count = min(BLOCK, len(eta) - start)
+        step = _REACH / 2
         for i in range(count):
             buffer[ETA, i], buffer[FIRST, i], buffer[SECOND, i] = eta[start + i], first[start + i], second[start + i]
         call_address(family, count, 0, buffer)
         for i in range(count):
-            gains[start + i], buffer[ETA, i] = -buffer[VALUE, i], 0.0
+            gains[start + i] = -buffer[VALUE, i]
+            buffer[ETA, i] = 0.0
         for _ in range(_HALVINGS):
             call_address(family, count, 0, buffer)
             for i in range(count):
@@ -39,11 +45,14 @@ def _bisect(family: int, buffer: Floats, eta: Floats, first: Floats, second: Flo
 
 
 def saturated_gains(family: Family, y: Floats, trials: Floats, eta: Floats, reported: Floats) -> Floats:
-    """max log f − log f(η), with the auxiliary parameters held. NaN where an input is."""
-    known, auxiliary = np.isfinite(y + trials + eta), family.internal(reported)
-    buffer, gains, found = np.empty((ROWS, BLOCK)), np.full(len(y), np.nan), np.empty(known.sum())
+    """Half of each row's deviance, max log f − log f(η), with the auxiliary parameters held. NaN where an input is."""
+    known = np.isfinite(y + trials + eta)
+    auxiliary = family.internal(reported)
+    known_gains = np.empty(known.sum())
+    buffer = np.empty((ROWS, BLOCK))
     buffer[COMMON, 0] = family.common(auxiliary)
-    data = family.data(_Rows(y[known], trials[known], np.zeros((0, len(found)))), auxiliary)
-    _bisect(sweep_address(family.sweep), buffer, eta[known], *data, found)
-    gains[known] = found
+    data = family.data(_Rows(y[known], trials[known], np.zeros((0, len(known_gains)))), auxiliary)
+    _bisect(sweep_address(family.sweep), buffer, eta[known], *data, known_gains)
+    gains = np.full(len(y), np.nan)
+    gains[known] = known_gains
     return gains

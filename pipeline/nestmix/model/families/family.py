@@ -45,7 +45,7 @@ class Variance:
 
     @classmethod
     def of_counts(cls, factor: Floats | float, bend: Floats | float) -> "Variance":
-        """factor·μ(1 + bend·μ)"""
+        """The variance function factor·μ(1 + bend·μ)."""
         return cls(linear=factor, square=factor * bend)
 
     def at(self, mean: Floats) -> Floats:
@@ -86,6 +86,7 @@ class Family(ABC):
 
     @property
     def vanishing(self) -> bool:
+        """Whether the last auxiliary parameter may be zero, where the family becomes its `limit`."""
         return self.limit is not None
 
     @property
@@ -94,7 +95,8 @@ class Family(ABC):
 
     @property
     @abstractmethod
-    def sweep(self) -> Sweep: ...
+    def sweep(self) -> Sweep:
+        """The function that kernels call for the part of log f that has η, and its derivatives, a block at a time."""
 
     @property
     def sweep_from_exp(self) -> Sweep | None:
@@ -106,14 +108,16 @@ class Family(ABC):
         """The two values that the sweep gets for each row besides η."""
 
     @abstractmethod
-    def constant(self, y: Floats, trials: Floats) -> Floats: ...
+    def constant(self, y: Floats, trials: Floats) -> Floats:
+        """The part of log f (rows,) that has no parameter."""
 
     @abstractmethod
     def draw(self, eta: Floats, rows: Observed, reported: Floats, uniform: Floats) -> Floats:
         """Responses by inversion of uniform draws."""
 
     @abstractmethod
-    def variance(self, trials: Floats, reported: Floats) -> Variance: ...
+    def variance(self, trials: Floats, reported: Floats) -> Variance:
+        """The variance function: Var(y | η) in terms of the mean μ."""
 
     def common(self, auxiliary: Floats) -> float:
         """One more value that the sweep gets, the same for all rows."""
@@ -124,10 +128,11 @@ class Family(ABC):
         return np.array([begin, end]), np.array([self.common(auxiliary)])
 
     def extremes(self, data: tuple[Floats, Floats]) -> list[tuple[Floats, Floats]]:
-        """For a posterior with several peaks: other data rows, under each of which it has one, near an outermost."""
+        """Other data rows from which to seek the outermost modes, if the posterior can have several peaks."""
         return []
 
     def outside(self, y: Floats, trials: Floats) -> Mask:
+        """Which responses lie outside the support."""
         return np.zeros(len(y), bool)
 
     def cure(self, name: str, example: float) -> str:
@@ -139,19 +144,23 @@ class Family(ABC):
         return 0.0, 0.0
 
     def pull_back(self, slopes: Floats, rows: Observed, auxiliary: Floats, starts: Ints) -> Floats:
-        """Derivatives by the local data (local, rows) as derivatives by the parameters (auxiliary, segments)."""
+        """The chain rule from derivatives by the local data (local, rows) to the parameters (auxiliary, segments).
+
+        Rows are summed within segments, which run from each of `starts` to the next.
+        """
         return np.zeros((0, len(starts) - 1))
 
     def start(self, moments: Moments) -> Floats:
+        """Starting values of the auxiliary parameters, from the response's moments."""
         return np.zeros(0)
 
     def anchors(self, first: int) -> list[int]:
-        """As in `Covariance`, for auxiliary parameters that start at this place."""
+        """For each auxiliary parameter, its position from `first` if it may be rounded to zero, or else −1."""
         count = len(self.auxiliary)
         return [first + index if self.vanishing and index == count - 1 else -1 for index in range(count)]
 
     def sizes(self, auxiliary: Floats) -> Floats:
-        """A logarithm is measured against 1; a scale against itself, down to a floor."""
+        """The size against which a change in each parameter is judged: 1 for a logarithm, else its magnitude."""
         return np.maximum(np.abs(auxiliary), 1e-2) if self.vanishing else np.ones_like(auxiliary)
 
     def runaway(self, reported: Floats, finished: bool) -> str | None:
@@ -159,9 +168,11 @@ class Family(ABC):
         return None
 
     def report(self, auxiliary: Array) -> Array:
+        """The auxiliary parameters as they are reported, from their internal form. They run along the first axis."""
         return auxiliary
 
     def internal(self, reported: Floats) -> Floats:
+        """The internal form of the reported auxiliary parameters: the inverse of `report`."""
         return reported
 
 

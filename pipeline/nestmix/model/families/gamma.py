@@ -12,6 +12,7 @@ from nestmix.model.families.family import Family, Moments, Observed, Variance
 
 @inlined
 def _terms(eta: float, log_y: float, _: float, shape: float) -> Terms:
+    """The seven `Terms` of shape·(log(y/μ) + 1 − y/μ), with μ = e^η. The last three are by the shape 1/φ."""
     ratio = exp(log_y - eta)
     value = (log_y - eta) + (1.0 - ratio)
     return shape * value, shape * (ratio - 1.0), -shape * ratio, shape * ratio, value, ratio - 1.0, -ratio
@@ -22,7 +23,9 @@ def _sweep(count: int, full: int, buffer: Any) -> None:
 
 
 class Gamma(Family):
-    support, auxiliary, local = "a positive number", ("phi",), 1
+    support = "a positive number"
+    auxiliary = ("phi",)
+    local = 1
     quasi_deviance = True
 
     @property
@@ -42,6 +45,7 @@ class Gamma(Family):
         return y <= 0
 
     def varying(self, rows: Observed, auxiliary: Floats) -> tuple[Floats | float, Floats | float]:
+        """k·log k − k − log Γ(k) for the shape k = 1/φ, and its derivative by k."""
         from scipy.special import digamma, gammaln
 
         log_shape, phi = -auxiliary[0], np.exp(auxiliary[0])

@@ -14,6 +14,7 @@ from nestmix.model.families.links import apply_link, inverse_link
 
 @inlined
 def _terms(eta: float, y: float, _: float, precision: float) -> Terms:
+    """The seven `Terms` of −precision·(y − e^η)²/2. The last three are by the precision 1/σ²."""
     mean = exp(200.0 if eta > 200.0 else eta)
     value, slope, curve = -0.5 * (y - mean) ** 2, (y - mean) * mean, (y - 2.0 * mean) * mean
     return (
@@ -32,7 +33,10 @@ def _sweep(count: int, full: int, buffer: Any) -> None:
 
 
 class Gaussian(Family):
-    auxiliary, auxiliary_kind, local, concave = ("var(Residual)",), "residual", 1, False
+    auxiliary = ("var(Residual)",)
+    auxiliary_kind = "residual"
+    local = 1
+    concave = False
     quasi_deviance = True
 
     @property
@@ -49,6 +53,7 @@ class Gaussian(Family):
         return np.full(len(y), -np.log(2 * np.pi) / 2)
 
     def varying(self, rows: Observed, auxiliary: Floats) -> tuple[Floats | float, Floats | float]:
+        """−log σ, and its derivative by the precision 1/σ²."""
         return -auxiliary[0], np.exp(2 * auxiliary[0]) / 2
 
     def pull_back(self, slopes: Floats, rows: Observed, auxiliary: Floats, starts: Ints) -> Floats:
@@ -68,7 +73,7 @@ class Gaussian(Family):
         return Variance(constant=1.0, scale=reported[0])
 
     def draw(self, eta: Floats, rows: Observed, reported: Floats, uniform: Floats) -> Floats:
-        """Here the trials carry precision weights."""
+        """Normal responses by inversion of uniform draws. Here the trials carry precision weights."""
         spread = np.sqrt(reported[0] / rows.trials)
         draws: Floats = inverse_link(self.link, eta) + spread * apply_link("probit", uniform)
         return draws

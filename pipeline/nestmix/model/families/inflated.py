@@ -1,4 +1,4 @@
-"""Counts with sure zeros among them, whose share π has the logit ζ = w′γ.
+"""Zero-inflated counts: there are structural zeros among them, whose share π has the logit ζ = w′γ.
 
     log f = log(1 − π) + log(e^ζ + f(0)) for a zero, and log(1 − π) + log f(y) otherwise.
 
@@ -26,19 +26,24 @@ _FIRST_LOGIT = -1.0
 
 @inlined
 def _inflated(counts: Callable[..., Terms], eta: float, y: float, second: float, dispersion: float) -> Terms:
-    """For a zero, `chance` is the posterior probability that it is one of the counts."""
-    own = counts(min(eta, 200.0), y, second, dispersion)
+    """The ten `Terms` of log(e^ζ + f(0)) for a zero, and of log f(y) otherwise: four in η, three by ζ, three by the
+    dispersion.
+
+    `counts` gives the terms of f. For a zero, `second` is the logit ζ, and `chance` is the posterior probability that
+    the zero is a count and not structural.
+    """
+    plain = counts(min(eta, 200.0), y, second, dispersion)
     if y > 0.0:
-        return own[0], own[1], own[2], own[3], 0.0, 0.0, 0.0, own[4], own[5], own[6]
-    gap = own[0] - second
+        return plain[0], plain[1], plain[2], plain[3], 0.0, 0.0, 0.0, plain[4], plain[5], plain[6]
+    gap = plain[0] - second
     small = exp(-abs(gap)) if abs(gap) < 600.0 else 0.0
     larger = 1.0 / (1.0 + small)
-    chance, sure = (larger, small * larger) if gap > 0.0 else (small * larger, larger)
-    spread = chance * sure
-    skew = spread * (sure - chance)
-    zero = composed(max(own[0], second) + log1p_unit(small), chance, spread, skew, own)
-    by_logit = -spread * own[2] - skew * own[1] * own[1]
-    return zero[0], zero[1], zero[2], zero[3], sure, -spread * own[1], by_logit, zero[4], zero[5], zero[6]
+    chance, structural = (larger, small * larger) if gap > 0.0 else (small * larger, larger)
+    spread = chance * structural
+    skew = spread * (structural - chance)
+    zero = composed(max(plain[0], second) + log1p_unit(small), chance, spread, skew, plain)
+    by_logit = -spread * plain[2] - skew * plain[1] * plain[1]
+    return zero[0], zero[1], zero[2], zero[3], structural, -spread * plain[1], by_logit, zero[4], zero[5], zero[6]
 
 
 @inlined
@@ -69,8 +74,8 @@ def _constant_sweep(count: int, full: int, buffer: Any) -> None:
 
 
 @kernel
-def _add_not_sure(logits: Floats, values: Floats, slopes: Floats) -> None:
-    """log(1 − π), and its derivative by ζ."""
+def _add_not_structural(logits: Floats, values: Floats, slopes: Floats) -> None:
+    """Add log(1 − π) to `values` and its derivative −π to `slopes`, for π = logistic(ζ). All are (rows,)."""
     for i in range(len(logits)):
         softplus, share, _ = logistic(logits[i])
         values[i] -= softplus
@@ -78,20 +83,27 @@ def _add_not_sure(logits: Floats, values: Floats, slopes: Floats) -> None:
 
 
 class Inflated(ZeroModified):
-    """The coefficients in the user's units are `whitening`·γ. `means` are those of the orthonormal columns."""
+    """A count family with structural zeros.
+
+    The inflation's coefficients in the user's units are `whitening`·γ. `means` are those of the orthonormal columns.
+    """
 
     concave = False
 
     def __init__(self, counts: Family, names: Sequence[str], whitening: Floats, means: Floats) -> None:
         super().__init__(counts)
-        self.inflation, self.whitening, self.first = len(names), whitening, _FIRST_LOGIT * means
-        self.auxiliary, self.local = (*names, *counts.auxiliary), 1 + counts.local
+        self.inflation = len(names)
+        self.whitening = whitening
+        self.first = _FIRST_LOGIT * means
+        self.auxiliary = (*names, *counts.auxiliary)
+        self.local = 1 + counts.local
 
     @property
     def sweep(self) -> Sweep:
         return {None: _poisson_sweep, "mean": _mean_sweep, "constant": _constant_sweep}[self.counts.dispersion]
 
     def _logits(self, rows: Observed, auxiliary: Floats) -> Floats:
+        """ζ = w′γ (rows,), the logit of each row's probability of a structural zero."""
         return auxiliary[: self.inflation] @ rows.inflation
 
     def data(self, rows: Observed, auxiliary: Floats) -> tuple[Floats, Floats]:
@@ -99,7 +111,7 @@ class Inflated(ZeroModified):
         return y, np.where(y > 0, second, self._logits(rows, auxiliary))
 
     def extremes(self, data: tuple[Floats, Floats]) -> list[tuple[Floats, Floats]]:
-        """No zero is sure, and every zero is."""
+        """The data rows under two extremes: no zero is structural, and every zero is."""
         return [(data[0], np.where(data[0] > 0, data[1], logit)) for logit in (-1e100, 600.0)]
 
     def without_sure_zeros(self, auxiliary: Floats) -> Floats:
@@ -110,9 +122,10 @@ class Inflated(ZeroModified):
         return self.counts.common(auxiliary[self.inflation :])
 
     def varying(self, rows: Observed, auxiliary: Floats) -> tuple[Floats | float, Floats | float]:
+        """log(1 − π) plus the counts' part (rows,), and its derivatives by ζ and the dispersion (local, rows)."""
         values, slopes = np.empty(len(rows.y)), np.zeros((self.local, len(rows.y)))
         values[:], slopes[1:] = self.counts.varying(rows, auxiliary[self.inflation :])
-        _add_not_sure(self._logits(rows, auxiliary), values, slopes[0])
+        _add_not_structural(self._logits(rows, auxiliary), values, slopes[0])
         return values, slopes
 
     def pull_back(self, slopes: Floats, rows: Observed, auxiliary: Floats, starts: Ints) -> Floats:

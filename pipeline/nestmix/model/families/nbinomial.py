@@ -30,25 +30,30 @@ def _log_ratio(x: float) -> tuple[float, float]:
 
 @inlined
 def mean_dispersion(eta: float, y: float, _: float, alpha: float) -> Terms:
+    """The seven `Terms` of yη − (y + 1/α)·log(1 + αμ), with μ = e^η and Var = μ(1 + αμ). The last three are by α."""
     return _at_any_alpha(eta, exp(min(eta, 200.0)), y, 0.0, alpha)
 
 
 @inlined
 def _at_any_alpha(eta: float, mean: float, y: float, _: float, alpha: float) -> Terms:
+    """`mean_dispersion` given the mean e^η, in a form that keeps its digits down to α = 0."""
     ratio, decline = _log_ratio(alpha * mean)
     return _mean_terms(eta, mean, y, alpha, 1.0 / (1.0 + alpha * mean), mean * ratio, mean * mean * decline)
 
 
 @inlined
 def _at_ordinary_alpha(eta: float, mean: float, logged: float, u: float, y: float, _: float, alpha: float) -> Terms:
-    """Dividing by α, and not by αμ, is done once for all rows; it would lose digits near the Poisson limit."""
+    """`mean_dispersion` given the mean e^η, faster: it divides by α alone, which loses digits near α = 0."""
     size = 1.0 / alpha
     return _mean_terms(eta, mean, y, alpha, u, logged * size, (logged * size - mean * u) * size)
 
 
 @inlined
 def _mean_terms(eta: float, mean: float, y: float, alpha: float, u: float, damped: float, decline: float) -> Terms:
-    """u is 1/(1 + αμ), `damped` is log(1 + αμ)/α, and `decline` is minus the derivative of that by α."""
+    """The seven `Terms` of yη − (y + 1/α)·log(1 + αμ), from their ingredients.
+
+    u is 1/(1 + αμ), `damped` is log(1 + αμ)/α, and `decline` is minus the derivative of that by α.
+    """
     shrunk = mean * u
     slope, curve = (y - mean) * u, -(1.0 + alpha * y) * shrunk * u
     return (
@@ -64,19 +69,23 @@ def _mean_terms(eta: float, mean: float, y: float, alpha: float, u: float, dampe
 
 @inlined
 def constant_dispersion(eta: float, y: float, _: float, delta: float) -> Terms:
+    """The seven `Terms` of log Π(μ + jδ) − (y + μ/δ)·log(1 + δ), over j below y.
+
+    Here μ = e^η and Var = μ(1 + δ). The last three terms are by δ.
+    """
     eta = max(eta, -100.0)
     mean = exp(eta)
-    own = rising_from(mean, eta, y, delta)
+    rising = rising_from(mean, eta, y, delta)
     ratio, decline = _log_ratio(delta)
     expected = mean * ratio
     return (
-        own[0] - y * delta * ratio - expected,
-        own[1] - expected,
-        own[2] - expected,
-        own[3] - expected,
-        own[4] - y / (1.0 + delta) + mean * decline,
-        own[5] + mean * decline,
-        own[6] + mean * decline,
+        rising[0] - y * delta * ratio - expected,
+        rising[1] - expected,
+        rising[2] - expected,
+        rising[3] - expected,
+        rising[4] - y / (1.0 + delta) + mean * decline,
+        rising[5] + mean * decline,
+        rising[6] + mean * decline,
     )
 
 
@@ -98,6 +107,7 @@ def _constant_sweep(count: int, full: int, buffer: Any) -> None:
 
 @kernel
 def _zero_rows(eta: Floats, by_mean: int, dispersion: float, out: Floats) -> None:
+    """Fill `out` (4, rows) with log f(0), its first two derivatives by η, and its derivative by the dispersion."""
     for i in range(len(eta)):
         if by_mean:
             terms = mean_dispersion(eta[i], 0.0, 0.0, dispersion)
@@ -109,7 +119,8 @@ def _zero_rows(eta: Floats, by_mean: int, dispersion: float, out: Floats) -> Non
 class NegativeBinomial(Poisson):
     """Var = μ(1 + αμ) with mean dispersion, and μ(1 + δ) with constant dispersion."""
 
-    local, limit = 1, "Poisson"
+    local = 1
+    limit = "Poisson"
 
     def __init__(self, spec: Spec, categories: int = 0) -> None:
         super().__init__(spec)
@@ -136,6 +147,7 @@ class NegativeBinomial(Poisson):
         return -log_factorial(y)
 
     def varying(self, rows: Observed, auxiliary: Floats) -> tuple[Floats | float, Floats | float]:
+        """With mean dispersion, log Π(1 + jα) over j below y (rows,), and its derivative by α (1, rows)."""
         if not self.by_mean:
             return 0.0, 0.0
         sums = rising_rows(rows.y, self.common(auxiliary))
@@ -161,8 +173,9 @@ class NegativeBinomial(Poisson):
         return Variance.of_counts(1.0, reported[0]) if self.by_mean else Variance.of_counts(1 + reported[0], 0.0)
 
     def log_zero(self, eta: Floats, reported: Floats) -> Floats:
-        _zero_rows(np.ascontiguousarray(eta), int(self.by_mean), float(reported[0]), out := np.empty((4, len(eta))))
-        return out
+        terms = np.empty((4, len(eta)))
+        _zero_rows(np.ascontiguousarray(eta), int(self.by_mean), float(reported[0]), terms)
+        return terms
 
     def draw(self, eta: Floats, rows: Observed, reported: Floats, uniform: Floats) -> Floats:
         if reported[0] == 0:

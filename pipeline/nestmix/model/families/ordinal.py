@@ -18,7 +18,10 @@ _FAR = 1e30
 
 @inlined
 def _logit(eta: float, below: float, above: float, _: float) -> Terms:
-    """P = F(above − η)·F(η − below)·(1 − exp(below − above)); the last factor is left to `varying`."""
+    """The ten `Terms` of log P for an ordered logit: four in η, and three by each of the cutpoints `below` and `above`.
+
+    P = F(above − η)·F(η − below)·(1 − exp(below − above)), and the last factor is left to `varying`.
+    """
     upper, p, p_slope = logistic(eta - above)
     lower, q, q_slope = logistic(below - eta)
     p_bend, q_bend = p_slope * (1.0 - 2.0 * p), q_slope * (1.0 - 2.0 * q)
@@ -27,7 +30,10 @@ def _logit(eta: float, below: float, above: float, _: float) -> Terms:
 
 @inlined
 def _from_densities(value: float, a: Terms, b: Terms) -> Terms:
-    """From log P, and the first three derivatives of F over P at the lower end (a) and the upper end (b)."""
+    """The ten `Terms` of log P, with P = F(above − η) − F(below − η), given its `value`.
+
+    a and b hold the first three derivatives of F, divided by P, at the lower and the upper end.
+    """
     m1, m2, m3 = a[0] - b[0], b[1] - a[1], a[2] - b[2]
     lower, upper = a[1] + m1 * a[0], -b[1] - m1 * b[0]
     lower_curve, upper_curve = m2 * a[0] - a[2] - 2.0 * m1 * lower, b[2] - m2 * b[0] - 2.0 * m1 * upper
@@ -37,12 +43,14 @@ def _from_densities(value: float, a: Terms, b: Terms) -> Terms:
 
 @inlined
 def _normal_end(x: float, value: float) -> Terms:
+    """The first three derivatives of Φ at x, each divided by P = exp(`value`)."""
     density = math.exp(log_normal_pdf(x) - value)
     return density, -x * density, (x * x - 1.0) * density
 
 
 @inlined
 def _probit(eta: float, below: float, above: float, _: float) -> Terms:
+    """The ten `Terms` of log(Φ(above − η) − Φ(below − η)), taken in the tail where it does not cancel."""
     low, high = below - eta, above - eta
     near, far = (-low, -high) if low + high > 0.0 else (high, low)
     value = log_normal_cdf(near)
@@ -53,7 +61,7 @@ def _probit(eta: float, below: float, above: float, _: float) -> Terms:
 
 @inlined
 def _cloglog(eta: float, below: float, above: float, _: float) -> Terms:
-    """log P = −s + log(1 − exp(−t)), with s the hazard up to the lower end and t the hazard between the ends."""
+    """The ten `Terms` of log P = −s + log(1 − exp(−t)), with s = e^(below − η) and t = e^(above − η) − s."""
     s = exp(below - eta) if below > -_FAR else 0.0
     if above >= _FAR:
         return -s, s, -s, s, -s, s, -s, 0.0, 0.0, 0.0
@@ -84,35 +92,42 @@ def _cloglog_sweep(count: int, full: int, buffer: Any) -> None:
 class Ordinal(Family):
     """y is the index of its category."""
 
-    auxiliary_kind, local, latent = "cutpoint", 2, True
+    auxiliary_kind = "cutpoint"
+    local = 2
+    latent = True
 
     def __init__(self, spec: Spec, categories: int) -> None:
         super().__init__(spec)
         self.auxiliary = tuple(f"cut{index}" for index in range(1, categories))
-        self.categories, self.varies_with = categories, "y"
+        self.categories = categories
+        self.varies_with = "y"
 
     @property
     def sweep(self) -> Sweep:
         return {"logit": _logit_sweep, "probit": _probit_sweep, "cloglog": _cloglog_sweep}[self.link]
 
     def data(self, rows: Observed, auxiliary: Floats) -> tuple[Floats, Floats]:
-        cuts, category = np.concatenate([[-_FAR], auxiliary, [_FAR]]), rows.y.astype(np.intp)
+        cuts = np.concatenate([[-_FAR], auxiliary, [_FAR]])
+        category = rows.y.astype(np.intp)
         return cuts[:-1][category], cuts[1:][category]
 
     def constant(self, y: Floats, trials: Floats) -> Floats:
         return np.zeros_like(y)
 
     def varying(self, rows: Observed, auxiliary: Floats) -> tuple[Floats | float, Floats | float]:
+        """For the logit link, log(1 − exp(below − above)) (rows,), and its derivatives by those cutpoints (2, rows)."""
         if self.link != "logit":
             return 0.0, 0.0
-        gaps, category = np.concatenate([[np.inf], np.diff(auxiliary), [np.inf]]), rows.y.astype(np.intp)
+        gaps = np.concatenate([[np.inf], np.diff(auxiliary), [np.inf]])
+        category = rows.y.astype(np.intp)
         slope = (1 / np.expm1(gaps))[category]
         return np.log(-np.expm1(-gaps))[category], np.array([-slope, slope])
 
     def pull_back(self, slopes: Floats, rows: Observed, auxiliary: Floats, starts: Ints) -> Floats:
+        """Sum the derivatives by each row's two cutpoints (2, rows) into those by all cutpoints (cuts, segments)."""
         segments, categories = len(starts) - 1, len(auxiliary) + 1
         cells = rows.y.astype(np.intp) * segments + np.repeat(np.arange(segments), np.diff(starts))
-        below, above = (np.bincount(cells, own, categories * segments).reshape(categories, -1) for own in slopes)
+        below, above = (np.bincount(cells, by_cut, categories * segments).reshape(categories, -1) for by_cut in slopes)
         return (below[1:] + above[:-1]).astype(np.float64)
 
     def start(self, moments: Moments) -> Floats:

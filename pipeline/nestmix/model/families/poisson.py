@@ -12,12 +12,13 @@ from nestmix.model.families.family import Family, Observed, Variance, log_factor
 
 @inlined
 def _from_mean(eta: float, mean: float, y: float, log_y: float, _: float) -> Terms:
+    """log f less its saturated value, y·(η − log y) + y − μ, and its three derivatives in η, given μ = e^η."""
     return y * (eta - log_y) + (y - mean), y - mean, -mean, -mean
 
 
 @inlined
 def poisson_terms(eta: float, y: float, log_y: float, _: float) -> Terms:
-    """The zeros stand for a dispersion's terms, so that truncation and inflation treat all counts alike."""
+    """The Poisson's four `Terms`, and zeros for a dispersion's, so that truncation and inflation treat counts alike."""
     value, slope, curve, third = _terms(eta, y, log_y, 0.0)
     return value, slope, curve, third, 0.0, 0.0, 0.0
 

@@ -32,9 +32,15 @@ def _integrals(x: float) -> Terms:
 
 @inlined
 def _antiderivatives(j: float, t: float) -> Terms:
-    """Euler-Maclaurin's, for the four sums of `_rising`."""
+    """Euler-Maclaurin antiderivatives at j of log(1 + jt) and of the first three powers of j/(1 + jt).
+
+    Their differences between two values of j give the sums over the integers between.
+    """
     x = j * t
-    u, logged, integrals = 1.0 / (1.0 + x), math.log1p(x), _integrals(x)
+    u = 1.0 / (1.0 + x)
+    logged = math.log1p(x)
+    integrals = _integrals(x)
+    # w = j/(1 + jt), and its first three derivatives by j.
     w, w1, w2, w3 = j * u, u * u, -2.0 * t * u**3, 6.0 * (t * u * u) ** 2
     return (
         j * (logged - x * integrals[0]) - logged / 2 + t * u / 12 - (t * u) ** 3 / 360,
@@ -56,7 +62,8 @@ def _rising(y: float, t: float) -> Terms:
         product *= 1.0 + j * t
         first, second, third = first + w, second + w * w, third + w * w * w
         if product > 1e100:
-            total, product = total + log(product), 1.0
+            total += log(product)
+            product = 1.0
     total += log(product)
     if y <= _SUMMED:
         return total, first, second, third
@@ -66,7 +73,7 @@ def _rising(y: float, t: float) -> Terms:
 
 @inlined
 def rising_from(a: float, log_a: float, count: float, step: float) -> Terms:
-    """log Π(a + j·step), its three derivatives by log a, and those of the first three by the step."""
+    """The seven `Terms` of log Π(a + j·step) over j below `count`, with derivatives by log a and then by the step."""
     t = step / a
     value, first, second, third = _rising(count, t)
     curve, bend = first - t * second, first - t * (3.0 * second - 2.0 * t * third)
@@ -80,9 +87,11 @@ def _rising_rows(counts: Floats, t: float, out: Floats) -> None:
 
 
 def rising_rows(counts: Floats, t: float) -> Floats:
-    """(2, rows): log Π(1 + jt), and its derivative by t."""
+    """log Π(1 + jt) over j below each of the counts (rows,), and its derivative by t, as (2, rows)."""
     # Counts are mostly small, and a table is faster.
-    tabled = (most := int(counts.max())) < len(counts)
+    most = int(counts.max())
+    tabled = most < len(counts)
     values = np.arange(most + 1.0) if tabled else counts
-    _rising_rows(values, t, out := np.empty((2, len(values))))
+    out = np.empty((2, len(values)))
+    _rising_rows(values, t, out)
     return out.take(counts.astype(np.intp), axis=1) if tabled else out

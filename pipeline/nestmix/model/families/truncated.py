@@ -26,19 +26,20 @@ def _not_zero(log_zero: float) -> float:
 
 @inlined
 def _truncated(counts: Callable[..., Terms], eta: float, y: float, second: float, dispersion: float) -> Terms:
+    """The seven `Terms` of log f(y) − log(1 − f(0)), where `counts` gives those of log f."""
     eta = min(max(eta, -100.0), 200.0)
-    own, zero = counts(eta, y, second, dispersion), counts(eta, 0.0, 0.0, dispersion)
+    plain, zero = counts(eta, y, second, dispersion), counts(eta, 0.0, 0.0, dispersion)
     rest = _not_zero(zero[0])
     odds = exp(zero[0]) / rest if zero[0] > -600.0 else 0.0
-    more = composed(-log(rest), odds, odds / rest, odds / rest * (1.0 + 2.0 * odds), zero)
+    correction = composed(-log(rest), odds, odds / rest, odds / rest * (1.0 + 2.0 * odds), zero)
     return (
-        own[0] + more[0],
-        own[1] + more[1],
-        own[2] + more[2],
-        own[3] + more[3],
-        own[4] + more[4],
-        own[5] + more[5],
-        own[6] + more[6],
+        plain[0] + correction[0],
+        plain[1] + correction[1],
+        plain[2] + correction[2],
+        plain[3] + correction[3],
+        plain[4] + correction[4],
+        plain[5] + correction[5],
+        plain[6] + correction[6],
     )
 
 
@@ -70,7 +71,8 @@ def _constant_sweep(count: int, full: int, buffer: Any) -> None:
 
 
 class Truncated(ZeroModified):
-    support, ends = "a positive whole number", (1.0,)
+    support = "a positive whole number"
+    ends = (1.0,)
 
     def __init__(self, spec: Spec, categories: int = 0) -> None:
         super().__init__(family_of(spec.model_copy(update={"truncated": False})))

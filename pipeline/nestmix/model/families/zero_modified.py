@@ -6,12 +6,15 @@ from nestmix.model.families.poisson import Poisson
 
 
 class ZeroModified(Family):
-    """`variance` is that of the `counts` before the change."""
+    """A count family with its chance of a zero changed. `variance` is that of the `counts` before the change."""
 
     def __init__(self, counts: Family) -> None:
         assert isinstance(counts, Poisson)
-        self.counts, self.link = counts, counts.link
-        self.auxiliary, self.local, self.limit = counts.auxiliary, counts.local, counts.limit
+        self.counts = counts
+        self.link = counts.link
+        self.auxiliary = counts.auxiliary
+        self.local = counts.local
+        self.limit = counts.limit
         self.varies_with = counts.varies_with
 
     def data(self, rows: Observed, auxiliary: Floats) -> tuple[Floats, Floats]:

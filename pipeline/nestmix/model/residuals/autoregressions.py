@@ -22,7 +22,7 @@ UNDERFLOW = (
 
 @dataclass(frozen=True)
 class Autoregressive(Stationary):
-    """The shape has the inverse tanh of the partial autocorrelations, of a process that moves every `step` of time.
+    """An AR(p) process that moves every `step` of time. The shape is the inverse tanh of its partial autocorrelations.
 
     Neighbours are typically `gap` apart, and `least` at the closest. Unless `signed`, every lag is even.
     """
@@ -34,7 +34,7 @@ class Autoregressive(Stationary):
     signed: bool = True
 
     def on_grid(self, divisor: int) -> "Autoregressive":
-        """For lags that are all multiples of `divisor`. Only at order 1 is a process with longer steps the same model.
+        """The process for lags that are all multiples of `divisor`. Only at order 1 can it take longer steps.
 
         An even divisor takes two steps, so that no correlation is negative.
         """
@@ -56,22 +56,28 @@ class Autoregressive(Stationary):
 
     @property
     def _steps(self) -> float:
-        """Those in a typical gap."""
+        """The number of steps in a typical gap."""
         return self.gap / self.step
 
     def correlations(self, shapes: Array, lags: Floats) -> Array:
-        """ρ(k) = Σ φ(j)·ρ(k − j), taken to any lag by squaring the recursion's matrix."""
+        """The autocorrelations (n, lags) for shapes (n, order), from ρ(k) = Σ φ(j)·ρ(k − j).
+
+        Any lag is reached by squaring the recursion's companion matrix.
+        """
         coefficients, first = from_partial(np.tanh(shapes))
         matrix = np.zeros((len(shapes), self.order, self.order), shapes.dtype) + np.eye(self.order, k=-1)
         matrix[:, :, -1] = coefficients[:, ::-1]
-        states, left = np.repeat(first[:, None, :-1], len(lags), axis=1), lags.astype(np.int64) // self.step
+        states = np.repeat(first[:, None, :-1], len(lags), axis=1)
+        left = lags.astype(np.int64) // self.step
         while left.any():
             odd = left % 2 == 1
             states[:, odd] = states[:, odd] @ matrix
-            matrix, left = matrix @ matrix, left // 2
+            matrix = matrix @ matrix
+            left = left // 2
         return states[:, :, 0]
 
     def shown(self, shape: Array) -> Array:
+        """The coefficients φ (order,); at order 1, rho = tanh(shape)^(1/step), the correlation at one unit of time."""
         if self.order > 1:
             return np.asarray(from_partial(np.tanh(shape[None]))[0][0])
         if self._has_vanished(shape.real):
@@ -83,21 +89,23 @@ class Autoregressive(Stationary):
         return np.arctanh(to_partial(shown**self.step))
 
     def unit_free(self, shape: float) -> tuple[float, float]:
-        """At order 1: the correlation at one step, and its slope."""
+        """The correlation at one step, tanh(shape), and its derivative by the shape. For order 1 only."""
         sign = -1 if shape < 0 and not self.signed else 1
         return sign * math.tanh(shape), sign * (1 - math.tanh(shape) ** 2)
 
     def rho_of(self, unit_free: float) -> float:
+        """The correlation at one unit of time, from that at one step."""
         return math.copysign(abs(unit_free) ** (1 / self.step), unit_free)
 
     def start(self, correlations: Floats) -> Floats:
+        """A starting shape from the sample autocorrelations: by Yule-Walker, or an AR(1) if gaps are several steps."""
         if self._steps < 1.5:
             return np.arctanh(yule_walker(correlations, _STRONGEST_START))
         neighbours = correlations[0] if self.signed else max(correlations[0], 0.0)
         return self._shape_with(math.copysign(np.clip(abs(neighbours), _FAINT, _STRONGEST_START), neighbours))
 
     def other_starts(self, psi: Floats) -> list[Floats]:
-        """Where most gaps are several steps, the likelihood is flat around zero and can have a peak on each side."""
+        """Further starts for ψ: with gaps of several steps, the likelihood is flat near 0 and can peak on each side."""
         if self._steps < 1.5 or self._has_unit_root(psi[1:]):
             return super().other_starts(psi)
         if abs(math.tanh(psi[1])) ** self._steps < _FAINT:
@@ -123,7 +131,7 @@ class Autoregressive(Stationary):
         ]
 
     def _shape_with(self, correlation: float) -> Floats:
-        """That of an AR(1) whose typical neighbours are as correlated as this."""
+        """The shape (order,) of an AR(1) whose typical neighbours have this correlation."""
         first = math.copysign(math.atanh(abs(correlation) ** (1 / self._steps)), correlation)
         return np.pad([first], (0, self.order - 1))
 
@@ -131,7 +139,7 @@ class Autoregressive(Stationary):
         return bool((1 - np.abs(np.tanh(shape)) ** self._steps < NEAR).any())
 
     def _has_vanished(self, shape: Floats) -> bool:
-        """With rows one step apart, zero is a value like any other."""
+        """Whether even the closest rows are uncorrelated. Never if they are one step apart: 0 is then ordinary."""
         if self.least == self.step:
             return False
         closest = self.correlations(shape[None], np.arange(1, self.order + 1, dtype=np.float64) * self.least)
@@ -140,9 +148,10 @@ class Autoregressive(Stationary):
 
 @dataclass(frozen=True)
 class Exponential(Stationary):
-    """The shape is the logarithm of the time, in typical `gap`s, over which the correlation falls to 1/e.
+    """Correlations ρ(t) = exp(−t / (gap·e^shape)) in continuous time.
 
-    The closest rows are `least` apart.
+    So the shape is the logarithm of the time, in typical `gap`s, over which the correlation falls to 1/e. The closest
+    rows are `least` apart.
     """
 
     gap: float
@@ -176,11 +185,12 @@ class Exponential(Stationary):
         return self.white()[1:] if shown[0] == 0 else -np.log(-self.gap * np.log(shown))
 
     def unit_free(self, shape: float) -> tuple[float, float]:
-        """A number that rises from 0 to 1 as rho does, and its slope."""
+        """logistic(shape), which rises from 0 to 1 as rho does in any unit of time, and its derivative."""
         value = math.exp(-np.logaddexp(0.0, -shape))
         return value, value * (1 - value)
 
     def rho_of(self, unit_free: float) -> float:
+        """The correlation at one unit of time, exp((1 − 1/u)/gap), for the `unit_free` value u."""
         return 0.0 if unit_free == 0 else math.exp((1 - 1 / unit_free) / self.gap)
 
     def start(self, correlations: Floats) -> Floats:
@@ -195,7 +205,7 @@ class Exponential(Stationary):
         return super().other_starts(psi)
 
     def remarks(self, psi: Floats) -> list[str]:
-        """rho, or its variance, can be lost although neighbouring rows are correlated."""
+        """A note if rho, or its variance, underflows although neighbouring rows are correlated."""
         return [UNDERFLOW] if self._at(psi[1:], 1.0) < 1e-150 and self._at(psi[1:], self.gap) >= NEAR else []
 
     def limits(self, psi: Floats) -> list[str]:
@@ -204,4 +214,5 @@ class Exponential(Stationary):
         return [none] if typical < NEAR else perfect(np.array([typical]))
 
     def _at(self, shape: Floats, lag: float) -> float:
+        """The correlation at one lag."""
         return float(self.correlations(shape, np.array([lag]))[0])

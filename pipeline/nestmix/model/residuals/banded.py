@@ -29,7 +29,7 @@ class Banded(Process):
         below = [
             (row, column) for column in range(size) for row in range(column + 1, min(column + self.order + 1, size))
         ]
-        rows, columns = np.array([*((at, at) for at in range(size)), *below]).T
+        rows, columns = np.array([*((time, time) for time in range(size)), *below]).T
         return rows, columns
 
     @property
@@ -53,6 +53,7 @@ class Banded(Process):
         return list(range(len(self.labels)))
 
     def keys(self, first: Array, second: Array) -> Array:
+        """The flat index of each pair of times in the lower triangle of R."""
         return np.asarray(np.maximum(first, second) * len(self.labels) + np.minimum(first, second))
 
     def values(self, psi: Floats, keys: Floats) -> Floats:
@@ -60,16 +61,22 @@ class Banded(Process):
         return np.asarray((factor @ factor.T).ravel()[keys.astype(np.int64)])
 
     def slopes(self, psi: Floats, keys: Floats) -> Floats:
-        """By the entry (a, b) of L, R gains L's column b in its row a, and likewise in its column a."""
-        (rows, columns), (first, second) = self.cells, np.divmod(keys.astype(np.int64), len(self.labels))
+        """∂R/∂ψ (parameters, keys). By the entry (a, b) of L, R = LL′ gains L's column b in its row and column a."""
+        rows, columns = self.cells
+        first, second = np.divmod(keys.astype(np.int64), len(self.labels))
         by_entry = self._factor(psi).T[columns] * self._stretch(psi)[:, None]
         return np.asarray(
             (rows[:, None] == first) * by_entry[:, second] + (rows[:, None] == second) * by_entry[:, first]
         )
 
     def bend(self, psi: Floats, keys: Floats, gradient: Floats) -> Floats:
-        """2 tr(G·∂L·∂L′), and for a logarithm also its own slope."""
-        (rows, columns), size, stretch = self.cells, len(self.labels), self._stretch(psi)
+        """Σ gradient·∂²R/∂ψ² (parameters, parameters), for a gradient (keys,) by R's cells.
+
+        With G that gradient as a matrix, it is 2 tr(G·∂L·∂L′). A logarithm adds its first derivative on the diagonal.
+        """
+        rows, columns = self.cells
+        size = len(self.labels)
+        stretch = self._stretch(psi)
         matrix = np.bincount(keys.astype(np.int64), gradient, size**2).reshape(size, size)
         bend = (matrix + matrix.T)[np.ix_(rows, rows)] * (columns[:, None] == columns) * np.outer(stretch, stretch)
         return np.asarray(bend + np.diag(self.slopes(psi, keys) @ gradient * (rows == columns)))
@@ -93,13 +100,15 @@ class Banded(Process):
 
     def from_factor(self, factor: Array) -> Floats:
         """ψ for this Cholesky factor of R."""
-        psi, size = factor[self.cells], len(self.labels)
+        psi = factor[self.cells]
+        size = len(self.labels)
         return np.concatenate([np.log(psi[:size]), psi[size:]])
 
     def white(self) -> Floats:
         return np.zeros(self.count)
 
     def dependences(self, psi: Floats, loose: Mask) -> list[str]:
+        """A note for each `loose` time whose share of variance given the earlier times, Lᵢᵢ²/Rᵢᵢ, has vanished."""
         factor = self._factor(psi)
         left = np.diag(factor) ** 2 / (factor**2).sum(axis=1)
         return [
@@ -109,6 +118,7 @@ class Banded(Process):
         ]
 
     def _factor(self, psi: Array) -> Array:
+        """The Cholesky factor L (…, times, times) of R, from ψ (…, parameters)."""
         size = len(self.labels)
         factor = np.zeros((*psi.shape[:-1], size, size), psi.dtype)
         factor[..., *self.cells] = np.concatenate([np.exp(psi[..., :size]), psi[..., size:]], axis=-1)

@@ -6,7 +6,10 @@ from nestmix.arrays import Array, Floats
 
 
 def from_partial(partial: Array) -> tuple[Array, Array]:
-    """For (n, p) at once: the coefficients, and the correlations at lags 0 to p."""
+    """The AR coefficients (n, p) and autocorrelations at lags 0 to p (n, p + 1), from partial autocorrelations (n, p).
+
+    With a the k-th partial autocorrelation, φₖ(j) = φₖ₋₁(j) − a·φₖ₋₁(k − j) and φₖ(k) = a.
+    """
     coefficients, correlations = partial[:, :0], np.ones((len(partial), 1), partial.dtype)
     unexplained = correlations
     for last in partial.T[:, :, None]:
@@ -18,6 +21,7 @@ def from_partial(partial: Array) -> tuple[Array, Array]:
 
 
 def to_partial(coefficients: Floats) -> Floats:
+    """The partial autocorrelations (p,) of an autoregression with these coefficients (p,): the recursion backwards."""
     partial = np.zeros(len(coefficients))
     for lag in reversed(range(len(partial))):
         partial[lag], coefficients = coefficients[-1], coefficients[:-1]

@@ -44,7 +44,9 @@ class Levels:
 
 @dataclass(frozen=True)
 class ResidualPart:
-    """The residuals' covariance is σ²R. So that σ is identified, one log scale, at `pinned`, is held at zero.
+    """The residual structure: one process for each value of `by`, and the layout of their parameters.
+
+    The residuals' covariance is σ²R. So that σ is identified, one log scale, at `pinned`, is held at zero.
 
     The other parameters are *free*, and `start` is theirs. `times` is given where times are levels and not numbers.
     `unidentified` names the estimates, of the random effects too, that the design cannot tell apart.
@@ -77,17 +79,17 @@ class ResidualPart:
 
     @property
     def shape(self) -> Hashable:
-        """Samples can be fitted together if their structures agree in this."""
-        return self.pinned, self.unidentified, tuple((item.count, item.reach) for item in self.processes)
+        """A key that is equal for the structures of samples that can be fitted together."""
+        return self.pinned, self.unidentified, tuple((process.count, process.reach) for process in self.processes)
 
     def places(self, value: int) -> tuple[Ints, Ints]:
         """Which parameters of one process are free, and where those lie among all the free ones."""
-        own = np.arange(self._ends[value], self._ends[value + 1])
-        free = own[own != self.pinned]
-        return free - own[0], free - (free > self.pinned)
+        positions = np.arange(self._ends[value], self._ends[value + 1])
+        free = positions[positions != self.pinned]
+        return free - positions[0], free - (free > self.pinned)
 
     def split(self, free: Array) -> list[Array]:
-        """ψ of each process, after any leading axes."""
+        """ψ of each process, from the free parameters (…, count) with the pinned zero put back."""
         held = np.zeros((*free.shape[:-1], 1))
         psi = np.concatenate([free[..., : self.pinned], held, free[..., self.pinned :]], axis=-1)
         return [psi[..., start:stop] for start, stop in pairwise(self._ends.tolist())]
@@ -99,32 +101,36 @@ class ResidualPart:
         return np.delete(np.concatenate(scaled), self.pinned), log_sigma
 
     def white(self) -> Floats:
+        """The free parameters for R = I."""
         return self.relative([process.white() for process in self.processes])[0]
 
     def generic(self) -> Floats:
+        """The free parameters at a well-conditioned point where each moves R, if it does anywhere."""
         return self.relative([process.generic() for process in self.processes])[0]
 
     def other_starts(self, free: Floats) -> list[Floats]:
         """The free parameters, with one process at a time moved to one of its `other_starts`."""
         psis = self.split(free)
         return [
-            self.relative([*psis[:value], other, *psis[value + 1 :]])[0]
+            self.relative([*psis[:value], restart, *psis[value + 1 :]])[0]
             for value, process in enumerate(self.processes)
-            for other in process.other_starts(psis[value])
+            for restart in process.other_starts(psis[value])
         ]
 
     def report(self, free: Array, log_sigma: Array | float) -> Array:
-        pairs, log_factor = zip(self.processes, self.split(free), strict=True), np.expand_dims(log_sigma, -1)
+        """The estimates (…, names) that describe σ²R, from the free parameters (…, count) and log σ (…,)."""
+        pairs = zip(self.processes, self.split(free), strict=True)
+        log_factor = np.expand_dims(log_sigma, -1)
         return np.concatenate([process.report(process.rescaled(psi, log_factor)) for process, psi in pairs], axis=-1)
 
     @np.errstate(all="ignore")
     def from_estimates(self, reported: Floats) -> list[Floats]:
         """ψ of each process, in the estimates' units; NaN where they are not valid."""
         pairs = zip(self.processes, np.split(reported, self._ends[1:-1]), strict=True)
-        return [process.internal(own) for process, own in pairs]
+        return [process.internal(estimates) for process, estimates in pairs]
 
     def variances(self, free: Floats) -> Floats:
-        """Those in R, by the value of `by` and then by time."""
+        """The variances in R, as (values of `by`, times). A stationary process has one for all times."""
         pairs = zip(self.processes, self.split(free), strict=True)
         return np.array([process.report(psi)[process.scales] for process, psi in pairs])
 
@@ -137,9 +143,11 @@ class ResidualPart:
         loose = np.ones(self.count, bool) if errors is None else ~(errors < _LOOSE)
         # If the pinned scale vanishes, the others rise without bound.
         loose_by_value = np.split(np.insert(loose, self.pinned, loose.any()), self._ends[1:-1])
-        variances, limits = self.variances(free), []
+        variances = self.variances(free)
+        limits = []
         for value, (process, psi) in enumerate(zip(self.processes, self.split(free), strict=True)):
-            suffix, loose_scales = self.suffixes[value], loose_by_value[value][process.scales]
+            suffix = self.suffixes[value]
+            loose_scales = loose_by_value[value][process.scales]
             vanished = loose_scales & (variances[value] < _VANISHED * variances.max())
             limits += [f"{process.names[scale]}{suffix} is all but zero" for scale in np.flatnonzero(vanished)]
             edges = process.limits(psi) + process.dependences(psi, loose_scales)
@@ -159,12 +167,12 @@ class ResidualPart:
         def built(kind: type[Any], fields: Mapping[str, Any] | None) -> Any:
             if fields is None:
                 return None
-            return kind(**{key: tuple(own) if isinstance(own, list) else own for key, own in fields.items()})
+            return kind(**{key: tuple(value) if isinstance(value, list) else value for key, value in fields.items()})
 
-        processes = tuple(built(_KINDS[content["structure"]], own) for own in content["processes"])
+        processes = tuple(built(_KINDS[content["structure"]], saved) for saved in content["processes"])
         return cls(content["structure"], processes, built(Levels, content["by"]), built(Levels, content["times"]))
 
 
 def is_variance(name: str) -> bool:
-    """Of the estimates of kind `residual`, the others are covariances, correlations and coefficients."""
+    """Whether an estimate of kind `residual` is a variance, not a covariance, a correlation or a coefficient."""
     return name.startswith("var(")

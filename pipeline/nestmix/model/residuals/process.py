@@ -6,17 +6,17 @@ from nestmix.arrays import Array, Floats, Mask
 
 
 class Process(ABC):
-    """R between two rows depends only on a *key* of their times: the lag, or the cell of a matrix."""
+    """A residual covariance R(ψ) within a series. Its entries depend only on a *key* of two times: a lag, or a cell."""
 
     @property
     def memory(self) -> int:
-        """Given this many consecutive times, the past says no more about the future. 0 where no number will do."""
+        """The Markov order: given so many consecutive times, the past says no more about the future. 0 if none."""
         return 0
 
     @property
     @abstractmethod
     def reach(self) -> float:
-        """Rows that are further apart in time are independent."""
+        """The greatest distance in time at which rows can be correlated."""
 
     @property
     @abstractmethod
@@ -33,7 +33,8 @@ class Process(ABC):
         return len(self.names)
 
     @abstractmethod
-    def keys(self, first: Floats, second: Floats) -> Floats: ...
+    def keys(self, first: Floats, second: Floats) -> Floats:
+        """The key of each pair of times. The two arrays broadcast against each other."""
 
     @abstractmethod
     def values(self, psi: Floats, keys: Floats) -> Floats:
@@ -45,7 +46,7 @@ class Process(ABC):
 
     @abstractmethod
     def bend(self, psi: Floats, keys: Floats, gradient: Floats) -> Floats:
-        """Σ gradient·∂²R/∂ψ² over the keys."""
+        """The Hessian's term Σ gradient·∂²R/∂ψ² (parameters, parameters), for a gradient (keys,) by R."""
 
     @abstractmethod
     def rescaled(self, psi: Array, log_factor: Array | float) -> Array:
@@ -84,7 +85,7 @@ class Process(ABC):
         return []
 
     def matrix(self, psi: Floats, times: Floats) -> Floats:
-        """R of one series."""
+        """R (n, n) of one series with these times (n,)."""
         return self.values(psi, self.keys(times[:, None], times).ravel()).reshape(len(times), len(times))
 
 

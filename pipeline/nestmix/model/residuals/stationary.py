@@ -16,20 +16,23 @@ _MOST_TIMES_CHECKED = 500
 
 
 class Stationary(Process):
+    """R(lag) = s²·ρ(lag), where ψ is log s and then the `shape` of the autocorrelations ρ."""
+
     @property
     @abstractmethod
     def shape_names(self) -> list[str]: ...
 
     @abstractmethod
     def correlations(self, shapes: Array, lags: Floats) -> Array:
-        """(n, lags) for n shapes at once, which may be complex."""
+        """The autocorrelations ρ (n, lags) for shapes (n, parameters), which may be complex."""
 
     @abstractmethod
     def shown(self, shape: Array) -> Array:
         """The shape as it is reported."""
 
     @abstractmethod
-    def shape_of(self, shown: Floats) -> Floats: ...
+    def shape_of(self, shown: Floats) -> Floats:
+        """The shape for these reported values: the inverse of `shown`."""
 
     @abstractmethod
     def start(self, correlations: Floats) -> Floats:
@@ -50,22 +53,25 @@ class Stationary(Process):
         return np.asarray(np.exp(2 * psi[0]) * self.correlations(psi[None, 1:], keys)[0])
 
     def slopes(self, psi: Floats, keys: Floats) -> Floats:
+        """∂R/∂ψ (parameters, lags) for R = s²ρ: 2R by log s, and then s²·∂ρ/∂shape."""
         return np.vstack([2 * self.values(psi, keys), np.exp(2 * psi[0]) * self._shape_slopes(psi[1:], keys)])
 
     def bend(self, psi: Floats, keys: Floats, gradient: Floats) -> Floats:
+        """Σ gradient·∂²R/∂ψ² (parameters, parameters) for R = s²ρ, with the lags as keys and a gradient (lags,)."""
         bend = np.zeros((len(psi),) * 2)
         bend[0] = bend[:, 0] = 2 * self.slopes(psi, keys) @ gradient
         bend[1:, 1:] = np.exp(2 * psi[0]) * self._shape_bend(psi[1:], keys, gradient)
         return bend
 
     def _shape_slopes(self, shape: Floats, lags: Floats) -> Floats:
+        """∂ρ/∂shape (shape, lags), by the complex step."""
         return np.asarray(self.correlations(shape + 1j * _COMPLEX_STEP * np.eye(len(shape)), lags).imag / _COMPLEX_STEP)
 
     def _shape_bend(self, shape: Floats, lags: Floats, gradient: Floats) -> Floats:
-        """It needs no data, so differences of the exact slopes cost nothing."""
+        """Σ gradient·∂²ρ/∂shape² (shape, shape), by central differences of the exact first derivatives."""
         steps = _REAL_STEP * np.eye(len(shape))
-        changes = [self._shape_slopes(shape + own, lags) - self._shape_slopes(shape - own, lags) for own in steps]
-        bend = np.array([own @ gradient for own in changes]).reshape(steps.shape) / (2 * _REAL_STEP)
+        changes = [self._shape_slopes(shape + step, lags) - self._shape_slopes(shape - step, lags) for step in steps]
+        bend = np.array([change @ gradient for change in changes]).reshape(steps.shape) / (2 * _REAL_STEP)
         return np.asarray((bend + bend.T) / 2)
 
     def rescaled(self, psi: Array, log_factor: Array | float) -> Array:
@@ -85,6 +91,7 @@ class Stationary(Process):
         return np.concatenate([[0.0], self.start(np.cumprod(np.full(self.count - 1, 0.3)))])
 
     def other_starts(self, psi: Floats) -> list[Floats]:
+        """If the correlations are at a limit, one further start: generic correlations, with the same scale."""
         return [self.generic() + psi * (np.arange(self.count) == 0)] if self.limits(psi) else []
 
 
@@ -129,6 +136,7 @@ class Exchangeable(Stationary):
         return np.where(lags == 0, 1.0, self.shown(shapes))
 
     def shown(self, shape: Array) -> Array:
+        """The correlation ρ = (r − 1)/(r − 1 + longest), where r = e^shape is the ratio of the eigenvalues."""
         return np.asarray(np.expm1(shape) / (np.expm1(shape) + self.longest))
 
     def shape_of(self, shown: Floats) -> Floats:
@@ -145,8 +153,10 @@ class Exchangeable(Stationary):
         return super().internal(reported / [1.0, reported[0]])
 
     def limits(self, psi: Floats) -> list[str]:
-        least = f"the residuals' correlation is at its least, −1/{self.longest - 1}"
-        return [least] * bool(np.exp(psi[1]) < NEAR) + perfect(self.shown(psi[1:]).clip(0))
+        limits = perfect(self.shown(psi[1:]).clip(0))
+        if np.exp(psi[1]) < NEAR:
+            limits.insert(0, f"the residuals' correlation is at its least, −1/{self.longest - 1}")
+        return limits
 
 
 @dataclass(frozen=True)
@@ -164,7 +174,7 @@ class MovingAverage(Stationary):
         return numbered("theta", self.order)
 
     def correlations(self, shapes: Array, lags: Floats) -> Array:
-        """ρ(k) ∝ Σ θ(j)·θ(j + k), with θ(0) = 1."""
+        """The autocorrelations (n, lags) for shapes (n, order): ρ(k) ∝ Σ θ(j)·θ(j + k), with θ(0) = 1."""
         theta = np.hstack([np.ones((len(shapes), 1)), -from_partial(np.tanh(shapes))[0]])
         sums = np.array([(theta[:, k:] * theta[:, : self.order + 1 - k]).sum(axis=1) for k in range(self.order + 1)]).T
         return _at_lags(sums[:, 1:] / sums[:, :1], lags)
@@ -176,7 +186,10 @@ class MovingAverage(Stationary):
         return np.arctanh(to_partial(-shown))
 
     def start(self, correlations: Floats) -> Floats:
-        """The innovations algorithm: far down, a row of R's Cholesky factor is the moving average."""
+        """A starting shape from the autocorrelations (order,), by the innovations algorithm.
+
+        Far down, a row of R's Cholesky factor holds the moving average's coefficients.
+        """
         correlations = correlations * shrinkage(_least_spectrum(correlations), 0.1)
         row = np.linalg.cholesky(_toeplitz(correlations, 20 + 4 * self.order))[-1, ::-1]
         partial = to_partial(-row[1 : self.order + 1] / row[0])
@@ -184,10 +197,9 @@ class MovingAverage(Stationary):
 
     def limits(self, psi: Floats) -> list[str]:
         # The likelihood is symmetric about this edge, and so flat there that a search ends further from it.
-        edge = (1 - np.abs(np.tanh(psi[1:])) < 10 * NEAR).any()
-        return ["the moving average has a unit root: the residuals are more correlated than its order allows"] * bool(
-            edge
-        )
+        if (1 - np.abs(np.tanh(psi[1:])) < 10 * NEAR).any():
+            return ["the moving average has a unit root: the residuals are more correlated than its order allows"]
+        return []
 
 
 @dataclass(frozen=True)
@@ -221,6 +233,7 @@ class Toeplitz(Stationary):
         return np.where(np.abs(shown) < 1, shown, np.nan)
 
     def start(self, correlations: Floats) -> Floats:
+        """The autocorrelations (order,), shrunk until the longest series has a positive definite matrix."""
         if self.span > _MOST_TIMES_CHECKED:
             return correlations * shrinkage(_least_spectrum(correlations), 0.1)
         return correlations * shrinkage(np.linalg.eigvalsh(_toeplitz(correlations, self.span))[0], 0.02)
@@ -228,7 +241,7 @@ class Toeplitz(Stationary):
     def limits(self, psi: Floats) -> list[str]:
         times = np.arange(min(self.span, _MOST_TIMES_CHECKED), dtype=np.float64)
         singular = np.linalg.eigvalsh(self.matrix(self.rescaled(psi, -psi[0]), times))[0] < NEAR
-        return ["the correlations give no positive definite matrix over a whole run of times"] * bool(singular)
+        return ["the correlations give no positive definite matrix over a whole run of times"] if singular else []
 
 
 def numbered(name: str, count: int) -> list[str]:
@@ -236,20 +249,24 @@ def numbered(name: str, count: int) -> list[str]:
 
 
 def perfect(correlations: Floats) -> list[str]:
-    return ["the residuals are all but perfectly correlated"] * bool((1 - np.abs(correlations) < NEAR).any())
+    """A note if any correlation is all but ±1."""
+    if (1 - np.abs(correlations) < NEAR).any():
+        return ["the residuals are all but perfectly correlated"]
+    return []
 
 
 def _at_lags(correlations: Array, lags: Floats) -> Array:
-    """From those at the lags 1, 2, …, beyond which they are zero."""
+    """ρ (n, lags) at these lags, from ρ (n, p) at the lags 1 to p. It is 1 at lag 0, and 0 beyond p."""
     table = np.pad(correlations, ((0, 0), (1, 1)), constant_values=(1, 0))
     return table[:, np.minimum(lags, table.shape[1] - 1).astype(np.int64)]
 
 
 def _toeplitz(correlations: Floats, size: int) -> Floats:
+    """The correlation matrix (size, size) of consecutive times, from ρ (p,) at the lags 1 to p."""
     times = np.arange(size, dtype=np.float64)
     return np.asarray(_at_lags(correlations[None], np.abs(times[:, None] - times))[0])
 
 
 def _least_spectrum(correlations: Floats) -> float:
-    """The least eigenvalue that a series of any length can have."""
+    """The minimum over ω of 1 + 2 Σ ρ(k)·cos kω: the least eigenvalue that a series of any length can have."""
     return float(1 + 2 * np.fft.rfft(np.append(0.0, correlations), 64 * len(correlations)).real.min())

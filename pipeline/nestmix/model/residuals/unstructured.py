@@ -21,20 +21,31 @@ class Unstructured(Banded):
     reference: tuple[float, ...]
 
     def slopes(self, psi: Floats, keys: Floats) -> Floats:
-        """By Φ's entry (a, b), R gains U's column a times row b of W·D·U′, and the transpose of that."""
-        (rows, columns), (first, second) = self.cells, np.divmod(keys.astype(np.int64), len(self.labels))
-        size, w = len(self.labels), self._w(psi)
+        """∂R/∂ψ (parameters, keys), for R = U·D·U′ with U = U₀·W and W = (I − Φ)⁻¹.
+
+        By Φ's entry (a, b), R gains U's column a times row b of W·D·U′, and the transpose of that.
+        """
+        rows, columns = self.cells
+        first, second = np.divmod(keys.astype(np.int64), len(self.labels))
+        size = len(self.labels)
+        w = self._w(psi)
         u = self._u0 @ w
         du = (u * np.exp(2 * psi[:size])).T
-        left, right = u.T[rows], np.vstack([du, (w @ du)[columns[size:]]]) * self._units[:, None]
+        left = u.T[rows]
+        right = np.vstack([du, (w @ du)[columns[size:]]]) * self._units[:, None]
         return np.asarray(left[:, first] * right[:, second] + left[:, second] * right[:, first])
 
     def bend(self, psi: Floats, keys: Floats, gradient: Floats) -> Floats:
-        """The Hessian of tr(G·R), from ∂W = W·∂Φ·W."""
-        size, w = len(self.labels), self._w(psi)
+        """The Hessian of tr(G·R) in ψ (parameters, parameters), where G is the gradient (keys,) as a matrix.
+
+        R = U·D·U′ with U = U₀·W, and ∂W = W·∂Φ·W.
+        """
+        size = len(self.labels)
+        w = self._w(psi)
         later, earlier = (index[size:] for index in self.cells)
         g = np.bincount(keys.astype(np.int64), gradient, size**2).reshape(size, size)
-        u, d = self._u0 @ w, np.exp(2 * psi[:size])
+        u = self._u0 @ w
+        d = np.exp(2 * psi[:size])
         ugu = u.T @ (g + g.T) @ u
         crossed = (ugu * d @ w.T)[np.ix_(later, earlier)] * w[np.ix_(earlier, later)]
         coefficients = crossed + crossed.T + ugu[np.ix_(later, later)] * (w * d @ w.T)[np.ix_(earlier, earlier)]
@@ -47,6 +58,7 @@ class Unstructured(Banded):
         return np.concatenate([psi[..., :size] + log_factor, psi[..., size:]], axis=-1)
 
     def from_factor(self, factor: Array) -> Floats:
+        """ψ for the Cholesky factor L (times, times) of R: √D is L's diagonal, and Φ = I − (L/√D)⁻¹·U₀."""
         roots = np.diag(factor)
         coefficients = -(_inverse(factor / roots) @ self._u0)[self.cells] / self._units
         return np.concatenate([np.log(roots), coefficients[len(roots) :]])
@@ -55,9 +67,11 @@ class Unstructured(Banded):
         return self.from_factor(np.eye(len(self.labels)))
 
     def _factor(self, psi: Array) -> Array:
+        """The Cholesky factor U₀·W·√D (…, times, times) of R."""
         return np.asarray(self._u0 @ self._w(psi) * np.exp(psi[..., None, : len(self.labels)]))
 
     def _w(self, psi: Array) -> Array:
+        """W = (I − Φ)⁻¹ (…, times, times), from ψ (…, parameters)."""
         size = len(self.labels)
         contrasts = np.zeros((*psi.shape[:-1], size, size), psi.dtype)
         contrasts[..., *self.cells] = np.where(np.arange(self.count) < size, 1.0, -psi * self._units)
@@ -65,6 +79,7 @@ class Unstructured(Banded):
 
     @cached_property
     def _u0(self) -> Floats:
+        """U₀ (times, times): the reference factor, scaled to a unit diagonal."""
         factor = np.zeros((len(self.labels),) * 2)
         factor[self.cells] = self.reference
         return np.asarray(factor / np.diag(factor))
@@ -72,10 +87,11 @@ class Unstructured(Banded):
     @cached_property
     def _units(self) -> Floats:
         """∂Φ/∂ψ, which makes ψ the coefficients of standardized innovations; 1 for the logarithms."""
-        roots, (rows, columns) = np.array(self.reference), self.cells
+        rows, columns = self.cells
+        roots = np.array(self.reference)
         return np.asarray(roots[rows] / roots[columns])
 
 
 def _inverse(lower: Array) -> Array:
-    """The transpose is upper triangular, so it is inverted without pivoting."""
+    """The inverse of lower triangular matrices, by way of the transpose, which needs no pivoting."""
     return np.linalg.inv(lower.mT).mT
