@@ -46,6 +46,8 @@ class _Numbered:
 
 
 class Resampled(Scheme):
+    """The cluster bootstrap or jackknife. Clusters are numbered from 0, stratum after stratum."""
+
     def __init__(
         self, executor: Executor, spec: Replicates, shards: Parts[Shard], model: Model, design: SurveyDesign | None
     ) -> None:
@@ -58,31 +60,17 @@ class Resampled(Scheme):
         sizes = np.array([design[stratum].clusters if design else by_stratum[stratum] for stratum in strata])
         notes = empty_cluster_notes(design, by_stratum) if design else []
         self._starts = offsets_of(sizes)
-        if (sizes == 1).all() or sum(by_stratum.values()) < 2:
-            raise DataError("Resampling needs at least two clusters" + (" in some stratum." if spec.strata else "."))
-        if (sizes == 1).any() and spec.single_cluster is None:
-            raise DataError(
-                f"{(sizes == 1).sum():,} stratum/strata of '{spec.strata}' hold a single cluster, "
-                "which cannot be resampled. "
-                "Merge them, or set 'replicates.single_cluster: certainty' to keep them in every replicate."
-            )
-        reached, firsts = dict(zip(strata, self._starts.tolist(), strict=False)), []
-        for own in counts:
-            firsts.append({stratum: reached[stratum] for stratum in own})
-            reached |= {stratum: reached[stratum] + count for stratum, count in own.items()}
+        _check_enough_clusters(spec, sizes, sum(by_stratum.values()))
+        firsts = _first_numbers(counts, dict(zip(strata, self._starts.tolist(), strict=False)))
         answers = executor.shuffle(_answer, zipped(buckets, spread(firsts)), len(shards))
         self._numbered = executor.persist(_number, zipped(shards, answers), model)
-        df, clusters = int(sizes.sum()) - len(sizes), np.repeat(sizes, sizes) if spec.method == "jackknife" else None
-        if clusters is None:
-            self.formula = replace(formula_for(spec, spec.count or 0, df=df), notes=notes)
-            return
-        if len(clusters) > _MOST_JACKKNIFE:
-            raise DataError(
-                f"The jackknife would need {len(clusters):,} fits; the limit is {_MOST_JACKKNIFE:,}. Use the bootstrap."
-            )
-        self._deleted = np.flatnonzero(clusters > 1)
-        rscales = (1 - 1 / clusters[self._deleted]).tolist()
-        self.formula = replace(formula_for(spec, len(self._deleted), rscales, df), notes=notes)
+        df = int(sizes.sum()) - len(sizes)
+        if spec.method == "jackknife":
+            self._deleted, rscales = _deletions(sizes)
+            formula = formula_for(spec, len(self._deleted), rscales, df)
+        else:
+            formula = formula_for(spec, spec.count or 0, df=df)
+        self.formula = replace(formula, notes=notes)
 
     def attachments(self, replicates: Sequence[int]) -> Parts[Attached]:
         stratified = self._spec.strata is not None
@@ -92,7 +80,42 @@ class Resampled(Scheme):
         return lazy(_bootstrap, self._numbered, replicates, self._starts, stratified, self._spec.seed)
 
 
+def _check_enough_clusters(spec: Replicates, sizes: Ints, present: int) -> None:
+    """`sizes` has each stratum's number of clusters, and `present` counts the clusters that have rows in the fit."""
+    if (sizes == 1).all() or present < 2:
+        raise DataError("Resampling needs at least two clusters" + (" in some stratum." if spec.strata else "."))
+    if (sizes == 1).any() and spec.single_cluster is None:
+        raise DataError(
+            f"{(sizes == 1).sum():,} stratum/strata of '{spec.strata}' hold a single cluster, "
+            "which cannot be resampled. "
+            "Merge them, or set 'replicates.single_cluster: certainty' to keep them in every replicate."
+        )
+
+
+def _first_numbers(counts: list[dict[int, int]], starts: dict[int, int]) -> list[dict[int, int]]:
+    """The number of each bucket's first cluster in each stratum, from the buckets' counts and the strata's starts."""
+    reached = dict(starts)
+    firsts = []
+    for in_bucket in counts:
+        firsts.append({stratum: reached[stratum] for stratum in in_bucket})
+        reached |= {stratum: reached[stratum] + count for stratum, count in in_bucket.items()}
+    return firsts
+
+
+def _deletions(sizes: Ints) -> tuple[Ints, list[float]]:
+    """The cluster that each jackknife replicate deletes, and its rscale (n − 1)/n in a stratum of n > 1 clusters."""
+    stratum_sizes = np.repeat(sizes, sizes)
+    if len(stratum_sizes) > _MOST_JACKKNIFE:
+        raise DataError(
+            f"The jackknife would need {len(stratum_sizes):,} fits; the limit is {_MOST_JACKKNIFE:,}. "
+            "Use the bootstrap."
+        )
+    deleted = np.flatnonzero(stratum_sizes > 1)
+    return deleted, (1 - 1 / stratum_sizes[deleted]).tolist()
+
+
 def _ask(shard: Shard, spec: Replicates, top: Level, buckets: int) -> list[_Asked]:
+    """Deal a shard's top-level groups out to the buckets that will number their clusters."""
     strata = hash_of_groups(shard, top, spec.strata, "stratum")
     if spec.cluster:
         clusters = hash_of_groups(shard, top, spec.cluster, "cluster")
@@ -106,7 +129,8 @@ def _ask(shard: Shard, spec: Replicates, top: Level, buckets: int) -> list[_Aske
 
 def _distinct(asked: list[_Asked]) -> tuple[Hashes, Ints]:
     """The stratum of each distinct cluster in order, and each asked group's position among them."""
-    strata, clusters = np.concatenate([own.strata for own in asked]), np.concatenate([own.clusters for own in asked])
+    strata = np.concatenate([request.strata for request in asked])
+    clusters = np.concatenate([request.clusters for request in asked])
     order = np.lexsort((clusters, strata))
     new = np.ones(len(order), bool)
     new[1:] = (np.diff(strata[order]) != 0) | (np.diff(clusters[order]) != 0)
@@ -116,52 +140,60 @@ def _distinct(asked: list[_Asked]) -> tuple[Hashes, Ints]:
 
 
 def _count(asked: list[_Asked]) -> dict[int, int]:
+    """The number of distinct clusters in one bucket, by stratum."""
     strata, counts = np.unique(_distinct(asked)[0], return_counts=True)
     return dict(zip(strata.tolist(), counts.tolist(), strict=True))
 
 
 def _answer(pair: tuple[list[_Asked], dict[int, int]]) -> list[tuple[Ints, Ints]]:
+    """Number one bucket's clusters, and give each shard its groups with their clusters' numbers."""
     asked, firsts = pair
     strata, positions = _distinct(asked)
     names, begins, counts = np.unique(strata, return_index=True, return_counts=True)
-    numbers = np.arange(len(strata)) + np.repeat(
-        np.array([firsts[name] for name in names.tolist()], np.int64) - begins, counts
-    )
-    answers = np.split(numbers[positions], np.cumsum([len(own.groups) for own in asked])[:-1])
-    return [(own.groups, answer) for own, answer in zip(asked, answers, strict=True)]
+    offsets = np.array([firsts[name] for name in names.tolist()], np.int64) - begins
+    numbers = np.arange(len(strata)) + np.repeat(offsets, counts)
+    answers = np.split(numbers[positions], np.cumsum([len(request.groups) for request in asked])[:-1])
+    return [(request.groups, answer) for request, answer in zip(asked, answers, strict=True)]
 
 
 def _number(pair: tuple[Shard, list[tuple[Ints, Ints]]], model: Model) -> _Numbered:
+    """Put the buckets' answers in the order of the shard's top-level groups, beside their full-sample weights."""
     shard, answers = pair
     numbers = np.empty(shard.tree.count(0), np.int64)
-    for groups, own in answers:
-        numbers[groups] = own
+    for groups, cluster_numbers in answers:
+        numbers[groups] = cluster_numbers
     return _Numbered(
         numbers, final_weights(shard.table, shard.tree, model.structure, model.spec.weights).at(0, shard.tree)
     )
 
 
 def _bootstrap(groups: _Numbered, replicates: Sequence[int], starts: Ints, stratified: bool, seed: int) -> Attached:
-    """Rao and Wu's rule in strata: n − 1 draws from n clusters, each weighing n/(n − 1)."""
+    """The top-level groups' weights (replicates, groups): the full sample's, times how often the cluster is drawn.
+
+    In strata, Rao and Wu's rule applies: n − 1 draws from n clusters, each weighing n/(n − 1).
+    """
     sizes = np.diff(starts)
     drawn = offsets_of(sizes - stratified)
-    own = sizes[np.searchsorted(starts, groups.numbers, side="right") - 1]
-    by_replicate = np.zeros((len(replicates), len(own)))
+    stratum_size = sizes[np.searchsorted(starts, groups.numbers, side="right") - 1]
+    by_replicate = np.zeros((len(replicates), len(stratum_size)))
     for times, replicate in zip(by_replicate, replicates, strict=True):
         for first in range(0, drawn[-1], _DRAWS_AT_ONCE):
             index = np.arange(first, min(first + _DRAWS_AT_ONCE, drawn[-1]))
             stratum = np.searchsorted(drawn, index, side="right") - 1
-            picked = np.sort(
-                starts[stratum] + (draws(index.view(np.uint64), seed, replicate) * sizes[stratum]).astype(np.int64)
-            )
+            uniform = draws(index.view(np.uint64), seed, replicate)
+            picked = np.sort(starts[stratum] + (uniform * sizes[stratum]).astype(np.int64))
             times += np.searchsorted(picked, groups.numbers, side="right") - np.searchsorted(picked, groups.numbers)
-    return {0: groups.weights * np.where(own > 1, by_replicate * own / np.maximum(own - stratified, 1), 1.0)}
+    factors = np.where(stratum_size > 1, by_replicate * stratum_size / np.maximum(stratum_size - stratified, 1), 1.0)
+    return {0: groups.weights * factors}
 
 
 def _jackknife(groups: _Numbered, deleted: Ints, starts: Ints, stratified: bool) -> Attached:
-    """In strata, the rest of the deleted cluster's stratum makes up its weight."""
+    """The top-level groups' weights (replicates, groups), with one cluster deleted in each replicate.
+
+    In strata, the rest of that cluster's stratum makes up its weight by the factor n/(n − 1).
+    """
     strata = np.searchsorted(starts, deleted, side="right")[:, None]
     low, high = starts[strata - 1], starts[strata]
-    beside = stratified & (groups.numbers >= low) & (groups.numbers < high)
-    factors = np.where(beside, (high - low) / (high - low - 1), 1.0) * (groups.numbers != deleted[:, None])
+    same_stratum = stratified & (groups.numbers >= low) & (groups.numbers < high)
+    factors = np.where(same_stratum, (high - low) / (high - low - 1), 1.0) * (groups.numbers != deleted[:, None])
     return {0: groups.weights * factors}

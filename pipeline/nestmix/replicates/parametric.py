@@ -25,7 +25,8 @@ from nestmix.spec.schema import Replicates
 
 class Parametric(Scheme):
     def __init__(self, executor: Executor, spec: Replicates, shards: Parts[Shard]) -> None:
-        self._seed, self._identities = spec.seed or 0, executor.persist(_identify, shards)
+        self._seed = spec.seed or 0
+        self._identities = executor.persist(_identify, shards)
         self.formula = formula_for(spec, spec.count or 0)
 
     def attachments(self, replicates: Sequence[int]) -> Parts[Attached]:
@@ -48,20 +49,20 @@ def _varying(seed: int, replicates: Sequence[int], vector: Floats) -> Varying:
 def _simulated(
     replicates: Sequence[int], vector: Floats, seed: int, model: Model, chunk: Shard, rows: Rows
 ) -> Variation:
-    """In internal units, as the rows have their response."""
+    """Draw the responses (replicates, rows) of one chunk from the model at `vector`, in internal units."""
     parameters, tree = model.parameters, chunk.tree
     gamma, theta, auxiliary = parameters.split(vector)
-    factors, reported = parameters.random.factors(theta), parameters.family.report(auxiliary)
-    scale, identities = np.exp(auxiliary[0]) if parameters.relative else 1.0, chunk.attached[tree.depth]
+    factors = parameters.random.factors(theta)
+    reported = parameters.family.report(auxiliary)
+    scale = np.exp(auxiliary[0]) if parameters.relative else 1.0
+    identities = chunk.attached[tree.depth]
     if model.spec.weight_kind == "precision":
         rows = replace(rows, trials=rows.weights.total(tree))
     residuals = _residual_draws(model, chunk, theta, identities)
     fixed = rows.offset + rows.x.times(model.mixing.to_working(gamma))
     numbers = np.array(replicates)[:, None]
-    responses, random_parts = (
-        np.empty((len(replicates), len(fixed))),
-        _random_parts(model, chunk, rows, factors, seed, numbers),
-    )
+    responses = np.empty((len(replicates), len(fixed)))
+    random_parts = _random_parts(model, chunk, rows, factors, seed, numbers)
     for y, uniform, random_part in zip(responses, draws(identities, seed, numbers), random_parts, strict=True):
         eta = fixed + scale * random_part
         if residuals:
@@ -72,7 +73,7 @@ def _simulated(
 
 
 def _residual_draws(model: Model, chunk: Shard, theta: Floats, identities: Hashes) -> Callable[[Floats], Floats] | None:
-    """Under a residual structure, what turns independent normal draws into ones with the covariance R."""
+    """The function that turns independent normal draws into ones with the covariance R; None without a structure."""
     random = model.parameters.random
     if not random.residual:
         return None
@@ -85,30 +86,33 @@ def _residual_draws(model: Model, chunk: Shard, theta: Floats, identities: Hashe
 
 
 def _normal(keys: Hashes, count: int, seed: int, replicates: Ints, *stream: int) -> Floats:
-    """(replicates, count, keys)"""
+    """Standard normal draws (replicates, count, keys), `count` for each key."""
     return apply_link("probit", draws(keys, seed, replicates[:, None], *stream, np.arange(count)[:, None]))
 
 
 def _random_parts(
     model: Model, chunk: Shard, rows: Rows, factors: Factors, seed: int, replicates: Ints
 ) -> Iterator[Floats]:
-    """Each replicate's Zu, for a column of their numbers."""
-    structure, tree, crossed_keys = model.structure.as_declared(), rows.tree, model.crossed_keys
+    """Yield Zu (rows,) for each replicate, with new effects u = Λv. `replicates` is a column of their numbers."""
+    structure = model.structure.as_declared()
+    tree = rows.tree
+    crossed_keys = model.crossed_keys
     if model.structure.split:
         # The draws must not depend on whether a level is split.
-        z, crossed_keys = np.vstack([rows.crossed.values, rows.z]), ()
+        z = np.vstack([rows.crossed.values, rows.z])
+        crossed_keys = ()
         rows = replace(rows, z=z, crossed=SparseRows.empty(len(rows.y)))
     random = replace(model.parameters.random, structure=structure)
-    nested, crossed = [], [np.zeros((len(replicates), 0))]
+    nested = []
+    crossed = [np.zeros((len(replicates), 0))]
     for index, level in enumerate(structure.levels):
         keys = hash_rows(chunk.table, level.keys or ())[tree.starts[index][:-1]]
         normal = _normal(keys, random.sizes[index], seed, replicates, 1, index)
         nested.append(factors.block_diagonal(level.placements) @ normal)
-    for item, known in zip(structure.crossed, crossed_keys, strict=True):
-        normal = _normal(
-            hash_rows(known, item.keys), len(model.design.random[item.block]), seed, replicates, 2, item.block
-        )
-        effects = factors.values[item.block] @ (normal.mT if item.joint else normal)
+    for placement, known in zip(structure.crossed, crossed_keys, strict=True):
+        size = len(model.design.random[placement.block])
+        normal = _normal(hash_rows(known, placement.keys), size, seed, replicates, 2, placement.block)
+        effects = factors.values[placement.block] @ (normal.mT if placement.joint else normal)
         crossed.append(effects.mT.reshape(len(replicates), -1))
     for *by_level, crossed_effects in zip(*nested, np.hstack(crossed), strict=True):
         eta = np.zeros(len(rows.y))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ _PER_FIT = ("log_likelihood", "log_likelihood_error", "aic", "bic", "lr_chi2", "
 
 @dataclass(frozen=True)
 class Pooled:
-    """`missing_information` is Rubin's fraction, by parameter."""
+    """A pooled fit, with Rubin's fraction of missing information for each parameter."""
 
     record: FitRecord
     missing_information: Floats | None = None
@@ -26,22 +27,18 @@ class Pooled:
 def with_replicates(record: FitRecord, refits: Sequence[Refit], formula: Formula, spec: Replicates) -> FitRecord:
     """The record with the replicates' covariance in place of its own."""
     good = [refit for refit in refits if refit.reason is None]
-    failed, notes = len(refits) - len(good), [*record.notes, *formula.notes]
-    rscales = np.array([formula.rscales[refit.replicate - 1] for refit in good])
-    deviations = np.full((1, len(record.values)), np.nan)
-    if len(good) >= 2 and rscales.any():
-        values = np.array([refit.values for refit in good])
-        # Replicates with no share in the variance have none in its centre either.
-        deviations = values - (record.values if spec.center == "full" else values[rscales > 0].mean(axis=0))
-        deviations *= np.sqrt(formula.scale * sum(formula.rscales) / rscales.sum() * rscales)[:, None]
-    covariance, tested = _squares(record, deviations)
+    failed = len(refits) - len(good)
+    notes = [*record.notes, *formula.notes]
+    covariance, tested = _squares(record, _scaled_deviations(record, good, formula, spec))
     # Replicates leave a parameter that is not identified wherever they start it, which would pass for precision.
     unknown = np.isnan(np.diag(record.covariance))
     if infinite := [refit.infinite for refit in good if refit.infinite]:
-        unknown[places := sorted({at for own in infinite for at in own})] = True
+        places = sorted({place for of_refit in infinite for place in of_refit})
+        unknown[places] = True
         notes.append(
             f"In {len(infinite):,} replicate(s) there is no finite estimate of "
-            f"{', '.join(record.parameters[at]['name'] for at in places)}, so the replicates give those no error."
+            f"{', '.join(record.parameters[place]['name'] for place in places)}, "
+            "so the replicates give those no error."
         )
     covariance[unknown], covariance[:, unknown] = np.nan, np.nan
     tested[np.isnan(record.wald_covariance).reshape(tested.shape)] = np.nan
@@ -68,8 +65,23 @@ def with_replicates(record: FitRecord, refits: Sequence[Refit], formula: Formula
     )
 
 
+def _scaled_deviations(record: FitRecord, converged: Sequence[Refit], formula: Formula, spec: Replicates) -> Floats:
+    """√(scale·rscale)·(θr − c) as (replicates, parameters), scaled up for those that failed; NaN if too few remain."""
+    rscales = np.array([formula.rscales[refit.replicate - 1] for refit in converged])
+    if len(converged) < 2 or not rscales.any():
+        return np.full((1, len(record.values)), np.nan)
+    values = np.array([refit.values for refit in converged])
+    # Replicates with no share in the variance have none in its centre either.
+    deviations: Floats = values - (record.values if spec.center == "full" else values[rscales > 0].mean(axis=0))
+    deviations *= np.sqrt(formula.scale * sum(formula.rscales) / rscales.sum() * rscales)[:, None]
+    return deviations
+
+
 def bootstrap_draws(refits: Sequence[Refit], count: int) -> Floats:
-    """(converged replicates, parameters), with infinities for their stand-ins, lest an interval end on one."""
+    """The estimates (converged replicates, parameters) for bootstrap confidence intervals.
+
+    A value that stands for infinity is made infinite, so that no interval ends on it.
+    """
     converged = [refit for refit in refits if refit.reason is None]
     draws = np.array([refit.values for refit in converged], float).reshape(-1, count)
     for draw, refit in zip(draws, converged, strict=True):
@@ -80,28 +92,17 @@ def bootstrap_draws(refits: Sequence[Refit], count: int) -> Floats:
 
 @np.errstate(all="ignore")
 def rubin(records: Sequence[FitRecord]) -> Pooled:
+    """Pool the fits of M plausible values by Rubin's rules: T = W + (1 + 1/M)·B, with Barnard and Rubin's df."""
     if len(records) == 1:
         return Pooled(records[0])
-    count, values = len(records), np.array([record.values for record in records])
+    count = len(records)
+    values = np.array([record.values for record in records])
     between = (1 + 1 / count) * np.atleast_2d(np.cov(values.T))
     within = np.mean([record.covariance for record in records], axis=0)
     share = np.diag(between) / np.diag(within + between)
     df = barnard_rubin_df(share, count - 1, np.mean([record.df for record in records], axis=0))
-    statistics = {key: value for key, value in records[0].statistics.items() if key not in _PER_FIT}
-    combined = {"converged": all, "boundary": any, "iterations": max, "rounds": sum, "quadrature_shift": max}
-    combined |= {"n_replicates_failed": sum, "replicates_complete": all, "probes": max, "solver_shift": max}
-    for key, combine in combined.items():
-        if known := [record.statistics[key] for record in records if record.statistics.get(key) is not None]:
-            statistics[key] = combine(known)  # type: ignore[operator]
-    notes = [note for note in records[0].notes if all(note in record.notes for record in records)]
-    notes += [
-        f"Plausible value {index}: {note}"
-        for index, record in enumerate(records, 1)
-        for note in record.notes
-        if note not in notes
-    ]
     means, unpooled = _mean_estimates(records)
-    notes += unpooled
+    notes = _merged_notes(records) + unpooled
     notes.append(f"The estimates pool {count} fits, so there is no one likelihood, and no LR test, AIC or BIC.")
     record = replace(
         records[0],
@@ -112,7 +113,7 @@ def rubin(records: Sequence[FitRecord]) -> Pooled:
         slopes=None,
         moments=None,
         wald_f=None,
-        statistics=statistics | {"n_plausible_values": count},
+        statistics=_merged_statistics(records) | {"n_plausible_values": count},
         iterations=[
             row | {"plausible_value": index} for index, record in enumerate(records, 1) for row in record.iterations
         ],
@@ -122,8 +123,33 @@ def rubin(records: Sequence[FitRecord]) -> Pooled:
     return Pooled(record, share + (1 - share) * 2 / (df + 3))
 
 
+def _merged_statistics(records: Sequence[FitRecord]) -> dict[str, Any]:
+    """The first fit's statistics without those of its likelihood, and with the diagnostics combined over all fits."""
+    statistics = {key: value for key, value in records[0].statistics.items() if key not in _PER_FIT}
+    combined = {"converged": all, "boundary": any, "iterations": max, "rounds": sum, "quadrature_shift": max}
+    combined |= {"n_replicates_failed": sum, "replicates_complete": all, "probes": max, "solver_shift": max}
+    for key, combine in combined.items():
+        if known := [record.statistics[key] for record in records if record.statistics.get(key) is not None]:
+            statistics[key] = combine(known)  # type: ignore[operator]
+    return statistics
+
+
+def _merged_notes(records: Sequence[FitRecord]) -> list[str]:
+    """The notes that all the fits share, and then the others, each with the number of its plausible value."""
+    shared = [note for note in records[0].notes if all(note in record.notes for record in records)]
+    return shared + [
+        f"Plausible value {index}: {note}"
+        for index, record in enumerate(records, 1)
+        for note in record.notes
+        if note not in shared
+    ]
+
+
 def _mean_estimates(records: Sequence[FitRecord]) -> tuple[Floats, list[str]]:
-    """NaN where the mean would take in a stand-in for infinity, unless all the values have gone the same way."""
+    """The mean of the fits' estimates, and a note on any that cannot be pooled.
+
+    The mean is NaN where it would take in a stand-in for infinity, unless all the fits have gone the same way.
+    """
     values = np.array([record.values for record in records])
     infinite = np.array([_stand_ins(record) for record in records])
     alike = infinite.all(axis=0) & (np.sign(values) == np.sign(values[0])).all(axis=0)
@@ -139,18 +165,20 @@ def _mean_estimates(records: Sequence[FitRecord]) -> tuple[Floats, list[str]]:
 
 
 def _stand_ins(record: FitRecord) -> Mask:
-    """A zero inflation or a precision that has gone to infinity is on a boundary, and has no standard error."""
+    """Which estimates stand for infinity: a zero inflation or a precision on a boundary, with no standard error."""
     may_be_infinite = [parameter["kind"] in ("inflation", "dispersion") for parameter in record.parameters]
     on_boundary = record.statistics["boundary"] and record.statistics["converged"]
     return np.asarray(np.isnan(np.diag(record.model_covariance)) & may_be_infinite & on_boundary)
 
 
 def _mean_parts(records: Sequence[FitRecord]) -> dict[str, dict[str, float]]:
-    """Fits that the first release saved have none."""
+    """The mean over the fits of the variance parts of R². Fits that the first release saved have none."""
     parts = [record.model.get("variance_parts") for record in records]
     if not all(parts):
         return {}
-    return {"variance_parts": {key: float(np.mean([own[key] for own in parts if own])) for key in parts[0] or ()}}
+    return {
+        "variance_parts": {key: float(np.mean([of_fit[key] for of_fit in parts if of_fit])) for key in parts[0] or ()}
+    }
 
 
 def _squares(record: FitRecord, deviations: Floats) -> tuple[Floats, Floats]:

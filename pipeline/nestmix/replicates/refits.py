@@ -30,7 +30,10 @@ _UNIDENTIFIED = "its rows do not identify every parameter"
 
 @dataclass(frozen=True)
 class Refit:
-    """`reason` says why a replicate failed. `infinite` has the places of the values that stand for an infinity."""
+    """One replicate's estimates.
+
+    `reason` says why a replicate failed. `infinite` has the places of the values that stand for an infinity.
+    """
 
     replicate: int
     values: list[float] | None
@@ -50,7 +53,8 @@ class Origin:
 
     @classmethod
     def of(cls, fitted: Fitted, sample: int) -> "Origin":
-        likelihood, optimum = fitted.likelihood, fitted.optima[np.array([sample])]
+        likelihood = fitted.likelihood
+        optimum = fitted.optima[np.array([sample])]
         # A scale at zero is stationary whatever the data, so it is moved off.
         start = np.where(optimum.zeroed[0] & likelihood.scales, 0.1, optimum.points.x[0])
         start = brought_back(likelihood.parameters, start, infinite_directions(likelihood, fitted.optima, sample))
@@ -59,15 +63,15 @@ class Origin:
 
 
 def refit(executor: Executor, origin: Origin, replicates: Sequence[int], varying: Varying) -> list[Refit]:
-    """The origin's shards must have attached what `varying` needs."""
+    """Fit the model to these replicates, as one batch. The origin's shards must have attached what `varying` needs."""
     likelihood = likelihood_of(executor, origin.batch, varying)
     optima = _search(likelihood, origin, _lacks_a_column(likelihood, varying))
-    lost = np.array([failure == INVALID_START for failure in optima.failures]) | _lost_direction(
-        likelihood, optima, origin
-    )
+    invalid = np.array([failure == INVALID_START for failure in optima.failures])
+    lost = invalid | _lost_direction(likelihood, optima, origin)
     judge(likelihood, optima)
     with np.errstate(all="ignore"):
-        values, infinite = likelihood.estimates(optima.points).tolist(), infinite_estimates(likelihood, optima)
+        values = likelihood.estimates(optima.points).tolist()
+        infinite = infinite_estimates(likelihood, optima)
         boundary = [
             bool(notes) or bool(row.any())
             for notes, row in zip(boundary_notes(likelihood, optima), infinite, strict=True)
@@ -81,7 +85,9 @@ def refit(executor: Executor, origin: Origin, replicates: Sequence[int], varying
 
 
 def _search(likelihood: Likelihood, origin: Origin, hopeless: Mask) -> Optima:
-    options, full = likelihood.model.spec.optimizer, origin.optimum
+    """Maximize each replicate's likelihood from the full fit, with its Hessian if that helps. The `hopeless` fail."""
+    options = likelihood.model.spec.optimizer
+    full = origin.optimum
     settings = Settings(tolerance=options.tolerance)
     if options.technique == "newton" and options.iterations is not None:
         settings = replace(settings, iterations=options.iterations)
@@ -92,7 +98,8 @@ def _search(likelihood: Likelihood, origin: Origin, hopeless: Mask) -> Optima:
         optima = climb(likelihood, starts, settings)
     else:
         optima = climb(likelihood, starts, settings, np.repeat(full.information, len(starts), axis=0), Borrowed)
-        if len(outgrown := np.flatnonzero([failure == NO_HESSIAN for failure in optima.failures])):
+        outgrown = np.flatnonzero([failure == NO_HESSIAN for failure in optima.failures])
+        if len(outgrown):
             optima.continue_with(outgrown, climb(likelihood, optima.points[outgrown], settings))
     if np.isfinite(full.passed[0]) or Irregularity.of(origin.batch).unequal[0]:
         climb_to_highest(likelihood, optima, settings)
@@ -100,7 +107,10 @@ def _search(likelihood: Likelihood, origin: Origin, hopeless: Mask) -> Optima:
 
 
 def _lacks_a_column(likelihood: Likelihood, varying: Varying) -> Mask:
-    """A replicate can drop every row that a column depends on. A linear model's likelihood shows that by itself."""
+    """Which replicates leave X without full rank, by dropping every row that a column depends on.
+
+    A linear model's likelihood shows that by itself, so it is not checked here.
+    """
     model, batch = likelihood.model, likelihood.batch
     if model.spec.linear or not model.spec.reweighted:
         return np.zeros(varying.count, bool)
@@ -111,6 +121,7 @@ def _lacks_a_column(likelihood: Likelihood, varying: Varying) -> Mask:
 
 
 def _weighted_grams(shard: Shard, models: Models, varying: Varying) -> Floats:
+    """The lower triangle of X′WX (replicates, columns, columns) over one shard, under each replicate's weights."""
     lower = np.zeros((varying.count, *(models.first.working.size,) * 2))
     for fit_rows in fit_chunks(shard, models, 50_000, varying):
         for fit in range(varying.count):
@@ -120,8 +131,13 @@ def _weighted_grams(shard: Shard, models: Models, varying: Varying) -> Floats:
 
 
 def _lost_direction(likelihood: Likelihood, optima: Optima, origin: Origin) -> Mask:
-    """A replicate can drop every row that bears on a residual parameter, which would then just keep its start."""
-    full, random, lost = origin.optimum, likelihood.random, np.zeros(len(optima), bool)
+    """Which replicates have no information in a direction where the full sample has some.
+
+    A replicate can drop every row that bears on a residual parameter, which would then just keep its start.
+    """
+    full = origin.optimum
+    random = likelihood.random
+    lost = np.zeros(len(optima), bool)
     fits = np.flatnonzero(~optima.failed)
     if not (random.residual and likelihood.model.spec.reweighted and len(fits)) or full.failed[0]:
         return lost

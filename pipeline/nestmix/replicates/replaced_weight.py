@@ -40,7 +40,7 @@ class Replaced:
 
 @dataclass(frozen=True)
 class _Sums:
-    """Over the rows and `count` replicates, of a replicate weight r and one level's full-sample weight w.
+    """Sums over the rows and `count` replicates, of a replicate weight r and one level's full-sample weight w.
 
     `common` is Σ r̄² for a row's mean r̄, and `within` is Σ (r − f·w)² for the ratio f of its parent group's totals.
     """
@@ -63,36 +63,39 @@ class _Sums:
         return max(self.rr / unit**2 - 2 * self.rw / unit + self.ww, 1e-10 * self.ww)
 
     def correlation(self, unit: float) -> float:
-        """Between two replicates' departures from w. It is near 0 if they scatter about w, and 1 if about another."""
+        """The correlation of two replicates' departures from w: near 0 if they scatter about w, and 1 if not."""
         shared = (self.common / unit**2 - 2 * self.rw / unit + self.ww) / self.squares(unit)
         return (self.count * shared - 1) / (self.count - 1)
 
 
 def replaced_weight(executor: Executor, shards: Parts[Shard], model: Model, columns: Columns, count: int) -> Replaced:
-    """A level that the spec names is taken at its word. A default that the columns contradict is refused."""
-    level, *rivals = levels = _candidates(model)
-    names = [*(own.name for own in model.structure.levels), OBSERVATION]
+    """Decide which level's weight the `count` replicate columns replace, and check that they resemble it.
+
+    A level that the spec names is taken at its word. A default that the columns contradict is refused.
+    """
+    levels = _candidates(model)
+    level, *rivals = levels
+    names = [*(grouping.name for grouping in model.structure.levels), OBSERVATION]
     middle = 0 < level < len(names) - 1
     # A few columns settle the usual case, which saves reading them all twice.
     sums = _compare(executor, shards, model, levels, columns, range(1, count + 1, -(-count // _COLUMNS_AT_ONCE)))
-    if count > _COLUMNS_AT_ONCE and (
-        middle or sums[level].correlation(sums[level].ratio) > _CORRELATED or _closer(sums)
-    ):
+    if count > _COLUMNS_AT_ONCE and (middle or _in_doubt(sums, level)):
         sums = _compare(executor, shards, model, levels, columns, range(1, count + 1))
-    own, notes = sums[level], []
-    unit = 1.0 if 1 / _FAR_OFF < own.ratio < _FAR_OFF else own.ratio
+    of_level = sums[level]
+    notes = []
+    unit = 1.0 if 1 / _FAR_OFF < of_level.ratio < _FAR_OFF else of_level.ratio
     if unit != 1:
         notes.append(
             f"The replicate weights total about {unit:.2g} times the full-sample weight that they replace. "
             "The errors are wrong if they are mere multipliers of it, or if 'weights' leaves it out."
         )
-    passed_down = not middle or own.within / own.ratio**2 < _WITHIN_PARENTS * own.squares(own.ratio)
+    passed_down = not middle or of_level.within / of_level.ratio**2 < _WITHIN_PARENTS * of_level.squares(of_level.ratio)
     if middle and passed_down:
         notes.append(
             f"The replicate weights of '{names[level]}' move whole groups of '{names[level - 1]}', "
             "so those groups' weights take the change."
         )
-    crossing = any(item.keys and not item.joint for item in model.structure.as_declared().placements)
+    crossing = any(placement.keys and not placement.joint for placement in model.structure.as_declared().placements)
     if crossing and level == len(names) - 1:
         notes.append(
             f"The replicate weights pass down through {' > '.join(names[:-1])} only. "
@@ -104,7 +107,7 @@ def replaced_weight(executor: Executor, shards: Parts[Shard], model: Model, colu
             "Name the level that they stand in for in 'replicates.replaces'."
         )
     # A common factor cancels at the top, but not in a middle level's conditional weights.
-    if own.correlation(own.ratio if passed_down else unit) > _CORRELATED + 2 / count:
+    if of_level.correlation(of_level.ratio if passed_down else unit) > _CORRELATED + 2 / count:
         weight = f"the full-sample weight of '{names[level]}'" if model.spec.weights else "equal weights"
         problem = f"The replicate weights do not scatter about {weight}, but depart from that in the same way"
         remedy = "Give the weight that they were made from in 'weights', and its level in 'replicates.replaces'."
@@ -112,6 +115,11 @@ def replaced_weight(executor: Executor, shards: Parts[Shard], model: Model, colu
             raise DataError(f"{problem}. {remedy}")
         notes.append(f"{problem}, so the errors may be far too large. {remedy}")
     return Replaced(level, unit, passed_down, notes)
+
+
+def _in_doubt(sums: dict[int, _Sums], level: int) -> bool:
+    """Whether the columns depart from this level's weight in a common way, or lie closer to another level's."""
+    return sums[level].correlation(sums[level].ratio) > _CORRELATED or bool(_closer(sums))
 
 
 def _candidates(model: Model) -> list[int]:
@@ -136,7 +144,7 @@ def _candidates(model: Model) -> list[int]:
 def _closer(sums: dict[int, _Sums]) -> list[int]:
     """The levels whose weight is nearer to the columns than the first level's is, beyond what chance would give."""
     first = next(iter(sums.values()))
-    distances = {level: own.squares(own.ratio) * own.ratio**2 for level, own in sums.items()}
+    distances = {level: of_level.squares(of_level.ratio) * of_level.ratio**2 for level, of_level in sums.items()}
     limit = next(iter(distances.values())) * (1 - 2 / first.count)
     return sorted((level for level, distance in distances.items() if distance < limit), key=distances.__getitem__)
 
@@ -144,6 +152,7 @@ def _closer(sums: dict[int, _Sums]) -> list[int]:
 def _compare(
     executor: Executor, shards: Parts[Shard], model: Model, levels: list[int], columns: Columns, replicates: range
 ) -> dict[int, _Sums]:
+    """The `_Sums` of these replicates' columns against each level's weight, reading a few columns at a time."""
     tallies: Parts[_Tally] = spread([(0.0, 0.0, 0.0)] * len(shards))
     for first in range(0, len(replicates), 2 * _COLUMNS_AT_ONCE):
         extra = columns(replicates[first : first + 2 * _COLUMNS_AT_ONCE])
@@ -153,17 +162,18 @@ def _compare(
             whole = executor.reduce(_sums_of_split_parents, zipped(shards, extra), model, levels[0])
         tallies = executor.persist(_tally, zipped(zipped(shards, extra), tallies), model, levels[0], whole)
     sums = executor.reduce(_sum_up, zipped(shards, tallies), model, levels, len(replicates))
-    return {level: _Sums(len(replicates), *own.tolist()) for level, own in zip(levels, sums, strict=True)}
+    return {level: _Sums(len(replicates), *figures.tolist()) for level, figures in zip(levels, sums, strict=True)}
 
 
 def _on_rows(shard: Shard, model: Model, level: int) -> Floats:
+    """A level's full-sample weight in each row, as a column of the data would hold it."""
     tree, spec = shard.tree, model.spec.weights
     weights = column_weights(read_weights(shard.table, tree, model.structure, spec), level, tree, spec)
     return weights if level == tree.depth else tree.to_rows(weights, level)
 
 
 def _parent_sums(shard: Shard, columns: Floats, full: Floats, level: int) -> Floats:
-    """Over the rows of each group above `level`: of the full-sample weight, and then of each column."""
+    """Sums (1 + columns, parents) over the rows of each group above `level`: the full weight, then each column."""
     return np.vstack([shard.tree.row_sums(weights, level - 1) for weights in (full, columns)])
 
 
@@ -174,6 +184,7 @@ def _sums_of_split_parents(pair: tuple[Shard, Floats], model: Model, level: int)
 
 
 def _tally(task: tuple[tuple[Shard, Floats], _Tally], model: Model, level: int, split: GroupSums | None) -> _Tally:
+    """Add some replicate columns to a shard's tally. `split` has the `_parent_sums` of groups that span shards."""
     (shard, columns), (sums, squares, within) = task
     tree = shard.tree
     if 0 < level < tree.depth:
@@ -189,6 +200,7 @@ def _tally(task: tuple[tuple[Shard, Floats], _Tally], model: Model, level: int, 
 
 
 def _sum_up(task: tuple[Shard, _Tally], model: Model, levels: list[int], count: int) -> list[Floats]:
+    """One shard's share of the fields of `_Sums` after `count`, for each level."""
     shard, (sums, squares, within) = task
     r = np.asarray(sums)
     return [

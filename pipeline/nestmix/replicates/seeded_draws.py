@@ -40,7 +40,7 @@ def row_identities(shard: Shard) -> Hashes:
 
 
 def with_stored_identities(source: Source, spec: Spec, columns: Sequence[str]) -> Source:
-    """Where derived columns could differ in their last bits, ROW carries a hash of the row's stored `columns`."""
+    """The source with a hash of each row's stored `columns` in ROW, if derived ones could differ in their last bits."""
     if not spec.replicates or spec.replicates.columns is not None:
         return source
     derived = [*map(expressions.parse, spec.derive.values()), *lags_in(model_trees(spec))]

@@ -81,26 +81,32 @@ class Supplied(Scheme):
 
 
 def _routes(shard: Shard, starts: Ints) -> list[Route]:
+    """For each piece of the source, which `starts` at these rows: its rows in this shard, and their positions."""
     rows = to_numpy(shard.table[ROW])
     # A counting sort would need a counter for every row of the whole data.
     order = np.argsort(rows)
     bounds = np.searchsorted(rows[order], starts)
-    return [(rows[own] - start, own.copy()) for own, start in zip(np.split(order, bounds[1:-1]), starts, strict=False)]
+    return [
+        (rows[positions] - start, positions.copy())
+        for positions, start in zip(np.split(order, bounds[1:-1]), starts, strict=False)
+    ]
 
 
 def _sampled(pair: tuple[Piece, list[Route]]) -> tuple[Piece, Ints]:
+    """A piece, with its rows that are in the sample."""
     return pair[0], np.concatenate([rows for rows, _ in pair[1]])
 
 
 def _send(pair: tuple[Piece, list[Route]], schema: pa.Schema, at_once: int) -> list[tuple[Ints, Floats]]:
+    """Read a piece's replicate weights, and give each shard its positions and their values (replicates, rows)."""
     piece, routes = pair
     sent = [(positions, np.empty((len(schema), len(rows)))) for rows, positions in routes]
     for index, weights in enumerate(columns_in_turn(piece, schema, at_once)):
         column = to_floats(weights)
         for (rows, _), (_, values) in zip(routes, sent, strict=True):
-            own = column.take(rows, out=values[index], mode="clip")
-            if len(own) and not (own.min() >= 0 and own.max() < np.inf):
-                bad = own[~((own >= 0) & (own < np.inf))][0]
+            taken = column.take(rows, out=values[index], mode="clip")
+            if len(taken) and not (taken.min() >= 0 and taken.max() < np.inf):
+                bad = taken[~((taken >= 0) & (taken < np.inf))][0]
                 raise DataError(
                     f"The replicate weight '{schema.field(index).name}' is missing, infinite or negative in some rows, "
                     f"such as {bad:g}."
@@ -109,6 +115,7 @@ def _send(pair: tuple[Piece, list[Route]], schema: pa.Schema, at_once: int) -> l
 
 
 def _assemble(received: list[tuple[Ints, Floats]]) -> Floats:
+    """A shard's replicate weights (replicates, rows), from what the pieces sent."""
     positions = np.concatenate([places for places, _ in received]).view(np.uint64)
     columns = np.empty((len(received[0][1]), len(positions)))
     for index, column in enumerate(columns):
