@@ -27,7 +27,8 @@ _log.addFilter(lambda record: hasattr(record, "of_the_batch") or not getattr(_th
 @contextlib.contextmanager
 def quiet() -> Iterator[None]:
     """Silence this thread, whose lines would interleave with those of the fits beside it."""
-    before, _thread.quiet = getattr(_thread, "quiet", False), True
+    before = getattr(_thread, "quiet", False)
+    _thread.quiet = True
     try:
         yield
     finally:
@@ -45,7 +46,7 @@ def listening(listener: Callable[[int, int], None]) -> Iterator[None]:
 
 
 def report(task: int, done: int) -> None:
-    """How many fits a task has made so far."""
+    """Tell the listener how many fits a task has made so far."""
     if listener := _listener.get():
         listener(task, done)
 
@@ -61,10 +62,11 @@ def counting(task: int) -> Iterator[None]:
 
 
 def count_fits(count: int) -> None:
-    """So many more fits are finished. It costs next to nothing, so it can be said of each."""
+    """Add to the task's number of finished fits. It is cheap enough to call for each fit."""
     if tally := _tally.get():
         tally.done += count
-        if (now := time.monotonic()) >= tally.due:
+        now = time.monotonic()
+        if now >= tally.due:
             tally.due = now + _BETWEEN_COUNTS / 2
             report(tally.task, tally.done)
 
@@ -76,15 +78,20 @@ class FitCounter:
     """
 
     def __init__(self, subsets: int, each: int, same: bool = True) -> None:
-        self._total, self._each, self._same, self._finished = subsets * each, each, same, 0
+        self._total = subsets * each
+        self._fits_per_subset = each
+        self._same = same
+        self._finished = 0
         self._running: dict[int, int] = {}
         self._ended: set[int] = set()
-        self._began, self._due, self._lock = time.monotonic(), 0.0, threading.Lock()
+        self._began = time.monotonic()
+        self._due = 0.0
+        self._lock = threading.Lock()
         if subsets:
             self._say()
 
     def hear(self, task: int, done: int) -> None:
-        """A task that runs twice counts once, and a report from a cluster may come after the task's result."""
+        """Record a running task's count. One that runs twice counts once, and a report after its result is ignored."""
         with self._lock:
             if self._same and task not in self._ended:
                 self._running[task] = max(done, self._running.get(task, 0))
@@ -94,11 +101,12 @@ class FitCounter:
         with self._lock:
             self._running.pop(task, None)
             self._ended.add(task)
-            self._finished += subsets * self._each
+            self._finished += subsets * self._fits_per_subset
             self._say()
 
     def _say(self) -> None:
-        now, done = time.monotonic(), min(self._finished + sum(self._running.values()), self._total)
+        now = time.monotonic()
+        done = min(self._finished + sum(self._running.values()), self._total)
         if now >= self._due or self._finished == self._total:
             # A log of hours should not have a line for each second.
             self._due = now + min(max(_BETWEEN_COUNTS, (now - self._began) * _SHARE_BETWEEN_COUNTS), 30.0)
@@ -112,9 +120,11 @@ class Countdown:
     """
 
     def __init__(self, what: str, total: int, patience: float = 0.0) -> None:
-        self._what, self._total, self._patience, self._done = what, total, patience, 0
+        self._what, self._total, self._patience = what, total, patience
+        self._done = 0
         self._began = self._said = time.monotonic()
-        self._lock, self._quiet = threading.Lock(), getattr(_thread, "quiet", False)
+        self._lock = threading.Lock()
+        self._quiet = getattr(_thread, "quiet", False)
 
     def reach(self, done: int) -> None:
         self.advance(done - self._done)
@@ -122,7 +132,8 @@ class Countdown:
     def advance(self, count: int = 1) -> None:
         with self._lock:
             self._done += count
-            if self._quiet or (now := time.monotonic()) - self._said < self._patience:
+            now = time.monotonic()
+            if self._quiet or now - self._said < self._patience:
                 return
             self._said = now
             _log.info(_count_line(self._what, self._done, self._total, now - self._began))
@@ -130,16 +141,20 @@ class Countdown:
 
 def _count_line(what: str, done: int, total: int, elapsed: float) -> str:
     left = elapsed * (total - done) / max(done, 1)
-    return f"{what}: {done:,} of {total:,}" + f", about {_duration(left)} left" * (left >= 1 and done > 0)
+    line = f"{what}: {done:,} of {total:,}"
+    if left >= 1 and done > 0:
+        line += f", about {_duration(left)} left"
+    return line
 
 
 def stage(name: str) -> None:
+    """Log the start of a stage of the work, and remember it for `pass_over`."""
     _log.info(name)
     _thread.stage = name
 
 
 def pass_over(parts: int) -> Countdown:
-    """For one pass over the data in the present stage. Only a long pass is heard of."""
+    """A countdown for one pass over the data in the present stage. Only a long pass is logged."""
     return Countdown(f"{getattr(_thread, 'stage', 'Working')}, parts of this pass", parts, _LONG_PASS)
 
 

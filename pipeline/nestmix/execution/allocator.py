@@ -7,13 +7,13 @@ _TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -2, -3, -8
 
 
 def reuse_freed_memory() -> None:
-    """By default large blocks go back to the system, which must then clear every page again for the next array."""
+    """Keep freed blocks for reuse. By default large ones go back to the system, which clears every page again."""
     with contextlib.suppress(OSError, AttributeError, TypeError):
         for setting, value in ((_TRIM_THRESHOLD, 2**26), (_TOP_PAD, 2**26), (_MMAP_THRESHOLD, 2**25)):
             ctypes.CDLL(None).mallopt(setting, value)
 
 
 def share_one_heap() -> None:
-    """With a heap of its own, each thread would keep freed memory that the others cannot use."""
+    """Make all threads share one heap. Otherwise each would keep freed memory that the others cannot use."""
     with contextlib.suppress(OSError, AttributeError, TypeError):
         ctypes.CDLL(None).mallopt(_ARENA_MAX, 1)

@@ -18,7 +18,7 @@ from nestmix.storage import redact
 def attach(
     address: str | None, file: str | None, tls: TlsFiles | None, seconds: float, stack: contextlib.ExitStack
 ) -> distributed.Client:
-    """A client that ends with the stack. The cluster goes on."""
+    """Connect to a scheduler by its address or its file. The client ends with the stack, and the cluster goes on."""
     address = address or _address_in(Path(os.path.expanduser(file or "")), seconds)
     if tls and "://" not in address:
         address = f"tls://{address}"
@@ -40,6 +40,7 @@ def attach(
 
 
 def security_of(tls: TlsFiles | str | None) -> distributed.Security | None:
+    """Dask's TLS settings for these files, or for temporary certificates if `tls` is a text."""
     if tls is None:
         return None
     if isinstance(tls, str):
@@ -57,7 +58,7 @@ def security_of(tls: TlsFiles | str | None) -> distributed.Security | None:
 
 
 def _address_in(file: Path, seconds: float) -> str:
-    """A scheduler that is just starting may not have written its file yet."""
+    """The address in a scheduler file, waiting up to `seconds` for a scheduler that is starting to write it."""
     deadline = time.monotonic() + seconds
     while True:
         try:

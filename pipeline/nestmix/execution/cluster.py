@@ -56,6 +56,7 @@ class _Graph:
         return TaskRef(key)
 
     def shared(self, value: Any, users: int) -> Any:
+        """The value itself, or a reference to one copy of it if sending it with each of its `users` is too costly."""
         if users == 1 or size_of(value) * users <= _MOST_REPEATED:
             return value
         key = (f"arguments-{self.token}", len(self.tasks))
@@ -64,7 +65,10 @@ class _Graph:
 
 
 class ClusterExecutor(Executor):
-    """Plans for `expected_threads`, even if some are yet to come. With `same_install`, no worker has other code."""
+    """Runs tasks on a Dask cluster.
+
+    It plans for `expected_threads`, even if some are yet to come. With `same_install`, no worker has other code.
+    """
 
     def __init__(
         self,
@@ -77,15 +81,17 @@ class ClusterExecutor(Executor):
     ) -> None:
         if not isinstance(client, distributed.Client) or client.asynchronous:
             raise SpecError(f"'client' must be a synchronous distributed.Client, not {type(client).__name__}.")
-        self._client, self._supervisor = client, Supervisor(client, patience, same_install, obituary)
-        self._release, self._bound = None if same_install else release(), memory
+        self._client = client
+        self._supervisor = Supervisor(client, patience, same_install, obituary)
+        self._release = None if same_install else release()
+        self._bound = memory
         workers = self._supervisor.start()
         with self._supervisor.watching([]):
             client.run_on_scheduler(_leave_in_place, _KEPT)
         limits = [limit for limit in (memory, *(worker["memory_limit"] for worker in workers)) if limit]
         self.threads = max(sum(worker["nthreads"] for worker in workers), expected_threads)
         self.memory = min(limits or [available_memory()])
-        self.task_memory = usable_memory(self.memory) // (3 * max(own["nthreads"] for own in workers))
+        self.task_memory = usable_memory(self.memory) // (3 * max(worker["nthreads"] for worker in workers))
 
     @property
     def own_memory(self) -> int | None:
@@ -118,11 +124,12 @@ class ClusterExecutor(Executor):
         def build(graph: _Graph, threads: dict[str, int]) -> list[TaskRef]:
             # Parts that are read from storage go a few to a task, so that an idle worker can take some over.
             sizes = [sum(held.size for held in part.inputs) or self.task_memory // 32 for part in parts]
-            runs, sums = batches(_place(parts, threads), sizes, threads, self.task_memory // 2), []
+            runs = batches(_place(parts, threads), sizes, threads, self.task_memory // 2)
+            sums = []
             order = graph.shared(self._order(function, arguments), len(runs))
             for worker, run in runs:
-                members = [(at, parts[at].recipe, len(parts[at].inputs)) for at in run]
-                inputs = [future for at in run for future in _futures(parts[at])]
+                members = [(index, parts[index].recipe, len(parts[index].inputs)) for index in run]
+                inputs = [future for index in run for future in _futures(parts[index])]
                 sums.append(
                     graph.add(_name(function), worker, worker_tasks.add_up, order, len(parts), members, *inputs)
                 )
@@ -141,11 +148,11 @@ class ClusterExecutor(Executor):
             shuffle = Shuffle(f"barrier-{graph.token}", count, self._bound)
             order = graph.shared(self._order(split, arguments), len(parts))
             holders = [
-                graph.add(_name(split), worker, worker_tasks.cut, order, shuffle, at, part.recipe, *_futures(part))
-                for at, (part, worker) in enumerate(zip(parts, _place(parts, threads), strict=True))
+                graph.add(_name(split), worker, worker_tasks.cut, order, shuffle, source, part.recipe, *_futures(part))
+                for source, (part, worker) in enumerate(zip(parts, _place(parts, threads), strict=True))
             ]
             directory = graph.add_as(shuffle.barrier, None, _directory, *holders)
-            jobs = [(Collect(shuffle.barrier, at), directory) for at in range(count)]
+            jobs = [(Collect(shuffle.barrier, destination), directory) for destination in range(count)]
             return self._keeping(
                 graph, self._order(merge or identity, ()), jobs, place([None] * count, threads), threads
             )
@@ -153,8 +160,10 @@ class ClusterExecutor(Executor):
         return self._keep(build, parts, count)
 
     def as_completed(self, function: Callable[..., T], parts: Parts[Any], *arguments: Any) -> Finishing[T]:
-        topic, context = f"nestmix-{uuid.uuid4().hex}", contextvars.copy_context()
-        order, waiting = self._order(worker_tasks.reporting, (Call(function, arguments), topic)), iter(enumerate(parts))
+        topic = f"nestmix-{uuid.uuid4().hex}"
+        context = contextvars.copy_context()
+        order = self._order(worker_tasks.reporting, (Call(function, arguments), topic))
+        waiting = iter(enumerate(parts))
         with self._supervisor.watching([]):
             self._client.subscribe_topic(topic, lambda event: context.run(report, *event[1]))
         running: dict[distributed.Future[Any], int] = {}
@@ -162,7 +171,8 @@ class ClusterExecutor(Executor):
             while True:
                 # Two tasks for each thread, so that none waits for this process.
                 room = 2 * sum(self._supervisor.threads().values()) - len(running)
-                graph, chosen = _Graph(), dict(itertools.islice(waiting, max(room, 0)))
+                graph = _Graph()
+                chosen = dict(itertools.islice(waiting, max(room, 0)))
                 tasks = [
                     graph.add(_name(function), None, worker_tasks.run, order, part.recipe, *_futures(part))
                     for part in chosen.values()
@@ -199,8 +209,10 @@ class ClusterExecutor(Executor):
     ) -> list[TaskRef]:
         """The tasks that make each part, and then those that describe them. Workers yet to come may steal some."""
         name = _KEPT if sum(threads.values()) >= self.threads else "keep"
-        kept = [graph.add(name, own, worker_tasks.keep, order, *job) for job, own in zip(jobs, workers, strict=True)]
-        return kept + [graph.add(f"{_KEPT}-size", None, worker_tasks.describe, own) for own in kept]
+        kept = [
+            graph.add(name, worker, worker_tasks.keep, order, *job) for job, worker in zip(jobs, workers, strict=True)
+        ]
+        return kept + [graph.add(f"{_KEPT}-size", None, worker_tasks.describe, task) for task in kept]
 
     def _keep(self, build: "_Build", parts: Parts[Any], count: int) -> Parts[Any]:
         self._supervisor.look()
@@ -213,11 +225,16 @@ class ClusterExecutor(Executor):
     def _compute(
         self, build: "_Build", parts: Parts[Any], left: int = 0
     ) -> tuple[list[Any], list[distributed.Future[Any]]]:
-        """The results of a graph's outputs; but for the first few, which are `left` on the workers, their futures."""
+        """Build and run a graph, and try again if a shuffle's pieces are lost.
+
+        The first `left` outputs stay on the workers. Returns the results of the rest, and the futures of those.
+        """
         attempt = 1
         while True:
-            outputs = build(graph := _Graph(), self._supervisor.threads())
-            with self._supervisor.watching(futures := self._submit(graph, outputs)):
+            graph = _Graph()
+            outputs = build(graph, self._supervisor.threads())
+            futures = self._submit(graph, outputs)
+            with self._supervisor.watching(futures):
                 try:
                     return list(self._client.gather(futures[left:])), futures[:left]
                 except PiecesLost:
@@ -236,7 +253,7 @@ class ClusterExecutor(Executor):
             )
 
     def _revive(self, keys: list[Any]) -> None:
-        """Parts that were being rebuilt when pieces were lost are tried again. `Client.retry` fails on their inputs."""
+        """Retry the parts that were being rebuilt when pieces were lost. `Client.retry` fails on their inputs."""
         scheduler: Any = self._client.scheduler
         states = self._client.sync(scheduler.get_task_status, keys=keys)
         self._client.sync(scheduler.retry, keys=[key for key, state in states.items() if state == "erred"])
@@ -246,6 +263,7 @@ _Build = Callable[[_Graph, dict[str, int]], list[TaskRef]]
 
 
 def _place(parts: Parts[Any], threads: dict[str, int]) -> list[str]:
+    """A worker for each part, by preference the one that holds its largest input."""
     return place(
         [max(part.inputs, key=lambda held: held.size).worker if part.inputs else None for part in parts], threads
     )
@@ -264,7 +282,7 @@ def _directory(*holders: str) -> worker_tasks.Sized:
 
 
 def _leave_in_place(name: str) -> None:
-    """An idle worker would steal a task that makes a part, and hold more than its share from then on."""
+    """Forbid work stealing of the tasks that make parts. The thief would hold more than its share from then on."""
     from distributed import stealing
 
     getattr(stealing, "fast_tasks", set[str]()).update({name, f"{name}-size"})

@@ -35,7 +35,8 @@ def launch(profile: Profile, memory: int, stack: contextlib.ExitStack) -> tuple[
     start = {"local": _local, "slurm": _queued, "pbs": _queued, "kubernetes": _kubernetes}[profile.kind]
     try:
         cluster = start(profile, memory, stack)
-        stack.enter_context(client := distributed.Client(cluster, set_as_default=False))
+        client = distributed.Client(cluster, set_as_default=False)
+        stack.enter_context(client)
     except (OSError, RuntimeError, ValueError) as error:
         cause = redact(str(error.__cause__ or error))
         raise ExecutionError(f"Cannot start the {profile.kind} cluster: {cause}") from None
@@ -48,8 +49,8 @@ def launch(profile: Profile, memory: int, stack: contextlib.ExitStack) -> tuple[
 def _local(profile: Profile, memory: int, stack: contextlib.ExitStack) -> Any:
     _check_options(profile, ())
     scratch = stack.enter_context(contextlib.closing(Scratch(profile.scratch)))
-    own = {"temporary-directory": str(scratch.folder()), "logging": {"distributed": "critical"}}
-    stack.enter_context(dask.config.set(_SETTINGS | own))
+    local_settings = {"temporary-directory": str(scratch.folder()), "logging": {"distributed": "critical"}}
+    stack.enter_context(dask.config.set(_SETTINGS | local_settings))
     cluster = distributed.LocalCluster(
         n_workers=profile.workers,
         threads_per_worker=profile.threads,
@@ -83,12 +84,13 @@ def _queued(profile: Profile, memory: int, stack: contextlib.ExitStack) -> Any:
 
 
 def queue_arguments(profile: Profile, memory: int, kind: Any) -> dict[str, Any]:
+    """The arguments of dask-jobqueue's cluster class `kind`: the profile's options, and those that nestmix sets."""
     from dask_jobqueue.core import Job
 
     if profile.memory is None:
         raise SpecError(f"A {profile.kind} profile needs 'memory', the amount to request for each worker.")
     listening = {"interface": profile.interface} if profile.interface else {"host": LOOPBACK}
-    own = {
+    fixed = {
         "cores": profile.threads,
         "processes": 1,
         "memory": memory,
@@ -101,27 +103,29 @@ def queue_arguments(profile: Profile, memory: int, kind: Any) -> dict[str, Any]:
         "silence_logs": "critical",
     }
     named = {name for taker in (Job, kind.job_cls) for name in inspect.signature(taker).parameters}
-    _check_options(profile, {*named, "shared_temp_directory"} - {*own, "scheduler", "name", "base_class_kwargs"})
+    _check_options(profile, {*named, "shared_temp_directory"} - {*fixed, "scheduler", "name", "base_class_kwargs"})
     ports = ["--no-dashboard", "--dashboard-address", _NO_PAGE, *(() if profile.interface else ("--host", LOOPBACK))]
     exports = [f"export DASK_DISTRIBUTED__WORKER__MEMORY__{name.upper()}={share}" for name, share in _SPILLING.items()]
-    extra = _own_or_sites(profile, kind, "worker_extra_args", "extra")
-    prologue = _own_or_sites(profile, kind, "job_script_prologue", "env_extra")
+    extra = _list_option(profile, kind, "worker_extra_args", "extra")
+    prologue = _list_option(profile, kind, "job_script_prologue", "env_extra")
     extended = {
         # The words are joined into a line for the shell, so one text that holds several is as good as a list.
         "worker_extra_args": [*ports, *extra],
         "job_script_prologue": [*exports, *prologue],
     }
-    return {"job_name": "nestmix"} | profile.options | own | extended
+    return {"job_name": "nestmix"} | profile.options | fixed | extended
 
 
-def _own_or_sites(profile: Profile, kind: Any, *names: str) -> list[str]:
-    """A list that we add to, under its name or its former one. Whatever is passed replaces the site's configuration."""
+def _list_option(profile: Profile, kind: Any, *names: str) -> list[str]:
+    """An option that is a list, under any of its names: the profile's, or else the site's, which passing it hides."""
     section = profile.options.get("config_name") or kind.job_cls.config_name
-    own = [profile.options[name] for name in names if profile.options.get(name) is not None]
-    found = own or [value for name in names if (value := dask.config.get(f"jobqueue.{section}.{name}", None))] or [[]]
-    if not isinstance(found[0], str | list | tuple):
-        raise SpecError(f"'options.{names[0]}' must be a text or a list of texts, not {found[0]!r}.")
-    return [found[0]] if isinstance(found[0], str) else list(map(str, found[0]))
+    values = [profile.options[name] for name in names if profile.options.get(name) is not None]
+    if not values:
+        values = list(filter(None, (dask.config.get(f"jobqueue.{section}.{name}", None) for name in names)))
+    value = values[0] if values else []
+    if not isinstance(value, str | list | tuple):
+        raise SpecError(f"'options.{names[0]}' must be a text or a list of texts, not {value!r}.")
+    return [value] if isinstance(value, str) else list(map(str, value))
 
 
 def _kubernetes(profile: Profile, memory: int, stack: contextlib.ExitStack) -> Any:
@@ -137,7 +141,8 @@ def _kubernetes(profile: Profile, memory: int, stack: contextlib.ExitStack) -> A
 def kubernetes_resource(arguments: dict[str, Any], make: Callable[..., Any]) -> Any:
     """What `KubeCluster` would make, but for the command `dask-scheduler`, which distributed no longer installs."""
     names = inspect.signature(make).parameters
-    configured = {name: value for name in names if (value := dask.config.get(f"kubernetes.{name}", None))}
+    settings = {name: dask.config.get(f"kubernetes.{name}", None) for name in names}
+    configured = {name: value for name, value in settings.items() if value}
     resource = make(**configured | {name: value for name, value in arguments.items() if name in names})
     for container in resource["spec"]["scheduler"]["spec"]["containers"]:
         if container["args"][0] == "dask-scheduler":

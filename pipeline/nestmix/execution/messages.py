@@ -26,7 +26,7 @@ def send(stream: IO[bytes], frames: Frames) -> None:
 
 
 def receive(stream: IO[bytes]) -> Frames:
-    """Raises EOFError once the other end has gone."""
+    """Read the frames of one message. Raises EOFError once the other end has gone."""
     (count,) = struct.unpack("q", _read(stream, 8))
     sizes = struct.unpack(f"{count}q", _read(stream, 8 * count))
     return [_read(stream, size) for size in sizes]

@@ -126,20 +126,23 @@ class OrderedSum:
     """
 
     def __init__(self, count: int) -> None:
-        self.count, self.nodes = count, dict[tuple[int, int], Any]()
+        self.count = count
+        self.nodes: dict[tuple[int, int], Any] = {}
 
     def add(self, index: int, value: Any, height: int = 0) -> None:
+        """Put in a node, and once its siblings are all there, replace them by their sum one level up."""
         self.nodes[height, index] = value
-        width, first = -(-self.count // FAN_IN**height), index - index % FAN_IN
-        siblings = [(height, at) for at in range(first, min(first + FAN_IN, width))]
+        width = -(-self.count // FAN_IN**height)
+        first = index - index % FAN_IN
+        siblings = [(height, position) for position in range(first, min(first + FAN_IN, width))]
         if width > 1 and all(node in self.nodes for node in siblings):
             self.add(index // FAN_IN, total(map(self.nodes.pop, siblings)), height + 1)
 
     @classmethod
     def joined(cls, *sums: "OrderedSum") -> "OrderedSum":
         whole = cls(sums[0].count)
-        for own in sums:
-            for (height, index), value in own.nodes.items():
+        for partial_sum in sums:
+            for (height, index), value in partial_sum.nodes.items():
                 whole.add(index, value, height)
         return whole
 

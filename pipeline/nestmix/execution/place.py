@@ -20,7 +20,7 @@ _SECONDS_FOR_A_SCHEDULER, _SECONDS_FOR_A_WORKER, _SECONDS_FOR_A_QUEUE = 5.0, 300
 
 @dataclass(frozen=True)
 class Place:
-    """Results do not depend on any of these."""
+    """The options that say where a run goes. Results do not depend on any of them."""
 
     client: Any = None
     workers: int | None = None
@@ -50,10 +50,12 @@ def open_executor(place: Place) -> Iterator[Executor]:
 
 
 def _way_of(place: Place) -> str | None:
+    """The name of the one option that chooses a cluster, or None for this machine. Conflicts are refused."""
     ways = [name for name in _WAYS if getattr(place, name) is not None]
     if len(ways) > 1:
         raise SpecError(f"Choose one place to run, not both {' and '.join(map(_flag, ways[:2]))}.")
-    way, tls = next(iter(ways), None), (place.tls_ca_file, place.tls_cert, place.tls_key)
+    way = next(iter(ways), None)
+    tls = (place.tls_ca_file, place.tls_cert, place.tls_key)
     attached = way in ("scheduler", "scheduler_file")
     if any(tls) and not (all(tls) and attached):
         raise SpecError(
@@ -80,7 +82,8 @@ def _attached(place: Place, memory: int | None, stack: contextlib.ExitStack) -> 
     from nestmix.execution.cluster import ClusterExecutor
     from nestmix.execution.profile import TlsFiles
 
-    client, tls = place.client, None
+    client = place.client
+    tls = None
     if place.tls_ca_file and place.tls_cert and place.tls_key:
         tls = TlsFiles(ca_file=place.tls_ca_file, cert=place.tls_cert, key=place.tls_key)
     if client is None:

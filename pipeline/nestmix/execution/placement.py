@@ -8,17 +8,22 @@ from collections.abc import Mapping, Sequence
 
 def place(holders: Sequence[str | None], threads: Mapping[str, int]) -> list[str]:
     """A worker for each part, given where it is now. Parts that must go somewhere new go in runs of neighbours."""
-    all_threads, loads, staying = sum(threads.values()), Counter[str](), dict[int, str]()
+    all_threads = sum(threads.values())
+    loads: Counter[str] = Counter()
+    staying: dict[int, str] = {}
     for index, holder in enumerate(holders):
         if holder is not None and holder in threads:
             share = max(-(-len(holders) * threads[holder] // all_threads), threads[holder])
             if loads[holder] < share:
                 staying[index] = holder
                 loads[holder] += 1
-    queue, arrivals = [((loads[worker] + 0.5) / own, worker) for worker, own in threads.items()], []
+    # Each of the other parts goes to the worker with the least load for each of its threads.
+    queue = [((loads[worker] + 0.5) / thread_count, worker) for worker, thread_count in threads.items()]
+    arrivals = []
     heapq.heapify(queue)
     for _ in range(len(holders) - len(staying)):
-        arrivals.append(worker := queue[0][1])
+        _, worker = queue[0]
+        arrivals.append(worker)
         loads[worker] += 1
         heapq.heapreplace(queue, ((loads[worker] + 0.5) / threads[worker], worker))
     moving = iter(sorted(arrivals))
@@ -32,14 +37,14 @@ def batches(
     parts: dict[str, list[int]] = {}
     for index, worker in enumerate(workers):
         parts.setdefault(worker, []).append(index)
-    found = []
-    for worker, own in parts.items():
-        weights = [max(sizes[index], 1) for index in own]
-        whole = sum(weights)
-        count = threads[worker] * -(-whole // (most_bytes * threads[worker]))
+    all_runs = []
+    for worker, indices in parts.items():
+        weights = [max(sizes[index], 1) for index in indices]
+        total_bytes = sum(weights)
+        count = threads[worker] * -(-total_bytes // (most_bytes * threads[worker]))
         middles = (end - weight / 2 for end, weight in zip(itertools.accumulate(weights), weights, strict=True))
         runs: dict[int, list[int]] = {}
-        for index, middle in zip(own, middles, strict=True):
-            runs.setdefault(index if len(own) <= count else int(middle * count / whole), []).append(index)
-        found += [(worker, run) for run in runs.values()]
-    return found
+        for index, middle in zip(indices, middles, strict=True):
+            runs.setdefault(index if len(indices) <= count else int(middle * count / total_bytes), []).append(index)
+        all_runs += [(worker, run) for run in runs.values()]
+    return all_runs

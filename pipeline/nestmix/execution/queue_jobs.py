@@ -23,7 +23,8 @@ _FORGOTTEN = r"Invalid job id|Unknown Job Id|Job has finished"
 class QueueJobs:
     def __init__(self, kind: str, jobs: Sequence[str], log_directory: str | None) -> None:
         self._kind, self._jobs, self._logs = kind, list(jobs), log_directory
-        self._pause, self._next = _FIRST_PAUSE, time.monotonic() + _FIRST_PAUSE
+        self._pause = _FIRST_PAUSE
+        self._next = time.monotonic() + _FIRST_PAUSE
 
     def obituary(self) -> str | None:
         """Why no worker will come, if every job has ended. The queue is asked less and less often."""
@@ -37,7 +38,7 @@ class QueueJobs:
         return f"The cluster has no worker, and all its {self._kind} jobs have ended ({shown}). {self._last_words()}"
 
     def _all_ended(self) -> bool:
-        """Not if the queue gives no clear answer."""
+        """Whether the queue says clearly that every job has ended."""
         jobs = [",".join(self._jobs)] if self._kind == "slurm" else self._jobs
         try:
             done = subprocess.run([*_ASK[self._kind], *jobs], capture_output=True, errors="replace", timeout=30)
@@ -51,11 +52,12 @@ class QueueJobs:
         return bool(clear) and all(re.search(_ENDED[self._kind], line) for line in listed)
 
     def _last_words(self) -> str:
-        folder, job = self._logs or os.getcwd(), glob.escape(self._jobs[0])
+        """The last line of the first job's log, or where to look for it."""
+        folder = self._logs or os.getcwd()
+        job = glob.escape(self._jobs[0])
         for pattern in (f"*-{job}.err", f"*.e{job}", f"{job}.*.ER", f"*-{job}.out"):
             for path in Path(folder).glob(pattern):
                 with contextlib.suppress(OSError, IndexError):
-                    return (
-                        f"{path} ends with: {redact(path.read_text(errors='replace').strip().splitlines()[-1][:300])}"
-                    )
+                    last_line = path.read_text(errors="replace").strip().splitlines()[-1]
+                    return f"{path} ends with: {redact(last_line[:300])}"
         return f"Look at their logs in {folder}. Most often a node cannot start this Python, or reach this machine."

@@ -50,7 +50,8 @@ def available_memory(root: Path = Path("/"), environment: Mapping[str, str] = os
 def check_room_for(workers: int) -> None:
     import psutil
 
-    if workers > (most := max(psutil.virtual_memory().total // BASELINE, 1)):
+    most = max(psutil.virtual_memory().total // BASELINE, 1)
+    if workers > most:
         raise SpecError(
             f"{workers:,} local workers need {BASELINE // 10**6}MB each before they hold any data. "
             f"The limit for this machine's memory is {most:,}."
@@ -59,7 +60,8 @@ def check_room_for(workers: int) -> None:
 
 def usable_cores(root: Path = Path("/"), environment: Mapping[str, str] = os.environ) -> int:
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
-    if (granted := environment.get("SLURM_CPUS_PER_TASK", "")).isdecimal():
+    granted = environment.get("SLURM_CPUS_PER_TASK", "")
+    if granted.isdecimal():
         limits.append(int(granted))
     for folder in _control_groups(root, "cpu"):
         quota = _numbers(folder / "cpu.max") or _numbers(folder / "cpu.cfs_quota_us", folder / "cpu.cfs_period_us")
@@ -69,7 +71,7 @@ def usable_cores(root: Path = Path("/"), environment: Mapping[str, str] = os.env
 
 
 def _room_in_groups(root: Path) -> Iterator[int]:
-    """A limit less what is in use. Cached files do not count, since the system gives them up when asked."""
+    """Each control group's memory limit, less what is in use. Cached files do not count: the system frees them."""
     for folder in _control_groups(root, "memory"):
         for limit in _numbers(folder / "memory.max") or _numbers(folder / "memory.limit_in_bytes"):
             used = re.search(r"^(?:anon|total_rss) (\d+)", _text(folder / "memory.stat"), re.MULTILINE)
@@ -77,20 +79,22 @@ def _room_in_groups(root: Path) -> Iterator[int]:
 
 
 def _address_space_left() -> Iterator[int]:
-    """Some queues enforce their grants by `ulimit -v`."""
+    """The bytes left under `ulimit -v`, if it is set. Some queues enforce their grants by it."""
     import psutil
 
     if hasattr(psutil, "RLIMIT_AS"):
         process = psutil.Process()
-        if (limit := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+        limit = process.rlimit(psutil.RLIMIT_AS)[0]
+        if limit != psutil.RLIM_INFINITY:
             yield limit - process.memory_info().vms
 
 
 def _granted_by_slurm(environment: Mapping[str, str]) -> Iterator[int]:
-    """Not every site enforces its grants through control groups."""
+    """The bytes that Slurm has granted. Not every site enforces its grants through control groups."""
     cores = environment.get("SLURM_CPUS_ON_NODE", "")
     for name, count in (("SLURM_MEM_PER_NODE", "1"), ("SLURM_MEM_PER_CPU", cores)):
-        if (size := environment.get(name, "")).isdecimal() and count.isdecimal() and int(size):
+        size = environment.get(name, "")
+        if size.isdecimal() and count.isdecimal() and int(size):
             yield int(size) * int(count) * 2**20
 
 
@@ -99,8 +103,9 @@ def _control_groups(root: Path, controller: str) -> Iterator[Path]:
     for line in _text(root / "proc/self/cgroup").splitlines():
         _, controllers, path = line.split(":", 2)
         if not controllers or controller in controllers.split(","):
-            top, own = root / "sys/fs/cgroup" / (controller if controllers else ""), Path(path.lstrip("/"))
-            yield from (top / group for group in (own, *own.parents))
+            top = root / "sys/fs/cgroup" / (controller if controllers else "")
+            innermost = Path(path.lstrip("/"))
+            yield from (top / group for group in (innermost, *innermost.parents))
 
 
 def _numbers(*paths: Path) -> list[int]:

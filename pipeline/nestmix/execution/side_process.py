@@ -34,7 +34,7 @@ class SideProcess:
     """The parent's end. Whatever goes wrong with the process or the pipes is raised as `Unfit`."""
 
     def __init__(self, module: str) -> None:
-        """Returns at once, while the process imports the module."""
+        """Start the process, and return at once while it imports the module."""
         self.lock = threading.Lock()
         if not sys.executable or getattr(sys, "frozen", False):
             raise Unfit("There is no Python to start.")
@@ -58,7 +58,7 @@ class SideProcess:
             send(self._requests, packed((module, _storage_settings())))
 
     def learn(self, call: Callable[[Any], Any]) -> None:
-        """Waits until the process is ready to run this on the values that follow."""
+        """Send the function to run on the values that follow, and wait until the process is ready."""
         self._ask("learn", call)
 
     def run(self, value: Any) -> Any:
@@ -90,7 +90,7 @@ class SideProcess:
 
 
 def _widen(pipe: IO[bytes]) -> None:
-    """Each read of the parent's waits for the interpreter's lock, so there should be few."""
+    """Enlarge a pipe's buffer. Each read of the parent's waits for the interpreter's lock, so there should be few."""
     if sys.platform == "linux":
         import fcntl
 
@@ -99,7 +99,7 @@ def _widen(pipe: IO[bytes]) -> None:
 
 
 def _storage_settings() -> dict[str, Any]:
-    """A program may have told fsspec where its storage is."""
+    """fsspec's configuration, in which a program may have said where its storage is."""
     return dict(getattr(sys.modules.get("fsspec.config"), "conf", {}))
 
 

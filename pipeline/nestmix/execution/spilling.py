@@ -83,6 +83,8 @@ class Scratch:
 
 
 class Store:
+    """Holds values in memory up to `budget` bytes, and spills the rest to the scratch folder."""
+
     def __init__(self, budget: int, scratch: Scratch) -> None:
         self._budget, self.scratch = budget, scratch
         self.reserved = 0
@@ -90,7 +92,8 @@ class Store:
         self._lock = threading.RLock()
 
     def put(self, value: Any) -> Held | Spilled:
-        if self.reserve(size_of(value), held := Held(value)):
+        held = Held(value)
+        if self.reserve(size_of(value), held):
             return held
         path = self.new_path()
         with self.scratch.writing(), path.open("wb") as stream:
@@ -120,7 +123,8 @@ class _Bin:
         self.held: dict[int, Held] = {}
         self.filed: dict[int, tuple[int, int]] = {}
         self.path: Path | None = None
-        self.size, self.lock = 0, threading.Lock()
+        self.size = 0
+        self.lock = threading.Lock()
 
     def file(self, source: int, piece: Any, store: Store) -> None:
         with self.lock, store.scratch.writing():
@@ -128,7 +132,8 @@ class _Bin:
                 self.path = store.new_path()
                 weakref.finalize(self, _remove, self.path)
             with self.path.open("ab") as stream:
-                start, self.size = stream.tell(), _write(piece, stream)
+                start = stream.tell()
+                self.size = _write(piece, stream)
             self.filed[source] = start, self.size
 
     def load(self) -> dict[int, Any]:
@@ -141,7 +146,10 @@ class _Bin:
         with self.lock:
             if self.path:
                 _remove(self.path)
-            self.held, self.filed, self.path, self.size = {}, {}, None, 0
+            self.held = {}
+            self.filed = {}
+            self.path = None
+            self.size = 0
 
 
 class Exchange:
@@ -151,31 +159,35 @@ class Exchange:
     """
 
     def __init__(self, store: Store, count: int) -> None:
-        self.store, self._bins = store, [_Bin() for _ in range(count)]
+        self.store = store
+        self._bins = [_Bin() for _ in range(count)]
 
     def put(self, source: int, pieces: Sequence[Any]) -> None:
-        for own, piece in zip(self._bins, pieces, strict=True):
-            if self.store.reserve(size_of(piece), held := Held(piece)):
-                own.held[source] = held
+        for bin_, piece in zip(self._bins, pieces, strict=True):
+            held = Held(piece)
+            if self.store.reserve(size_of(piece), held):
+                bin_.held[source] = held
             else:
-                own.file(source, piece, self.store)
+                bin_.file(source, piece, self.store)
 
     def load(self, destination: int) -> dict[int, Any]:
         """The pieces by their source."""
         return self._bins[destination].load()
 
     def take(self, destination: int) -> dict[int, Any]:
-        own, self._bins[destination] = self._bins[destination], _Bin()
-        return own.load()
+        """The pieces by their source, which are then no longer held."""
+        taken = self._bins[destination]
+        self._bins[destination] = _Bin()
+        return taken.load()
 
     def discard(self) -> None:
-        """The traceback of a failed task can keep this object alive long after its pieces are of any use."""
+        """Free all the pieces now. The traceback of a failed task can keep this object alive for long."""
         for bin_ in self._bins:
             bin_.discard()
 
 
 def _write(value: Any, stream: BinaryIO) -> int:
-    """The value's buffers, their sizes, and the number of those. Returns the position reached."""
+    """Write the value's pickled buffers, their sizes, and the number of those. Returns the position reached."""
     buffers: list[pickle.PickleBuffer] = []
     header = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
     sizes = []
@@ -197,7 +209,10 @@ def _read(path: Path, size: int) -> Array:
 
 
 def _value_in(content: Array) -> Any:
-    words, buffers, position = content.view(np.int64), [], 0
+    """The value whose bytes `_write` wrote. Its arrays share the memory of `content`."""
+    words = content.view(np.int64)
+    buffers = []
+    position = 0
     for size in words[-1 - words[-1] : -1].tolist():
         buffers.append(content[position : position + size].data)
         position += size + -size % _ALIGNMENT

@@ -43,7 +43,7 @@ class _NoPandas:
 
 
 def keep_pandas_unloaded() -> None:
-    """Arrow imports pandas to ask whether an argument is a pandas object, which takes a third of a second.
+    """Keep Arrow from importing pandas just to ask whether an argument is a pandas object, which takes 0.3 s.
 
     Told once that there is no pandas, it stops asking, and still imports it when a conversion needs it.
     """
@@ -51,7 +51,8 @@ def keep_pandas_unloaded() -> None:
         return
     import pyarrow as pa
 
-    sys.meta_path.insert(0, hidden := _NoPandas())
+    hidden = _NoPandas()
+    sys.meta_path.insert(0, hidden)
     try:
         pa.array([])
     finally:
@@ -59,5 +60,5 @@ def keep_pandas_unloaded() -> None:
 
 
 def before_exit() -> None:
-    """The interpreter's last collection would walk every object of every library."""
+    """Skip the interpreter's last garbage collection, which would walk every object of every library."""
     gc.freeze()

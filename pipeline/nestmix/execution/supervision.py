@@ -30,7 +30,10 @@ Obituary = Callable[[], str | None]
 
 
 class Supervisor:
-    """`patience` is how many seconds the cluster may be without a worker."""
+    """Watches the workers from a thread, and turns Dask's failures into errors that name their cause.
+
+    `patience` is how many seconds the cluster may be without a worker.
+    """
 
     def __init__(self, client: distributed.Client, patience: float, trusted: bool, obituary: Obituary | None) -> None:
         self._client, self._patience, self._trusted, self._obituary = client, patience, trusted, obituary
@@ -41,7 +44,8 @@ class Supervisor:
         self._verdict: str | None = None
         self._countdown = pass_over(0)
         self._demand: distributed.Future[Any] | None = None
-        self._last_seen, self._closed = time.monotonic(), threading.Event()
+        self._last_seen = time.monotonic()
+        self._closed = threading.Event()
 
     def start(self) -> list[Worker]:
         """The workers that are there, once there is one."""
@@ -59,6 +63,7 @@ class Supervisor:
         self._demand = None
 
     def look(self) -> None:
+        """Ask the scheduler for its workers, and note since when each paused one has been idle."""
         with self._translating():
             # `Client.scheduler_info` would give the last answer again, if the scheduler is gone.
             scheduler: Any = self._client.scheduler
@@ -68,12 +73,13 @@ class Supervisor:
                 self._workers = workers = dict(self._client.sync(scheduler.identity, n_workers=-1)["workers"])
             except (OSError, RuntimeError) as error:
                 raise ClosedClientError from error
-        now, known = time.monotonic(), self._pauses
+        now = time.monotonic()
+        known = self._pauses
         self._last_seen = now if workers else self._last_seen
         states = {
-            address: (own["metrics"].get("spilled_bytes"), own["metrics"].get("managed_bytes"))
-            for address, own in workers.items()
-            if own["status"] == "paused" and not _busy(own)
+            address: (worker["metrics"].get("spilled_bytes"), worker["metrics"].get("managed_bytes"))
+            for address, worker in workers.items()
+            if worker["status"] == "paused" and not _busy(worker)
         }
         self._pauses = {
             address: known[address] if address in known and known[address][0] == state else (state, now)
@@ -81,22 +87,25 @@ class Supervisor:
         }
 
     def threads(self) -> dict[str, int]:
-        """Of the workers that may be given tasks. One that has not been seen before is checked first."""
+        """The threads of each worker that may be given tasks. One that has not been seen before is checked first."""
         workers = self._present()
-        if not self._trusted and (new := [address for address in workers if address not in self._vetted]):
+        new = [address for address in workers if address not in self._vetted]
+        if new and not self._trusted:
             self._vet(new, "The worker {} that joined late")
-        running = {address: own for address, own in workers.items() if own["status"] == "running"} or workers
-        return {address: own["nthreads"] for address, own in running.items()}
+        running = {address: worker for address, worker in workers.items() if worker["status"] == "running"} or workers
+        return {address: worker["nthreads"] for address, worker in running.items()}
 
     @contextlib.contextmanager
     def watching(self, futures: list[distributed.Future[Any]]) -> Iterator[None]:
-        """The futures are cancelled if the cluster cannot compute them."""
-        self._awaited, self._countdown = futures, pass_over(len(futures))
+        """Watch over these futures, and cancel them if the cluster cannot compute them."""
+        self._countdown = pass_over(len(futures))
+        self._awaited = futures
         try:
             with self._translating():
                 yield
         finally:
-            self._verdict, self._awaited = None, []
+            self._verdict = None
+            self._awaited = []
 
     @contextlib.contextmanager
     def _translating(self) -> Iterator[None]:
@@ -114,13 +123,17 @@ class Supervisor:
                 self._verdict or "The connection to the scheduler was lost. Run the same command again to resume."
             ) from None
         except Exception as error:
-            if (missing := _missing_module(error)) is None:
+            missing = _missing_module(error)
+            if missing is None:
                 raise
             raise ExecutionError(f"A worker cannot load a task: {missing}. {SAME_EVERYWHERE}") from None
 
     def _present(self) -> dict[str, Worker]:
+        """The workers, after waiting until there is one."""
         reminded = time.monotonic()
-        while not (workers := self._workers):
+        # A local name, since the watching thread may replace the attribute between the test and the return.
+        workers = self._workers
+        while not workers:
             if self._demand is None:
                 # An adaptive cluster starts a worker only for a task, and keeps the last one while it holds a result.
                 with self._translating():
@@ -130,32 +143,34 @@ class Supervisor:
             if trouble := self._trouble():
                 self._demand = None
                 raise ExecutionError(trouble)
-            if not self._workers and (now := time.monotonic()) >= reminded:
+            now = time.monotonic()
+            if not self._workers and now >= reminded:
                 log.info("Waiting for a worker")
                 reminded = now + _SECONDS_BETWEEN_REMINDERS
+            workers = self._workers
         return workers
 
     def _vet_scheduler(self) -> None:
-        """It unpacks every graph, so it needs all that a worker does."""
+        """Check the scheduler's versions. It unpacks every graph, so it needs all that a worker does."""
         scheduler: Any = self._client.scheduler
         check_libraries("The scheduler", self._client.sync(scheduler.versions, packages=PACKAGES))
         try:
-            found = self._client.run_on_scheduler(release)
+            installed = self._client.run_on_scheduler(release)
         except (ImportError, AttributeError) as error:
-            found = error
-        check_release("The scheduler", found, release())
+            installed = error
+        check_release("The scheduler", installed, release())
 
     def _vet(self, addresses: list[str], who: str) -> None:
-        """Dask's own question for the versions carries no code, and `release` goes by its name alone."""
+        """Check these workers' libraries and nestmix, by calls that carry no code. `who` describes one in a message."""
         scheduler: Any = self._client.scheduler
         with self.watching([]):
             question = {"op": "versions", "packages": PACKAGES}
             answers = self._client.sync(scheduler.broadcast, msg=question, workers=addresses, on_error="ignore")
             for address, versions in answers.items():
                 check_libraries(who.format(address), versions)
-            for address, found in self._client.run(release, workers=list(answers), on_error="return").items():
-                if not isinstance(found, OSError):
-                    check_release(who.format(address), found, release())
+            for address, installed in self._client.run(release, workers=list(answers), on_error="return").items():
+                if not isinstance(installed, OSError):
+                    check_release(who.format(address), installed, release())
         self._vetted.update(addresses)
 
     def _watch(self) -> None:
@@ -163,16 +178,21 @@ class Supervisor:
         while not self._closed.wait(_SECONDS_BETWEEN_LOOKS):
             with contextlib.suppress(Exception):  # a lost scheduler shows in the futures themselves
                 self.look()
-                if (awaited := self._awaited) and (trouble := self._trouble()):
+                awaited = self._awaited
+                trouble = self._trouble() if awaited else None
+                if trouble:
                     self._verdict = trouble
                     self._client.cancel(awaited)
                 elif awaited and awaited is earlier and self._workers and not any(map(_busy, self._workers.values())):
                     self._client.run_on_scheduler(_wake_stranded_tasks)
-                if len(earlier := awaited) > 1:
+                earlier = awaited
+                if len(awaited) > 1:
                     self._countdown.reach(sum(future.status == "finished" for future in awaited))
 
     def _trouble(self) -> str | None:
-        workers, now = self._workers, time.monotonic()
+        """Why the cluster cannot go on, if so: no worker for too long, or one that is stuck for want of memory."""
+        workers = self._workers
+        now = time.monotonic()
         if not workers and now > self._last_seen + self._patience:
             return (
                 f"The cluster has had no worker for {self._patience:g} seconds. Start workers and look at their logs, "
@@ -183,7 +203,8 @@ class Supervisor:
         longest = min(_LONGEST_PAUSE, self._patience)
         stuck = {address for address, (_, since) in self._pauses.items() if now > since + longest} & workers.keys()
         for address in sorted(stuck):
-            metrics, limit = workers[address]["metrics"], workers[address]["memory_limit"] or 0
+            metrics = workers[address]["metrics"]
+            limit = workers[address]["memory_limit"] or 0
             if len(stuck) == len(workers) or any(map(metrics.get("task_counts", {}).get, _WAITING)):
                 return (
                     f"The worker {address} has paused for want of memory: it holds {metrics['memory'] / 1e6:,.0f} MB "
@@ -198,7 +219,10 @@ def _busy(worker: Worker) -> bool:
 
 
 def _wake_stranded_tasks(dask_scheduler: distributed.Scheduler) -> None:
-    """A task that found no worker at all is offered only to the one that it prefers, even if that is gone for good."""
+    """Offer the tasks that found no worker to all the workers.
+
+    Dask offers such a task only to the worker that it prefers, even if that is gone for good.
+    """
     stranded = [task.key for task in dask_scheduler.unrunnable if task.loose_restrictions]
     dask_scheduler.transitions(dict.fromkeys(stranded, "processing"), f"nestmix-{time.time()}")
 

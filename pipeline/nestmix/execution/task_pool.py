@@ -30,7 +30,7 @@ class TaskPool:
         self._lock = threading.Lock()
 
     def start(self, module: str, seconds: float) -> None:
-        """As many processes as so many seconds of work repay."""
+        """Start as many processes as so many seconds of work repay."""
         for lane in range(self.lanes):
             if seconds > SECONDS_THAT_REPAY * (lane + 1):
                 self.process(lane, module)
@@ -67,7 +67,9 @@ class _Round:
 
     def __init__(self, pool: TaskPool, call: Call, value_of: Callable[[int], Any], count: int) -> None:
         self._pool, self._call, self._value_of, self._count = pool, call, value_of, count
-        self._began, self._taken, self._finished = time.monotonic(), 0, 0
+        self._began = time.monotonic()
+        self._taken = 0
+        self._finished = 0
         self._stopped = threading.Event()
         self._changed = threading.Condition()
         self._working: dict[int, SideProcess | None] = {}
@@ -89,7 +91,7 @@ class _Round:
             yield index, result
 
     def stop(self) -> None:
-        """No task is at work after this, so none writes to a folder that the caller goes on to remove."""
+        """Stop the tasks and wait for them, so that none writes to a folder that the caller goes on to remove."""
         with self._changed:
             self._stopped.set()
             self._changed.notify_all()
@@ -110,6 +112,7 @@ class _Round:
             threading.Thread(target=work, args=(self._work, lane), name="nestmix-lane", daemon=True).start()
 
     def _work(self, lane: int) -> None:
+        """One lane's thread: wait until the work left repays a process, open the next lane, and then take tasks."""
         while not (self._pool.is_free(lane) or self._seconds_left() > SECONDS_THAT_REPAY * (lane + 1)):
             if self._stopped.wait(_SECONDS_BETWEEN_LOOKS):
                 return
@@ -121,15 +124,18 @@ class _Round:
                     process.learn(self._call)
             except Unfit:
                 process = None
-            while (index := self._begin(lane, process)) is not None:
+            index = self._begin(lane, process)
+            while index is not None:
                 process = self._run(lane, index, process)
+                index = self._begin(lane, process)
 
     def _seconds_left(self) -> float:
-        """Of the tasks that nobody has taken. The first few moments go to loading code, and say little."""
+        """The estimated time of the untaken tasks. The first moments go to loading code, and do not count."""
         elapsed = time.monotonic() - self._began - 2 * _SECONDS_BETWEEN_LOOKS
         return elapsed / (self._finished + 1) * (self._count - self._taken)
 
     def _begin(self, lane: int, process: SideProcess | None) -> int | None:
+        """Take the next task for a lane, once few enough results wait to be read. None if no task is left."""
         most = _UNREAD_PER_LANE * self._pool.lanes
         with self._changed:
             self._changed.wait_for(lambda: self._stopped.is_set() or self._unread.qsize() < most)
@@ -139,7 +145,7 @@ class _Round:
             return index
 
     def _run(self, lane: int, index: int, process: SideProcess | None) -> SideProcess | None:
-        """Returns the process, if it can be given more."""
+        """Run a task in the process, or here if that fails. Returns the process, if it can be given more."""
         result, error = None, None
         try:
             value = self._value_of(index)

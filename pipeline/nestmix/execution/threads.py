@@ -22,7 +22,8 @@ class ThreadExecutor(Executor):
 
     def __init__(self, cores: int, memory: int, scratch: Scratch) -> None:
         usable = usable_memory(memory)
-        self.threads, self.memory = max(min(cores, usable // _LEAST_FOR_A_THREAD), 1), memory
+        self.threads = max(min(cores, usable // _LEAST_FOR_A_THREAD), 1)
+        self.memory = memory
         self.task_memory = usable // (2 * self.threads)
         self._store = Store(usable // 4, scratch)
         self._pool = ThreadPoolExecutor(self.threads, thread_name_prefix="nestmix")
@@ -33,18 +34,19 @@ class ThreadExecutor(Executor):
         self._pool.shutdown(cancel_futures=True)
 
     def map(self, function: Callable[..., T], parts: Parts[Any], *arguments: Any) -> list[T]:
-        return self._each(lambda at: function(_value(parts[at]), *arguments), len(parts))
+        return self._each(lambda index: function(_value(parts[index]), *arguments), len(parts))
 
     def persist(self, function: Callable[..., T], parts: Parts[Any], *arguments: Any) -> Parts[T]:
-        return tuple(self._each(lambda at: self._kept(function(_value(parts[at]), *arguments)), len(parts)))
+        return tuple(self._each(lambda index: self._kept(function(_value(parts[index]), *arguments)), len(parts)))
 
     def reduce(self, function: Callable[..., T], parts: Parts[Any], *arguments: Any) -> T:
-        whole, lock = OrderedSum(len(parts)), threading.Lock()
+        whole = OrderedSum(len(parts))
+        lock = threading.Lock()
 
-        def contribute(at: int) -> None:
-            contribution = function(_value(parts[at]), *arguments)
+        def contribute(index: int) -> None:
+            contribution = function(_value(parts[index]), *arguments)
             with lock:
-                whole.add(at, contribution)
+                whole.add(index, contribution)
 
         self._each(contribute, len(parts))
         result: T = whole.value
@@ -54,13 +56,13 @@ class ThreadExecutor(Executor):
         self, split: Split, parts: Parts[Any], count: int, *arguments: Any, merge: Merge | None = None
     ) -> Parts[Any]:
         exchange = Exchange(self._store, count)
-        self._each(lambda at: exchange.put(at, split(_value(parts[at]), *arguments)), len(parts))
+        self._each(lambda index: exchange.put(index, split(_value(parts[index]), *arguments)), len(parts))
         if merge is None:
-            return tuple(Part(identity, (_Dealt(exchange, at),)) for at in range(count))
-        return tuple(self._each(lambda at: self._kept(merge(_in_order(exchange.take(at)))), count))
+            return tuple(Part(identity, (_Dealt(exchange, index),)) for index in range(count))
+        return tuple(self._each(lambda index: self._kept(merge(_in_order(exchange.take(index)))), count))
 
     def as_completed(self, function: Callable[..., T], parts: Parts[Any], *arguments: Any) -> Finishing[T]:
-        return self._tasks.as_completed(Call(function, arguments), lambda at: _value(parts[at]), len(parts))
+        return self._tasks.as_completed(Call(function, arguments), lambda index: _value(parts[index]), len(parts))
 
     def expect(self, module: str, seconds: float) -> None:
         self._tasks.start(module, seconds)
@@ -69,9 +71,11 @@ class ThreadExecutor(Executor):
         return Part(identity, (self._store.put(value),), summary_of(value))
 
     def _each(self, task: Callable[[int], T], count: int) -> list[T]:
-        """After an error, the tasks that have not begun are dropped."""
-        countdown, results = pass_over(count), []
-        for result in (map if count <= 1 else self._pool.map)(task, range(count)):
+        """The results of `task(index)` for each index, in order. After an error, tasks not yet begun are dropped."""
+        countdown = pass_over(count)
+        results = []
+        outcomes = map(task, range(count)) if count <= 1 else self._pool.map(task, range(count))
+        for result in outcomes:
             results.append(result)
             countdown.advance()
         return results

@@ -20,29 +20,32 @@ PACKAGES = [name for name in _DIGITS_THAT_COUNT if name != "python"]
 @functools.cache
 def release() -> str:
     """The version, and a digest of the source: installs from git can differ under one version number."""
-    package, digest = Path(nestmix.__file__).parent, hashlib.sha256()
+    package = Path(nestmix.__file__).parent
+    digest = hashlib.sha256()
     for path in sorted(package.rglob("*.py"), key=Path.as_posix):
         digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     return f"{nestmix.__version__} (source {digest.hexdigest()[:8]})"
 
 
-def check_release(who: str, found: str | BaseException, expected: str) -> None:
-    """`found` is a process's `release`, or what went wrong when it was asked."""
-    if found == expected:
+def check_release(who: str, actual: str | BaseException, expected: str) -> None:
+    """Refuse a process that runs another nestmix. `actual` is its `release`, or the error from asking for that."""
+    if actual == expected:
         return
-    has = f"has nestmix {found}" if isinstance(found, str) else f"does not have nestmix, or not this one ({found})"
+    has = f"has nestmix {actual}" if isinstance(actual, str) else f"does not have nestmix, or not this one ({actual})"
     raise ExecutionError(f"{who} {has}, and this command is nestmix {expected}. {SAME_EVERYWHERE}")
 
 
 def check_libraries(who: str, versions: Mapping[str, Any]) -> None:
-    """`versions` is a process's answer to Dask's own question."""
+    """Refuse a process whose libraries differ from ours. `versions` is its answer to Dask's `versions` request."""
     for name, digits in _DIGITS_THAT_COUNT.items():
-        own = platform.python_version() if name == "python" else importlib.metadata.version(name)
-        found = versions["packages"].get(name)
-        if str(found).split(".")[:digits] != own.split(".")[:digits]:
+        ours = platform.python_version() if name == "python" else importlib.metadata.version(name)
+        theirs = versions["packages"].get(name)
+        if str(theirs).split(".")[:digits] != ours.split(".")[:digits]:
             title = "Python" if name == "python" else name
-            has = f"has {title} {'.'.join(found.split('.')[:3])}" if found else f"does not have nestmix, or its {title}"
+            has = (
+                f"has {title} {'.'.join(theirs.split('.')[:3])}" if theirs else f"does not have nestmix, or its {title}"
+            )
             raise ExecutionError(
-                f"{who} {has}, and this command has {title} {own}. "
+                f"{who} {has}, and this command has {title} {ours}. "
                 "Use the same environment for the scheduler, the workers and this command."
             )

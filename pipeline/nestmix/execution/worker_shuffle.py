@@ -65,9 +65,9 @@ class _Depot:
         self.exchanges: dict[str, Exchange] = {}
 
     def new_exchange(self, shuffle: Shuffle, worker: distributed.Worker) -> Exchange:
-        """Its budget follows its own run's bound, less what other shuffles hold here. Its folder is its own."""
+        """An exchange with a folder of its own, and a budget from its run's bound less what other shuffles hold."""
         memory = min(filter(None, (shuffle.memory, worker.memory_manager.memory_limit)), default=0)
-        taken = sum(other.store.reserved for other in list(self.exchanges.values()))
+        taken = sum(exchange.store.reserved for exchange in list(self.exchanges.values()))
         budget = max(usable_memory(memory or available_memory()) // 4 - taken, 0)
         return Exchange(Store(budget, Scratch(worker.local_directory, on_worker=True)), shuffle.destinations)
 
@@ -97,13 +97,15 @@ _lock = threading.Lock()
 
 
 def deposit(shuffle: Shuffle, source: int, pieces: Sequence[Any]) -> str:
-    """Returns the address of this worker, which now has the pieces."""
+    """Leave one source's pieces with this worker, and return its address."""
     worker = distributed.get_worker()
     with _lock:
-        if (depot := _depots.get(worker)) is None:
+        depot = _depots.get(worker)
+        if depot is None:
             depot = _depots[worker] = _Depot()
             worker.handlers["nestmix_pieces"] = depot.serve
-        if (exchange := depot.exchanges.get(shuffle.barrier)) is None:
+        exchange = depot.exchanges.get(shuffle.barrier)
+        if exchange is None:
             exchange = depot.exchanges[shuffle.barrier] = depot.new_exchange(shuffle, worker)
             worker.loop.add_callback(depot.drop_when_over, shuffle.barrier, worker)
     exchange.put(source, pieces)
@@ -118,7 +120,8 @@ class Collect:
     destination: int
 
     def __call__(self, directory: Directory) -> list[Any]:
-        worker, pieces = distributed.get_worker(), dict[int, Any]()
+        worker = distributed.get_worker()
+        pieces: dict[int, Any] = {}
         for holder, parcel in sync(worker.loop, self._from_all, worker, list(directory.sources)).items():
             # A worker that was restarted at the same address knows nothing of the shuffle.
             if parcel is None or not parcel.pieces.keys() >= set(directory.sources[holder]):
@@ -132,7 +135,8 @@ class Collect:
         async def ask(holder: str) -> tuple[str, _Parcel | None]:
             async with turns:
                 if holder == worker.address:
-                    if (depot := _depots.get(worker)) is None:
+                    depot = _depots.get(worker)
+                    if depot is None:
                         return holder, None
                     return holder, await asyncio.to_thread(depot.take, self.barrier, self.destination)
                 try:

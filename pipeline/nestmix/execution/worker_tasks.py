@@ -50,15 +50,19 @@ def run(order: Order, recipe: Recipe, *inputs: Sized) -> Any:
 
 
 def reporting(value: Any, call: Call, topic: str) -> Any:
-    """The call's reports of progress become events, which the scheduler passes on."""
+    """Run the call, with its reports of progress sent as events that the scheduler passes on."""
     worker = distributed.get_worker()
     with listening(lambda *counts: worker.log_event(topic, counts)):
         return call(value)
 
 
 def keep(order: Order, recipe: Recipe, *inputs: Sized) -> Sized:
-    """A worker that cannot spill only logs it, and goes on until it is killed."""
-    kept, worker = Sized(run(order, recipe, *inputs)), distributed.get_worker()
+    """Run a task whose result stays on this worker, and refuse if there is neither memory nor disk for it.
+
+    Dask only logs that a worker cannot spill, and goes on until it is killed.
+    """
+    kept = Sized(run(order, recipe, *inputs))
+    worker = distributed.get_worker()
     crowded = psutil.Process().memory_info().rss > _CROWDED * (worker.memory_manager.memory_limit or math.inf)
     if crowded and shutil.disk_usage(worker.local_directory).free < size_of(kept):
         raise ExecutionError(
@@ -74,11 +78,12 @@ def describe(kept: Sized) -> tuple[str, int, Any]:
 
 
 def add_up(order: Order, count: int, members: Sequence[tuple[int, Recipe, int]], *inputs: Sized) -> OrderedSum:
-    """Over some of `count` parts: each is its position, its recipe, and how many of the inputs are its own."""
-    whole, first = OrderedSum(count), 0
-    for index, recipe, own in members:
-        whole.add(index, run(order, recipe, *inputs[first : first + own]))
-        first += own
+    """The partial sum over some of `count` parts. Each member is a position, a recipe, and its number of inputs."""
+    whole = OrderedSum(count)
+    first = 0
+    for index, recipe, input_count in members:
+        whole.add(index, run(order, recipe, *inputs[first : first + input_count]))
+        first += input_count
     return whole
 
 
