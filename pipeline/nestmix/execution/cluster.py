@@ -94,7 +94,7 @@ class ClusterExecutor(Executor):
         self.task_memory = usable_memory(self.memory) // (3 * max(worker["nthreads"] for worker in workers))
 
     @property
-    def own_memory(self) -> int | None:
+    def client_memory(self) -> int | None:
         return self._bound
 
     def close(self) -> None:

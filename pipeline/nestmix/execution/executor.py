@@ -58,8 +58,8 @@ class Executor(ABC):
         return {}
 
     @property
-    def own_memory(self) -> int | None:
-        """The bound for the process that gives the orders, if it has one."""
+    def client_memory(self) -> int | None:
+        """The memory bound of the process that gives the orders, if it has one."""
         return self.memory
 
     def keep(self, parts: Parts[T]) -> Parts[T]:

@@ -42,7 +42,7 @@ def open_data(executor: Executor, spec: Spec, data: Any, every_column: bool = Fa
     supplied = spec.replicates and spec.replicates.columns and not every_column
     piece_bytes = min(2**27, executor.task_memory // 6) * (READS_PER_PIECE if supplied else 1)
     data = spec.data if data is None else data
-    return open_source(data, spec.read, wanted_columns(spec), piece_bytes, every_column, executor.own_memory)
+    return open_source(data, spec.read, wanted_columns(spec), piece_bytes, every_column, executor.client_memory)
 
 
 def with_listed_values(spec: Spec, source: Source) -> tuple[Spec, list[str]]:

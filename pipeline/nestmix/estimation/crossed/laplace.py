@@ -198,7 +198,9 @@ class CrossedLaplace(GeneralizedLikelihood, Generic[B]):
     ) -> Summit[B] | None:
         """A level with only zeros has another peak, at a mean so low that none of them need be sure."""
         rough = replace(request, rule=replace(request.rule, tolerance=0.1, iterations=12))
-        low = self._climb(fit, factor, replace(rough, auxiliary=family.without_sure_zeros(request.auxiliary)), mode)
+        low = self._climb(
+            fit, factor, replace(rough, auxiliary=family.without_structural_zeros(request.auxiliary)), mode
+        )
         rival = low and self._climb(fit, factor, rough, low.mode)
         return self._climb(fit, factor, request, rival.mode if rival and rival.height > height else mode)
 

@@ -114,7 +114,7 @@ class Inflated(ZeroModified):
         """The data rows under two extremes: no zero is structural, and every zero is."""
         return [(data[0], np.where(data[0] > 0, data[1], logit)) for logit in (-1e100, 600.0)]
 
-    def without_sure_zeros(self, auxiliary: Floats) -> Floats:
+    def without_structural_zeros(self, auxiliary: Floats) -> Floats:
         """The parameters with every logit at −100, or as near to that as the columns allow."""
         return np.concatenate([-100 * self.first / _FIRST_LOGIT, auxiliary[self.inflation :]])
 

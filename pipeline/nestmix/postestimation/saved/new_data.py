@@ -86,7 +86,7 @@ def read_inputs(
     )
     piece_bytes = min(2**27, executor.task_memory // 8)
     source = open_source(
-        spec.data if frame is None else frame, options, wanted, piece_bytes, memory=executor.own_memory
+        spec.data if frame is None else frame, options, wanted, piece_bytes, memory=executor.client_memory
     )
     if not source.rows:
         raise DataError("The data have no rows.")
