@@ -83,6 +83,8 @@ CASES = {
     "truncated": {"formula": "count ~ x + (1 | a)", "family": "poisson", "truncated": True, "where": "count > 0"},
     "plain logit": {"formula": "yes ~ x + z", "family": "bernoulli"},
     "crossed logit": {"formula": "yes ~ x + (1 | a) + (1 | c)", "family": "bernoulli"},
+    "crossed counts": {"formula": "count ~ x + (1 | a) + (1 | c)", "family": "nbinomial"},
+    "crossed plausible values": {"formula": "s ~ x + (1 | a) + (1 | c)", "plausible_values": {"s": ["y", "size"]}},
     "inflated": {"formula": "count ~ x + (1 | a)", "family": "poisson", "zero_inflation": "1", "where": "a < 9"},
     "kenward-roger": {"formula": "y ~ x + (1 | a)", "df": "kenward-roger"},
     "cr2": {"formula": "y ~ x + (1 | a)", "vce": {"type": "cr2"}},

@@ -58,7 +58,7 @@ def compile_entry(function: Callable[..., None], kinds: Kinds, reorder: bool, st
     # Kernels call each other by address, which Python cannot do, so NUMBA_DISABLE_JIT does not apply to them.
     disabled = numba.config.DISABLE_JIT
     numba.config.DISABLE_JIT = False
-    pipeline = Unoptimized if standalone and _has_lanes(kinds) else Compiler
+    pipeline = Unoptimized if standalone and _is_large(function, kinds) else Compiler
     try:
         return _compile(_jitted(function, reorder, standalone, pipeline), kinds, pipeline)
     finally:
@@ -67,6 +67,12 @@ def compile_entry(function: Callable[..., None], kinds: Kinds, reorder: bool, st
 
 def _has_lanes(kinds: Kinds) -> bool:
     return any(kind.startswith(LANE_TYPE.name) for kind in kinds)
+
+
+def _is_large(function: Callable[..., None], kinds: Kinds) -> bool:
+    """Kernels on lanes, and those made of routines, are optimized once as a whole."""
+    named = (function.__globals__.get(name) for name in function.__code__.co_names)
+    return _has_lanes(kinds) or any(isinstance(helper, FunctionType) and helper in ROUTINES for helper in named)
 
 
 def _compile(body: Any, kinds: Kinds, pipeline: Any) -> Any:
@@ -90,15 +96,15 @@ def _compile(body: Any, kinds: Kinds, pipeline: Any) -> Any:
     return numba.cfunc(types.void(*signature), pipeline_class=pipeline, **_PUBLIC)(scope["entry"])
 
 
-def object_code(compiled: Any, kinds: Kinds, machine: Any) -> bytes:
+def object_code(compiled: Any, function: Callable[..., None], kinds: Kinds, machine: Any) -> bytes:
     """The entry as an object file, which may need the C library and nothing else."""
     module = binding.parse_assembly(compiled.inspect_llvm())
     module.get_function(compiled.native_name).name = ENTRY
-    for function in module.functions:
-        if function.name != ENTRY and not function.is_declaration:
-            function.linkage = "internal"
-    if _has_lanes(kinds):
-        optimize(module, machine)
+    for member in module.functions:
+        if member.name != ENTRY and not member.is_declaration:
+            member.linkage = "internal"
+    if _is_large(function, kinds):
+        optimize(module, machine, vectorize=not _has_lanes(kinds))
     # Once nothing else can call them, LLVM sees that the functions never fail, and drops the code that would report it.
     passes = binding.create_new_module_pass_manager()
     passes.add_ipsccp_pass()

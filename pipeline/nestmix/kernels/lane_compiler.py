@@ -45,13 +45,14 @@ class Unoptimized(Compiler):  # type: ignore[misc]
         return super().compile_extra(function)
 
 
-def optimize(module: Any, machine: Any) -> None:
-    """Optimize a module that uses lanes.
+def optimize(module: Any, machine: Any, vectorize: bool) -> None:
+    """Optimize the module of a large kernel.
 
-    Loops over lanes are short and are vectors already, so unrolling would only lengthen the code.
+    Loops over lanes are short and are vectors already, so only other kernels `vectorize`.
     """
     options = binding.create_pipeline_tuning_options(speed_level=2)
-    options.loop_unrolling = options.loop_interleaving = options.loop_vectorization = False
+    options.loop_unrolling = False
+    options.loop_interleaving = options.loop_vectorization = vectorize
     builder = binding.create_pass_builder(machine, options)
     builder.getModulePassManager().run(module, builder)
 

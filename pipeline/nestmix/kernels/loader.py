@@ -86,7 +86,7 @@ def _from_object_code(function: Callable[..., None], kinds: Kinds, reorder: bool
     if (code := cache.cached(name)) is None:
         from nestmix.kernels.compiler import compile_entry, object_code
 
-        code = object_code(compile_entry(function, kinds, reorder, standalone=True), kinds, machine)
+        code = object_code(compile_entry(function, kinds, reorder, standalone=True), function, kinds, machine)
         cache.save(name, code)
     engine = binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
     engine.add_object_file(binding.ObjectFileRef.from_data(code))
