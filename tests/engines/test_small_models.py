@@ -294,3 +294,12 @@ def test_a_fit_in_one_shard_is_compiled_and_equals_that_in_two(spec):
     for group in "bi":
         tables = (fit.effects(group).to_pandas().sort_values([group, "term"]) for fit in (compiled, plain))
         np.testing.assert_allclose(*(table[["estimate", "std_error"]] for table in tables), atol=1e-5)
+
+
+def test_parametric_draws_do_not_depend_on_the_engine():
+    replicates = {"method": "parametric", "count": 3, "seed": 1}
+    spec = {"formula": "count ~ x + (1 | b) + (1 | i)", "family": "poisson", "replicates": replicates}
+    one, two = (nestmix.fit(spec, awkward_frame(), shards=shards) for shards in (1, 2))
+    # The same steps end at the same signs of Λ.
+    np.testing.assert_allclose(one.iterations["log_likelihood"], two.iterations["log_likelihood"], rtol=1e-7)
+    np.testing.assert_allclose(one.replicates["estimate"], two.replicates["estimate"], atol=1e-5)

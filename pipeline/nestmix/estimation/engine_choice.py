@@ -26,7 +26,9 @@ def likelihood_of(executor: Executor, batch: Batch, varying: Varying | None = No
         return (IterativeLinear if linear else IterativeLaplace)(executor, batch, varying)
     if linear:
         return LinearLikelihood(executor, batch, varying, _linear_sums(batch))
-    if suits(SmallLaplace, batch):
+    # Parametric draws depend on the signs of Λ at which the full fit ends. Those follow from its steps, so a seed keeps
+    # its draws only if the working model steers them.
+    if suits(SmallLaplace, batch) and (varying or not batch.model.spec.replicates):
         return SmallCrossed(executor, batch, varying)
     if structure.split:
         from nestmix.estimation.crossed.split_laplace import SplitLaplace
