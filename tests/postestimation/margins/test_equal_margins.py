@@ -76,3 +76,13 @@ def test_an_offset_that_keeps_margins_apart_does_not_take_the_table_with_it(tria
     result = nestmix.fit("y ~ month + (1 | id)", trial, offset="x")
     assert joint_rows(result, over="month").p_value.isna().all()
     assert "the offset or the exposure" in caplog.text
+
+
+def test_slopes_that_the_model_holds_equal_are_not_tested_on_their_rounding(trial):
+    people = trial.assign(age=np.random.default_rng(1).normal(50, 10, len(trial)))
+    result = nestmix.fit("y ~ age * x + (1 | id)", people)
+    equal = result.margins(dydx="age", at={"age": [30, 50, 70]}, contrast="reference").to_pandas()
+    assert list(equal.estimate[:2]) == pytest.approx([0, 0], abs=1e-9)
+    assert equal.p_value.isna().all()
+    close = result.margins(dydx="age", at={"x": [0, 0.001, 0.002]}, contrast="reference").to_pandas()
+    assert list(close.p_value) == pytest.approx([result.pvalues["age:x"]] * 3, rel=1e-4)

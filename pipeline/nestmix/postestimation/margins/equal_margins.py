@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from nestmix.arrays import Floats, Ints
+from nestmix.postestimation.uncertainty.delta_method import delta_errors
 from nestmix.postestimation.uncertainty.wald import JOINT_COLUMNS, ContradictionError, joint_test
 from nestmix.results.fit_view import FitView
 
@@ -22,6 +23,8 @@ The predictors are that of the mean and, if there is one, that of the zero infla
 # Contrasts whose standard errors are within this factor of each other are all of the first order.
 _ALIKE = 3.0
 _ROUNDING = 1e-5
+# Slopes are finite differences, so this share of their standard error may be rounding.
+_SLOPE_ROUNDING = 1e-6
 _ON_LINK_SCALE = (
     "The joint test is that the margins are equal on the scale of the linear predictor, because the model does not let "
     "them differ freely."
@@ -32,9 +35,17 @@ _EFFECTS_TIED = (
 )
 
 
-def change(before: Floats, after: Floats) -> Floats:
-    """`after` − `before`, and exactly zero where they agree to rounding, so that no test is made of rounding."""
-    return np.where(np.abs(after - before) <= 1e-12 * np.abs(before), 0.0, after - before)
+def change(view: FitView, before: Floats, after: Floats, effects: bool) -> Floats:
+    """`after` − `before`, and exactly zero where they agree to rounding, so that no test is made of rounding.
+
+    A difference of `effects` whose standard error is only rounding keeps its value, and gets no error.
+    """
+    stacks = np.where(np.abs(after - before) <= 1e-12 * np.abs(before), 0.0, after - before)
+    if effects:
+        for stack, base in zip(stacks, before, strict=True):
+            rounding = _SLOPE_ROUNDING * delta_errors(base[1:], view.covariance)
+            stack[1:, delta_errors(stack[1:], view.covariance) < rounding] = 0.0
+    return stacks
 
 
 def equality_test(
@@ -45,30 +56,30 @@ def equality_test(
     `predictors` is None where the margins are linear. `effects` says that they are marginal effects.
     """
     if predictors is None or not np.isfinite(stack[:, members]).all():
-        return _all_equal(view, stack[None, :, members])
+        return _all_equal(view, stack[None, :, members], effects)
     linear = predictors(effects)[..., members]
     if effects and _tied(linear, view.covariance):
         # An effect that is constant on the link's scale differs only through the level at which it acts.
         linear = predictors(False)[..., members]
     if _differ_freely(linear, view.covariance):
-        return _all_equal(view, stack[None, :, members])
+        return _all_equal(view, stack[None, :, members], effects)
     if effects:
         return dict.fromkeys(JOINT_COLUMNS, np.nan), [_EFFECTS_TIED]
-    figures, notes = _all_equal(view, linear)
+    figures, notes = _all_equal(view, linear, effects)
     if np.isfinite(figures["p_value"]):
         notes = [_ON_LINK_SCALE, *notes]
     return figures, notes
 
 
-def _differences(stacks: Floats) -> Floats:
+def _differences(view: FitView, stacks: Floats, effects: bool) -> Floats:
     """One stack, of each margin less the first. Those that are zero whatever the estimates are left out."""
-    differences = np.hstack(list(change(stacks[..., :1], stacks[..., 1:])))
+    differences = np.hstack(list(change(view, stacks[..., :1], stacks[..., 1:], effects)))
     return differences[:, differences.any(axis=0)]
 
 
-def _all_equal(view: FitView, stacks: Floats) -> tuple[dict[str, float], list[str]]:
+def _all_equal(view: FitView, stacks: Floats, effects: bool) -> tuple[dict[str, float], list[str]]:
     try:
-        return joint_test(view, _differences(stacks))
+        return joint_test(view, _differences(view, stacks, effects))
     except ContradictionError:
         note = "There is no joint test: the offset or the exposure keeps these margins from all being equal."
         return dict.fromkeys(JOINT_COLUMNS, np.nan), [note]

@@ -42,12 +42,15 @@ def check_contrast(question: Question) -> None:
         raise SpecError("Tukey's adjustment is for all pairs. Use --contrast pairwise, or another adjustment.")
 
 
-def differences(margins: Figures, compared: list[int], kind: str) -> tuple[Figures, list[Ints], Ints]:
+def differences(
+    view: FitView, margins: Figures, compared: list[int], question: Question
+) -> tuple[Figures, list[Ints], Ints]:
     """The differences between margins that differ only in the `compared` labels.
 
     Such margins form a family. Also returns each family's indices among the differences, and its indices among the
     margins (families, size).
     """
+    kind = str(question.contrast)
     rows = list(zip(*(column.to_pylist() for column in margins.labels.columns), strict=True))
     kept = [label for label in range(margins.labels.num_columns) if label not in compared]
     members: dict[tuple[object, ...], list[int]] = {}
@@ -69,7 +72,7 @@ def differences(margins: Figures, compared: list[int], kind: str) -> tuple[Figur
     ]
     named = pa.table({"contrast": [f"{names[b]} - {names[a]}" for a, b in zip(first, second, strict=True)]})
     labels = beside(margins.labels.select(kept).take(first), named, "at")
-    stacks = change(margins.stacks[..., first], margins.stacks[..., second])
+    stacks = change(view, margins.stacks[..., first], margins.stacks[..., second], bool(question.dydx))
     return Figures(labels, stacks), np.split(np.arange(count), len(members)), places
 
 
@@ -91,7 +94,7 @@ def contrast_table(
     predictors: Predictors | None,
 ) -> Answer:
     """Each family's differences, followed by the test that its margins are all equal."""
-    figures, families, places = differences(margins, compared, str(question.contrast))
+    figures, families, places = differences(view, margins, compared, question)
     size = places.shape[1]
     if question.covariance:
         return covariance_table(view, figures)
