@@ -4,6 +4,7 @@ import functools
 import itertools
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special
 
@@ -151,3 +152,17 @@ def test_the_report_plots_the_autocorrelation():
     pairs, correlations = autocorrelations(InlineExecutor(2**30), fit_views(result._stored)[0], None, None)
     assert (pairs[1], correlations[1, 1]) == pytest.approx((len(products), products.mean() / (found.e**2).mean()))
     assert "autocorrelation" in result.plots()
+
+
+def test_an_autoregression_on_even_lags_is_tested_at_its_boundary():
+    """It is then the exponential structure. The same rows on odd lags, in the same batch, have an interior null."""
+    noise = np.random.default_rng(3).normal(size=(40, 5))
+    rows = pd.DataFrame({"person": np.repeat(np.arange(40), 4), "y": (noise[:, 1:] + 0.2 * noise[:, :-1]).ravel()})
+    frame = pd.concat([rows.assign(gap=gap, time=gap * np.tile(np.arange(4), 40)) for gap in (1, 2)])
+    plain = nestmix.fit("y ~ 1", frame, by="gap")
+    result = nestmix.fit("y ~ 1", frame, by="gap", residuals={"structure": "ar", "time": "time", "group": "person"})
+    tail = special.chdtrc(1, result.fit["lr_chi2"][0].as_py())
+    assert 1e-4 < tail < 0.9
+    assert result.fit["lr_p"].to_pylist() == pytest.approx([tail, tail / 2])
+    assert plain.compare(result)["lr_p"].drop_null().to_pylist() == pytest.approx([tail, tail / 2])
+    assert ["chibar2(01)" in result.summary(fit=f"gap={gap}") for gap in (1, 2)] == [False, True]

@@ -61,7 +61,8 @@ def lr_tests(
     below = -gains > np.maximum(1e-6 * mean_weights, 1e-10 * np.abs(values))
     statistics = np.where(2 * gains > 1e-11 * np.abs(values), 2 * gains, 0.0)
     no_test, df = _why_no_lr_test(model), random.count
-    tail = boundary_tail if df == 1 and not null_is_interior(model.spec) else chi2_tail
+    interior = null_is_interior(model.spec, random.residual.nonnegative_rhos if random.residual else 0)
+    tail = boundary_tail if df == 1 and not interior else chi2_tail
     for gain, is_below, chi2 in zip(gains.tolist(), below.tolist(), statistics.tolist(), strict=True):
         if is_below:
             yield {}, [_BELOW_THE_REGRESSION.format(-gain)]

@@ -53,6 +53,11 @@ class SavedResiduals:
         return found
 
 
+def nonnegative_rhos(view: FitView) -> int:
+    entry = view.entry.get("residuals")
+    return ResidualPart.from_json(entry).nonnegative_rhos if entry else 0
+
+
 def described_residuals(view: FitView) -> str | None:
     """Such as `AR(1) in visit within patient, by arm`."""
     if not ((spec := view.spec.residuals) and (entry := view.entry.get("residuals"))):

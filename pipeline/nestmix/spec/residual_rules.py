@@ -25,9 +25,9 @@ def residual_columns(spec: Spec) -> list[str]:
     return [*group_keys, *filter(None, (spec.residuals.time, spec.residuals.by))]
 
 
-def null_is_interior(spec: Spec) -> bool:
+def null_is_interior(spec: Spec, nonnegative_rhos: int) -> bool:
     """Whether the plain regression lies inside the model's range, so that the LR test against it is an exact χ²."""
-    return spec.residuals is not None and spec.residuals.structure != "exponential" and not random_blocks(spec)
+    return spec.residuals is not None and not nonnegative_rhos and not random_blocks(spec)
 
 
 def residual_rules(spec: Spec) -> Iterator[tuple[object, str]]:

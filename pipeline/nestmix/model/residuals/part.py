@@ -80,7 +80,14 @@ class ResidualPart:
     @property
     def shape(self) -> Hashable:
         """A key that is equal for the structures of samples that can be fitted together."""
-        return self.pinned, self.unidentified, tuple((process.count, process.reach) for process in self.processes)
+        sizes = tuple((process.count, process.reach) for process in self.processes)
+        return self.pinned, self.unidentified, sizes, self.nonnegative_rhos
+
+    @property
+    def nonnegative_rhos(self) -> int:
+        """How many processes have one correlation whose range ends at zero, so that independence is a boundary."""
+        fading = [process for process in self.processes if isinstance(process, Autoregressive | Exponential)]
+        return sum(process.memory == 1 and not process.signed for process in fading)
 
     def places(self, value: int) -> tuple[Ints, Ints]:
         """Which parameters of one process are free, and where those lie among all the free ones."""

@@ -2,6 +2,7 @@
 
 from nestmix.design.columns import INTERCEPT
 from nestmix.results.fit_view import FitView
+from nestmix.results.residual_view import nonnegative_rhos
 from nestmix.spec.schema import Residuals
 
 # The structures that hold each one, if their order is no lower.
@@ -47,10 +48,8 @@ def absorbs(large: FitView, keys: frozenset[str], terms: frozenset[str]) -> bool
 
 
 def correlations_at_zero(small: FitView, large: FitView) -> int:
-    """The exponential correlations that the smaller model holds at zero, which is the end of their range."""
-    if "residuals" not in large.entry or _spec(large).structure != "exponential" or _spec(small).correlated:
-        return 0
-    return len(large.entry["residuals"]["processes"])
+    """The correlations that the smaller model holds at zero, where that is the end of their range."""
+    return 0 if _spec(small).correlated else nonnegative_rhos(large)
 
 
 def _spec(view: FitView) -> Residuals:

@@ -16,7 +16,7 @@ from nestmix.results.printing.display_scales import Metric, shown_estimates
 from nestmix.results.printing.html_text import FRAGMENT, html_notes, html_parts, tag
 from nestmix.results.printing.levels_shown import base_level_line, shown_names
 from nestmix.results.printing.plain_text import Grid, decimals, number, plain, wrapped
-from nestmix.results.residual_view import described_residuals
+from nestmix.results.residual_view import described_residuals, nonnegative_rhos
 from nestmix.spec.residual_rules import null_is_interior
 from nestmix.spec.schema import Spec
 
@@ -260,7 +260,7 @@ def _lr_test(view: FitView) -> list[str]:
     if fit["lr_chi2"] is None:
         return []
     against = f"LR test vs. {'linear' if spec.linear else spec.family_title} regression"
-    exact = null_is_interior(spec)
+    exact = null_is_interior(spec, nonnegative_rhos(view))
     if fit["lr_df"] == 1 and not exact:
         return [f"{against}: chibar2(01) = {fit['lr_chi2']:.2f}   Prob >= chibar2 = {fit['lr_p']:.4f}"]
     return [
