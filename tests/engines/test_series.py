@@ -70,7 +70,7 @@ def test_likelihood_and_derivatives(structure, model):
 def test_rows_give_what_their_stored_sums_do(structure, monkeypatch):
     spec = spec_of(structure, "coded, by arm")
     stored = somewhere(spec)[1]
-    monkeypatch.setattr(pattern_sums.PatternSums, "pay", staticmethod(lambda *_: False))
+    monkeypatch.setattr(pattern_sums.PatternSums, "worthwhile", staticmethod(lambda *_: False))
     monkeypatch.setattr(series_rows, "MATRIX_VALUES", 2_000)
     function, point = somewhere(spec)
     assert point.value == pytest.approx(stored.value, abs=1e-9)

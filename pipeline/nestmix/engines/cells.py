@@ -24,7 +24,11 @@ _VALUES_IN_A_TILE = 2**19
 
 @dataclass(frozen=True)
 class LevelCells:
-    """Group g has the cells starts[g] to starts[g + 1], with rising `index`. `in_parent` is each one's cell above."""
+    """The cells of one level: the pairs of a group and one of the `size` sparse columns that share a row.
+
+    Group g has the cells starts[g] to starts[g + 1], whose columns `index` rise. `visits` (cells, 2) has the cells in
+    the order of the columns, each with the first cell of its group. `in_parent` is each one's cell at the level above.
+    """
 
     index: Array
     starts: Ints
@@ -34,6 +38,7 @@ class LevelCells:
 
     @property
     def count(self) -> int:
+        """The number of cells: pairs of a group and a sparse column that share a row."""
         return len(self.index)
 
     @cached_property
@@ -43,42 +48,53 @@ class LevelCells:
         return bool(_BLAS_ADVANTAGE * lengths @ lengths >= len(lengths) * self.size**2)
 
     def spread(self, by_group: Floats) -> Floats:
+        """Repeat each group's value for each of its cells: (…, cells) from (…, groups)."""
         return np.repeat(by_group, np.diff(self.starts), axis=-1)
 
     def apply(self, stack: Floats, values: Floats) -> Floats:
-        """Each group's matrix (i, r, groups) times its values (r, cells)."""
+        """Return each group's matrix of `stack` (i, r, groups) times its `values` (r, cells): (i, cells)."""
         out = np.zeros((len(stack), self.count))
         cell_kernels.apply_stack(_packed(stack), _packed(values), self.starts.view(np.uint64), out)
         return out
 
     def dots(self, left: Floats, right: Floats) -> Floats:
-        """Each group's left·right′: (i, j, groups)."""
+        """Return each group's left·right′ over its cells: (i, j, groups) from (i, cells) and (j, cells)."""
         out = np.empty((len(left), len(right), len(self.starts) - 1))
         cell_kernels.sum_products(_packed(left), _packed(right), self.starts.view(np.uint64), out)
         return out
 
     def add_products(self, left: Floats, right: Floats, lower: Floats) -> None:
-        """Add the groups' left′·right, whose sum is symmetric, to the lower triangle of the last rows and columns."""
+        """Add Σ left′·right over the groups to the sparse columns' block, the last, of the triangle `lower`.
+
+        `left` and `right` are (r, cells), and the sum must be symmetric.
+        """
         first = len(lower) - self.size
         if not self._full:
             cell_kernels.add_products(_packed(left), _packed(right), self.index, self.visits, first, lower)
             return
         for span, places, groups in self._tiles(len(left)):
-            one, other = (self._filled(own[:, span], places, groups) for own in (left, right))
-            lower[first:, first:] += one.T @ other
+            dense_left, dense_right = (self._filled(side[:, span], places, groups) for side in (left, right))
+            lower[first:, first:] += dense_left.T @ dense_right
 
     def add_with_dense(self, values: Floats, dense: Floats, lower: Floats) -> None:
-        """Add the groups' values′·dense, for `dense` (r, d, groups), to the first d columns of the last rows."""
+        """Add Σ values′·dense over the groups to the block of `lower` with the sparse rows and the first d columns.
+
+        `values` is (r, cells), and `dense` is (r, d, groups).
+        """
         out = np.zeros((self.size, dense.shape[1]))
         by_group = _packed(dense.transpose(0, 2, 1))
         cell_kernels.add_with_dense(_packed(values), by_group, self.index, self.starts.view(np.uint64), out)
         lower[len(lower) - self.size :, : dense.shape[1]] += out
 
     def times(self, values: Floats, symmetric: Symmetric) -> Floats:
-        """Each group's values times the last rows and columns of a matrix, at its own cells."""
+        """Return each group's `values` (r, cells) times the sparse columns' block, the last, of a symmetric matrix.
+
+        The product (r, cells) is formed only at the columns that the group has.
+        """
         if isinstance(symmetric, LowRankSum):
             return symmetric.at_cells(values, self.index, self.starts)
-        out, first = np.zeros(values.shape), len(symmetric) - self.size
+        out = np.zeros(values.shape)
+        first = len(symmetric) - self.size
         if not self._full:
             cell_kernels.multiply_at_cells(_packed(values), self.index, self.visits, first, _packed(symmetric), out)
             return out
@@ -88,7 +104,11 @@ class LevelCells:
         return out
 
     def times_across(self, values: Floats, dense: Floats, matrix: Floats) -> tuple[Floats, Floats]:
-        """With `matrix` (size, d): dense·matrix′ at the cells, and values·matrix (r, d, groups)."""
+        """Multiply each group's rows by the block `matrix` (sparse columns, d) that joins sparse and dense columns.
+
+        Returns dense·matrix′ (r, cells) for `dense` (r, d, groups), and values·matrix (r, d, groups) for `values` (r,
+        cells).
+        """
         by_group = _packed(dense.transpose(0, 2, 1))
         to_cells, to_dense = np.zeros(values.shape), np.zeros(by_group.shape)
         starts = self.starts.view(np.uint64)
@@ -96,18 +116,25 @@ class LevelCells:
         return to_cells, to_dense.transpose(0, 2, 1)
 
     def to_parent(self, values: Floats, parent: "LevelCells") -> Floats:
+        """Sum `values` (r, cells) over the children of each parent group, column by column: (r, the parent's cells)."""
         assert self.in_parent is not None
-        return np.array([sum_by(self.in_parent, own, parent.count) for own in values]).reshape(-1, parent.count)
+        return np.array([sum_by(self.in_parent, row, parent.count) for row in values]).reshape(-1, parent.count)
 
     def _tiles(self, rows: int) -> Iterator[tuple[slice, Ints, int]]:
-        """Runs of groups: their cells, where those lie in a dense (groups, size) array, and their number."""
+        """Yield runs of groups that are small enough to be held dense, with this many `rows` for each group.
+
+        Each has the slice of its cells, their places in a flat (groups, sparse columns) array, and its number of
+        groups.
+        """
         step = max(_VALUES_IN_A_TILE // max(rows * self.size, 1), 256 // max(rows, 1), 1)
         for first in range(0, len(self.starts) - 1, step):
             starts = self.starts[first : first + step + 1]
-            span, groups = slice(starts[0], starts[-1]), len(starts) - 1
+            span = slice(starts[0], starts[-1])
+            groups = len(starts) - 1
             yield span, np.repeat(np.arange(groups) * self.size, np.diff(starts)) + self.index[span], groups
 
     def _filled(self, values: Floats, places: Ints, groups: int) -> Floats:
+        """Scatter `values` (r, cells) to their flat `places` in a dense array of zeros (r·groups, sparse columns)."""
         filled = np.zeros((len(values), groups * self.size))
         filled[:, places] = values
         return filled.reshape(-1, self.size)
@@ -122,6 +149,7 @@ class Cells:
 
     @classmethod
     def of(cls, tree: Tree, sparse: SparseRows) -> "Cells":
+        """Find every level's cells: the pairs of a group of the `tree` and a `sparse` column that share a row."""
         groups = np.tile(tree.group_of_rows(-1), len(sparse.index))
         inner, of_rows = _distinct(groups, sparse.index.ravel(), tree.count(-1), sparse.size)
         levels = []
@@ -133,22 +161,29 @@ class Cells:
         return cls((inner, *reversed(levels)), of_rows.reshape(sparse.index.shape))
 
     def sums(self, sparse: SparseRows, by_row: Floats) -> Floats:
-        """Σ by_row·(the sparse column) over each innermost cell's rows: (r, cells) from (r, rows)."""
+        """Return Σ by_row·(the sparse column) over the rows of each innermost cell: (r, cells) from (r, rows)."""
         out = np.zeros((len(by_row), self.levels[-1].count))
         cell_kernels.sum_into_cells(self.of_rows, sparse.values, _packed(by_row), out)
         return out
 
 
 def _distinct(groups: Ints, index: Array, count: int, size: int) -> tuple[LevelCells, Array]:
-    """The cells of some entries, and each entry's cell. The entries of one column come in the order of their groups."""
+    """Return the distinct pairs of a group and a sparse column among some entries, and each entry's pair, or cell.
+
+    An entry has one of `count` `groups`, and one of `size` columns in `index`. A column's entries must come in the
+    order of their groups.
+    """
     by_column = stable_order(index, size)
-    groups, index = groups[by_column], index[by_column]
+    groups = groups[by_column]
+    index = index[by_column]
     new = np.ones(len(index), bool)
     new[1:] = (groups[1:] != groups[:-1]) | (index[1:] != index[:-1])
-    groups, index = groups[new], index[new]
+    groups = groups[new]
+    index = index[new]
     # Half as wide, positions take half the cache.
     narrow = np.uint32 if len(new) < 2**32 else np.uint64
-    order, starts = stable_order(groups, count), offsets_of(np.bincount(groups, minlength=count))
+    order = stable_order(groups, count)
+    starts = offsets_of(np.bincount(groups, minlength=count))
     visited, of_entries = np.empty(len(order), narrow), np.empty(len(new), narrow)
     visited[order] = np.arange(len(order))
     of_entries[by_column] = visited[np.cumsum(new) - 1]
@@ -157,4 +192,5 @@ def _distinct(groups: Ints, index: Array, count: int, size: int) -> tuple[LevelC
 
 
 def _packed(values: Floats) -> Floats:
+    """Return `values` in C order, as the compiled kernels need them."""
     return np.ascontiguousarray(values)

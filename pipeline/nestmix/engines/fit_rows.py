@@ -44,6 +44,7 @@ class Selection:
     """Some samples, in any order and perhaps repeated, laid one after another."""
 
     def __init__(self, tree: Tree, runs: FitRuns, samples: Ints) -> None:
+        """Lay out the rows and groups of the chosen `samples`, from a `tree` whose samples start where `runs` says."""
         self.samples = samples
         self._source = runs
         self._places: dict[int, Ints] = {}
@@ -53,14 +54,14 @@ class Selection:
         self.runs = runs if self.whole else FitRuns.of(self.tree, self.starts)
 
     def places(self, length: int) -> Ints:
-        """Where the chosen rows, or groups of a level, lie among all `length` of them."""
+        """Return the indices of the chosen samples' rows, or groups of a level, among all `length` of them."""
         if length not in self._places:
             starts = self._source.starts(length)
             self._places[length] = ranges(starts[self.samples], np.diff(starts)[self.samples])
         return self._places[length]
 
     def of(self, values: Array) -> Array:
-        """Their part of an array whose last axis runs over the rows, or over the groups of a level."""
+        """Return the chosen samples' part of `values`, whose last axis runs over the rows or over a level's groups."""
         if self.whole:
             return values
         if self._source.count == 1:
@@ -77,17 +78,23 @@ class FitRows:
     variation: Variation | None = None
 
     def __len__(self) -> int:
+        """The number of fits: versions of one sample, or else samples."""
         return self.variation.count if self.variation else len(self.starts) - 1
 
     @cached_property
     def runs(self) -> FitRuns:
+        """Where each sample starts among the rows, and among the groups of each level."""
         return FitRuns.of(self.rows.tree, self.starts)
 
     def selection(self, fits: Ints) -> Selection:
+        """Return the samples that these `fits` use. Where they are versions, that is the one sample, once for each."""
         return Selection(self.rows.tree, self.runs, np.zeros_like(fits) if self.variation else fits)
 
     def weights_of(self, fits: Ints, chosen: Selection, rows: bool = True) -> LevelWeights:
-        """The fits' weights, one fit after another. Unless `rows`, those of the rows are left out."""
+        """Return each level's conditional weights for the `fits`, one fit after another.
+
+        `chosen` is the selection of their samples. Unless `rows`, the rows' weights are left out.
+        """
         varied = self.variation.weights if self.variation else {}
         weights: list[Floats | None] = []
         for level, shared in enumerate(self.rows.weights.conditional):
@@ -100,10 +107,14 @@ class FitRows:
         return LevelWeights(tuple(weights))
 
     def stacked(self, fits: Ints, chosen: Selection) -> Rows:
-        """The fits' rows, one fit after another. One version of a sample copies nothing."""
+        """Return the rows of the `fits`, one fit after another, each with its response and weights.
+
+        `chosen` is the selection of their samples. One version of a sample copies nothing.
+        """
         rows = self.rows
 
         def sparse(columns: SparseRows) -> SparseRows:
+            """Return the chosen samples' rows of these sparse columns."""
             return replace(columns, index=chosen.of(columns.index), values=chosen.of(columns.values))
 
         responses = self.variation.y if self.variation else None
@@ -120,7 +131,7 @@ class FitRows:
         )
 
     def __getitem__(self, fit: int) -> Rows:
-        """Versions share the arrays that they do not vary."""
+        """Return the rows of one fit. Versions of a sample share the arrays that they do not vary."""
         rows, variation = self.rows, self.variation
         if variation is None:
             fits = np.array([fit])
@@ -133,13 +144,19 @@ class FitRows:
 
     @classmethod
     def of(cls, chunk: Shard, rows: Rows, model: Model, varying: Varying | None) -> "FitRows":
+        """Pair a chunk's `rows` with where its samples start, and with the versions that `varying` makes of them."""
         return cls(rows, chunk.starts, varying.make(model, chunk, rows) if varying else None)
 
 
 def fit_chunks(shard: Shard, models: Models, size: int, varying: Varying | None = None) -> Iterator[FitRows]:
+    """Yield the rows of all fits of a batch, for each chunk of about `size` rows of a shard.
+
+    `varying` makes the fits' versions of the weights or the response, such as replicates.
+    """
     for chunk, rows in chunks_of(shard, models, size):
         yield FitRows.of(chunk, rows, models.first, varying)
 
 
 def _end_to_end(by_version: Floats, fits: Ints) -> Floats:
+    """Return the rows `fits` of `by_version` (versions, n), joined into one vector. A single row is not copied."""
     return np.ascontiguousarray(by_version[fits[0]]) if len(fits) == 1 else by_version[fits].ravel()

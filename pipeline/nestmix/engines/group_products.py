@@ -20,50 +20,58 @@ class GroupProducts:
     cells: LevelCells | None = None
 
     def __add__(self, other: "GroupProducts") -> "GroupProducts":
+        """Add two sets of rows group by group, in their dense and their sparse columns."""
         both = None if self.sparse is None or other.sparse is None else self.sparse + other.sparse
         return GroupProducts(self.dense + other.dense, both, self.cells)
 
     def __sub__(self, other: "GroupProducts") -> "GroupProducts":
+        """Subtract two sets of rows group by group, in their dense and their sparse columns."""
         both = None if self.sparse is None or other.sparse is None else self.sparse - other.sparse
         return GroupProducts(self.dense - other.dense, both, self.cells)
 
     def __getitem__(self, rows: slice) -> "GroupProducts":
+        """Return these `rows` of every group, over all the columns."""
         return GroupProducts(self.dense[rows], None if self.sparse is None else self.sparse[rows], self.cells)
 
     def without(self, count: int) -> "GroupProducts":
-        """Without the first dense columns."""
+        """Return every group's rows without their first `count` dense columns."""
         return replace(self, dense=self.dense[:, count:])
 
     def over(self, below: "GroupProducts") -> "GroupProducts":
+        """Stack every group's rows on top of its rows in `below`, which has the same columns."""
         both = None if self.sparse is None or below.sparse is None else np.concatenate([self.sparse, below.sparse])
         return GroupProducts(np.concatenate([self.dense, below.dense]), both, self.cells)
 
     def mixed(self, matrix: Floats) -> "GroupProducts":
-        """One matrix (i, r) times every group's rows."""
+        """Return one `matrix` (i, r) times every group's r rows."""
         return GroupProducts(
             premultiply(matrix, self.dense), None if self.sparse is None else matrix @ self.sparse, self.cells
         )
 
     def applied(self, stack: Floats) -> "GroupProducts":
-        """Each group's matrix (i, r, groups) times its rows."""
+        """Return each group's matrix of `stack` (i, r, groups) times its r rows."""
         sparse = None if self.sparse is None or self.cells is None else self.cells.apply(stack, self.sparse)
         return GroupProducts(product(stack, self.dense), sparse, self.cells)
 
     def scaled(self, weights: Floats | None) -> "GroupProducts":
+        """Return each group's rows times its entry of `weights` (groups,). None leaves them as they are."""
         if weights is None:
             return self
         sparse = None if self.sparse is None or self.cells is None else self.sparse * self.cells.spread(weights)
         return GroupProducts(self.dense * weights, sparse, self.cells)
 
     def dots(self, other: "GroupProducts") -> Floats:
-        """Each group's self·other′: (r, r′, groups)."""
+        """Return each group's self·other′ over the dense and the sparse columns: (r, other's r, groups)."""
         dots = product(self.dense, transposed(other.dense))
         if self.cells and self.sparse is not None and other.sparse is not None:
             dots += self.cells.dots(self.sparse, other.sparse)
         return dots
 
     def times(self, symmetric: Symmetric) -> "GroupProducts":
-        """Each group's rows times one matrix over the columns, as far as the group has cells."""
+        """Return each group's rows times one symmetric matrix over the columns [dense, sparse].
+
+        Of the product's sparse columns, only those that the group has are formed.
+        """
         if isinstance(symmetric, LowRankSum):
             assert self.cells and self.sparse is not None
             return GroupProducts(
@@ -83,17 +91,21 @@ class GroupProducts:
         self.cells.add_products(left, self.sparse, lower)
 
     def flat(self) -> Floats:
+        """Return all entries as one vector, the dense before the sparse."""
         return np.concatenate([part.ravel() for part in (self.dense, self.sparse) if part is not None])
 
     def to_parent(self, tree: Tree, level: int, parent: LevelCells | None) -> "GroupProducts":
-        """The sum over each parent's children."""
+        """Sum the rows of the groups of `level` over each parent's children. `parent` has the parents' cells."""
         dense = np.add.reduceat(self.dense, tree.children[level - 1][:-1], axis=-1)
         if self.cells is None or self.sparse is None or parent is None:
             return GroupProducts(dense)
         return GroupProducts(dense, self.cells.to_parent(self.sparse, parent), parent)
 
     def to_children(self, tree: Tree, level: int, children: LevelCells | None) -> "GroupProducts":
-        """Each group's rows for each of its children, at the child's own cells."""
+        """Repeat the rows of each group of `level` for its children, at the sparse columns that each child has.
+
+        `children` has the cells of the level below.
+        """
         dense = tree.to_children(self.dense, level)
         if children is None or self.sparse is None:
             return GroupProducts(dense)

@@ -40,6 +40,7 @@ class Model:
 
     @property
     def structure(self) -> Structure:
+        """The model's levels of nested groups, and its crossed factors."""
         return self.parameters.random.structure
 
 
@@ -58,7 +59,7 @@ class Models:
 
     @classmethod
     def of(cls, model: Model) -> "Models":
-        """A batch of one."""
+        """Return a batch of this one model: the arrays that hold its units gain a first axis, of one sample."""
         basis, random = model.parameters.basis, model.parameters.random
         arrays = basis.origin, basis.directions, basis.center, basis.means, basis.unit, basis.log_volume
         with_axis = Basis(basis.names, *(np.asarray(values)[None] for values in arrays))
@@ -70,12 +71,15 @@ class Models:
         return cls(model, parameters, [model.design], model.crossed_keys)
 
     def __len__(self) -> int:
+        """The number of samples in the batch."""
         return len(self.designs)
 
     def __getitem__(self, sample: int) -> Model:
+        """Return one sample's model, with that sample's design, units and groups of the crossed factors."""
         if len(self) == 1:
             return self.first
-        parameters, design = self.parameters.take(sample), self.designs[sample]
+        parameters = self.parameters.take(sample)
+        design = self.designs[sample]
         spans = (starts[sample : sample + 2].tolist() for starts in self.crossed_starts)
         known = tuple(
             table.slice(start, stop - start).drop_columns([SAMPLE])
@@ -83,7 +87,9 @@ class Models:
         )
         if known:
             structure = parameters.random.structure
-            widths = {item.block: table.num_rows for item, table in zip(structure.crossed, known, strict=True)}
+            widths = {
+                placement.block: table.num_rows for placement, table in zip(structure.crossed, known, strict=True)
+            }
             parameters = replace(parameters, random=replace(parameters.random, structure=structure.widened(widths)))
         basis = parameters.basis
         working = replace(self.first.working, whitening=basis.directions, center=basis.center, origin=basis.origin)
@@ -97,21 +103,30 @@ class Models:
         return [np.searchsorted(to_numpy(table[SAMPLE]), np.arange(len(self) + 1)) for table in self.crossed_keys]
 
     def over(self, chunk: Shard) -> Frame:
+        """Return the frame that evaluates columns on a chunk's table, under each sample's design for its rows."""
         return frame_over(self.designs, chunk.table, chunk.starts)
 
     def block_columns(self, frame: Frame, block: int, starts: Ints) -> Floats:
-        """A block's random columns in internal units."""
+        """Return one block's random columns Z (terms, rows), scaled to internal units by each sample's transform.
+
+        `starts` has each sample's first row. A block whose levels share one joint covariance is not scaled.
+        """
         columns = frame.matrix(self.first.design.random[block])
-        if any(item.joint and item.block == block for item in self.first.structure.placements):
+        if any(placement.joint and placement.block == block for placement in self.first.structure.placements):
             return columns
         transform = self.parameters.random.covariances[block].transform
         return combined(columns, transform.reshape(-1, *transform.shape[-2:]), starts)
 
     def fixed_columns(self, frame: Frame, starts: Ints) -> tuple[FixedRows, Floats | float]:
-        """The working columns, and what the origin adds to the offset. A stack's columns are all dense."""
+        """Return the fixed columns X in working units, and what the coefficients' origin adds to the offset (rows,).
+
+        `starts` has each sample's first row. Several samples have dense columns, each whitened and centred by its
+        basis.
+        """
         if len(self) == 1:
             return self.first.working.rows(frame)
-        raw, basis = frame.matrix(self.first.design.fixed), self.parameters.basis
+        raw = frame.matrix(self.first.design.fixed)
+        basis = self.parameters.basis
         dense = combined(raw, basis.directions, starts)
         if basis.center.any():
             dense -= np.repeat(basis.center.T, np.diff(starts), axis=1)
@@ -120,7 +135,10 @@ class Models:
 
 
 def combined(columns: Floats, matrices: Floats, starts: Ints) -> Floats:
-    """Each sample's columns (few, rows) times its matrix, of `matrices` (samples, few, combinations)."""
+    """Return matrix′·columns (m, rows), with each sample's matrix of `matrices` (samples, k, m) for its rows.
+
+    `columns` is (k, rows), and sample s has the rows from starts[s] to starts[s + 1].
+    """
     if len(matrices) == 1:
         return combinations(matrices[0].T, columns)
     columns, zeros = np.ascontiguousarray(columns), np.zeros(columns.shape[1])
@@ -149,20 +167,33 @@ class Rows:
 
 
 def chunks_of(shard: Shard, models: Models, size: int) -> Iterator[tuple[Shard, Rows]]:
+    """Yield each chunk of about `size` rows of a shard, in whole top-level groups, with its arrays for the engines."""
     for chunk in shard.chunks(size):
         yield chunk, rows_of(chunk, models)
 
 
 def rows_of(chunk: Shard, models: Models) -> Rows:
-    model, starts, count = models.first, chunk.starts, chunk.table.num_rows
-    spec, structure, frame = model.spec, model.structure, models.over(chunk)
+    """Evaluate a chunk's table as the engines' arrays in internal units: X, Z, the response, the offset and the
+    weights.
+
+    A linear model's response becomes (y − offset)/unit.
+    """
+    model = models.first
+    starts = chunk.starts
+    count = chunk.table.num_rows
+    spec = model.spec
+    structure = model.structure
+    frame = models.over(chunk)
     x, origin = models.fixed_columns(frame, starts)
     z = [
-        spread_out(models.block_columns(frame, item.block, starts), item, local_codes(chunk, index, item))
+        spread_out(
+            models.block_columns(frame, placement.block, starts), placement, local_codes(chunk, index, placement)
+        )
         for index, level in enumerate(structure.levels)
-        for item in level.placements
+        for placement in level.placements
     ]
-    y, offset = response_of(frame, spec), offset_of(frame, spec) + origin
+    y = response_of(frame, spec)
+    offset = offset_of(frame, spec) + origin
     if spec.linear:
         unit = models.parameters.basis.unit
         y = (y - offset) / (unit if len(unit) == 1 else np.repeat(unit, np.diff(starts)))
@@ -181,26 +212,31 @@ def rows_of(chunk: Shard, models: Models) -> Rows:
 
 
 def _crossed_columns(chunk: Shard, models: Models, frame: Frame) -> SparseRows:
-    """Each sample numbers its own groups, and a block has room for the most that any sample has."""
+    """Return the crossed factors' Z as sparse rows: a row has its terms' values at the columns of its group's effects.
+
+    Each sample numbers its groups from zero, and a block has room for the most that any sample has.
+    """
     crossed = SparseRows.empty(chunk.table.num_rows)
-    for item, known, firsts in zip(
+    for placement, known, firsts in zip(
         models.first.structure.crossed, models.crossed_keys, models.crossed_starts, strict=True
     ):
-        values = models.block_columns(frame, item.block, chunk.starts)
-        groups = to_numpy(look_up(chunk.table, known, (*chunk.sample_keys, *item.keys)))
+        values = models.block_columns(frame, placement.block, chunk.starts)
+        groups = to_numpy(look_up(chunk.table, known, (*chunk.sample_keys, *placement.keys)))
         if len(models) > 1:
             groups = groups - np.repeat(firsts[:-1], np.diff(chunk.starts))
         index = len(values) * groups + np.arange(len(values))[:, None]
-        crossed = crossed.beside(SparseRows(index.astype(np.uint32), values, len(values) * item.width))
+        crossed = crossed.beside(SparseRows(index.astype(np.uint32), values, len(values) * placement.width))
     return crossed
 
 
 def _inflation_columns(frame: Frame, family: Family) -> Floats:
+    """Return the predictors of a zero inflation (columns, rows), made orthonormal. Other families have none."""
     columns = frame.matrix(frame.design.inflation.columns)
     return combinations(family.whitening.T, columns) if isinstance(family, Inflated) else columns
 
 
 def offset_of(frame: Frame, spec: Spec) -> Floats:
+    """Return the offset (rows,): the spec's offset column plus the logarithm of its exposure, where it has them."""
     offset = np.zeros(frame.evaluator.table.num_rows)
     if spec.offset:
         offset += frame.numbers(spec.offset)
@@ -210,7 +246,7 @@ def offset_of(frame: Frame, spec: Spec) -> Floats:
 
 
 def response_of(frame: Frame, spec: Spec) -> Floats:
-    """A proportion comes as its count of successes, and a count that is whole but for rounding as whole."""
+    """Return the response (rows,). A proportion becomes its count of successes, and a nearly whole count is rounded."""
     y = np.array(frame.response(), np.float64)
     if spec.proportions:
         y *= trials_of(frame, spec)
@@ -218,19 +254,27 @@ def response_of(frame: Frame, spec: Spec) -> Floats:
 
 
 def trials_of(frame: Frame, spec: Spec) -> Floats:
+    """Return each row's number of binomial trials: from the spec's column, or its constant, or else 1."""
     if isinstance(spec.trials, str):
         return np.array(nearly_whole(frame.numbers(spec.trials)))
     return np.full(frame.evaluator.table.num_rows, float(spec.trials or 1))
 
 
 def local_codes(chunk: Shard, level: int, placement: Placement) -> Ints | None:
-    """Which of its group's sets of effects each row has, if there are several."""
+    """Number each row's value of a factor within its group of `level`, from zero: (rows,).
+
+    The factor is the `placement`'s, and each of its values has a set of effects. None means one set for each group.
+    """
     if not placement.keys:
         return None
     return ranks_within(chunk.table, placement.keys, chunk.tree.group_of_rows(level), chunk.tree.count(level))
 
 
 def spread_out(columns: Floats, placement: Placement, codes: Ints | None) -> Floats:
+    """Give each value of a factor within a group a copy of the random `columns` (terms, rows), zero in the other rows.
+
+    `codes` numbers each row's value, and the result is (placement.width·terms, rows). Without codes nothing changes.
+    """
     if codes is None:
         return columns
     wide = np.zeros((placement.width, *columns.shape))

@@ -28,58 +28,67 @@ class Piece:
 
     @property
     def last_axis(self) -> tuple[int, ...]:
+        """The shape that the engine's sums gain at their end: (fits,) for a stack of fits, and () for a single fit."""
         return (self.chunk.fits.count,) if self.chunk.fits else ()
 
     def matrices(self, by_fit: Floats) -> Floats:
-        """The piece's own among (fits, i, k), as the engine multiplies by them."""
+        """Select this piece's matrices from `by_fit` (fits, i, k), in a form that applies each to its fit's groups."""
         return self.chunk.fits.matrices(by_fit[self.places]) if self.chunk.fits else by_fit[self.places]
 
     def covariances(self, levels: Sequence[LevelCovariance]) -> list[LevelCovariance]:
+        """Return each level's covariance for this piece's fits, from `levels` whose Λ and Σ are (all fits, q, q)."""
         return [
             replace(level, factor=self.matrices(level.factor), sigma=self.matrices(level.sigma)) for level in levels
         ]
 
     def add(self, sums: Floats, by_fit: Floats) -> None:
-        """Add the engine's sums to an array that has the request's fits first."""
+        """Add this piece's `sums`, with any fits on their last axis, to its places in `by_fit` (all fits, …)."""
         by_fit[self.places] += np.moveaxis(sums, -1, 0) if self.chunk.fits else sums
 
 
 @dataclass(frozen=True)
 class ReducedFits:
-    """Either `each` fit has a reduction, or all lie one after another in a `stack`.
+    """A chunk's reductions for a batch: either a `separate` one for each fit, or one `stack` that holds all in turn.
 
-    Only dense columns can be stacked, so a model with coded or crossed factors always has `each`.
+    Only dense columns can be stacked, so a model with coded or crossed factors always has separate ones.
     """
 
-    each: Sequence[Reduced] = ()
+    separate: Sequence[Reduced] = ()
     stack: Reduced | None = None
 
     @classmethod
     def of(cls, fit_rows: FitRows, model: Model) -> "ReducedFits":
-        rows, count = fit_rows.rows, len(fit_rows)
+        """Reduce a chunk's rows by QR for every fit. Several fits with only dense columns are stacked, unless large."""
+        rows = fit_rows.rows
+        count = len(fit_rows)
         dense = not (rows.x.coded.size or rows.crossed.size)
         if not fit_rows.variation:
             if dense and count > 1:
                 return cls(stack=_reduce_samples(fit_rows, model))
             return cls([reduce_versions([fit_rows[fit]], model)[0] for fit in range(count)])
-        each = reduce_versions([fit_rows[fit] for fit in range(count)], model)
-        small = 4 * sum(kept.size for kept in each[0].kept) + len(rows.tree.starts[-1]) <= _VALUES_IN_A_PIECE
-        return cls(stack=_stacked(each)) if dense and small and count > 1 else cls(each)
+        versions = reduce_versions([fit_rows[fit] for fit in range(count)], model)
+        small = 4 * sum(kept.size for kept in versions[0].kept) + len(rows.tree.starts[-1]) <= _VALUES_IN_A_PIECE
+        return cls(stack=_stacked(versions)) if dense and small and count > 1 else cls(versions)
 
     def __getitem__(self, fit: int) -> Reduced:
-        return self.each[fit]
+        """Return one fit's reduction, where the fits are not stacked."""
+        return self.separate[fit]
 
     def sources(self, fits: Ints) -> Iterator[tuple[slice, Reduced, Ints]]:
-        """Without copying: places among the `fits`, the reduction that has those, and their numbers in it."""
+        """Yield where the requested `fits` are stored, without copying.
+
+        Each yield has a slice of `fits`, the reduction that holds those fits, and their numbers within that reduction.
+        """
         if self.stack:
             yield slice(None), self.stack, fits
         else:
             for place, fit in enumerate(fits.tolist()):
-                yield slice(place, place + 1), self.each[fit], np.zeros(1, np.int64)
+                yield slice(place, place + 1), self.separate[fit], np.zeros(1, np.int64)
 
     def pieces(self, fits: Ints) -> Iterator[Piece]:
+        """Yield the reductions of the requested `fits`: one at a time, or from a stack as many as fit in the cache."""
         if (stack := self.stack) is None:
-            yield from (Piece(place, self.each[fit]) for place, fit in enumerate(fits.tolist()))
+            yield from (Piece(place, self.separate[fit]) for place, fit in enumerate(fits.tolist()))
             return
         assert stack.fits
         values = sum(kept.size for kept in stack.kept) + stack.tree.count(-1)
@@ -90,6 +99,10 @@ class ReducedFits:
 
 
 def reduce_shard(shard: Shard, models: Models, varying: Varying | None) -> list[ReducedFits]:
+    """Cut a shard into chunks, and reduce the rows [Z X y] of each by QR, for every fit of the batch.
+
+    `varying` makes the fits' versions of the weights or the response, such as replicates.
+    """
     model = models.first
     # Long chunks repay what each costs for every version and every sparse column. Short ones need no fresh memory.
     plain = not (varying or model.working.coded.terms or model.structure.crossed)
@@ -98,7 +111,13 @@ def reduce_shard(shard: Shard, models: Models, varying: Varying | None) -> list[
 
 
 def _reduce_samples(fit_rows: FitRows, model: Model) -> Reduced:
-    rows, runs, tree = fit_rows.rows, fit_rows.runs, fit_rows.rows.tree
+    """Reduce by QR, in one pass, the rows of samples that lie one after another.
+
+    The cross product of the rows that no group kept, (c, c, fits), and the totals are summed for each sample.
+    """
+    rows = fit_rows.rows
+    runs = fit_rows.runs
+    tree = fit_rows.rows.tree
     kept, left = reduce_rows(rows, model)
     top = rows.weights.conditional[0]
     gram = runs.squares(left, None if top is None else tree.to_rows(top, 0))
@@ -107,21 +126,23 @@ def _reduce_samples(fit_rows: FitRows, model: Model) -> Reduced:
 
 
 def _stacked(versions: Sequence[Reduced]) -> Reduced:
-    """Versions of one sample, one after another."""
-    first, count = versions[0], len(versions)
+    """Join the reductions of several versions of one sample into one, with the groups of each version in turn."""
+    first = versions[0]
+    count = len(versions)
     tree = Tree(tuple(offsets_of(np.tile(np.diff(starts), count)) for starts in first.tree.starts))
-    kept = tuple(np.concatenate([each.kept[level] for each in versions], axis=-1) for level in range(tree.depth))
+    kept = tuple(np.concatenate([version.kept[level] for version in versions], axis=-1) for level in range(tree.depth))
     weights = [
-        None if shared is None else np.concatenate([each.weights.at(level, first.tree) for each in versions])
+        None if shared is None else np.concatenate([version.weights.at(level, first.tree) for version in versions])
         for level, shared in enumerate(first.weights.conditional)
     ]
-    gram = np.stack([each.gram for each in versions], axis=-1)
-    totals = Totals(*np.transpose([(each.totals.count, each.totals.log_precision) for each in versions]))
+    gram = np.stack([version.gram for version in versions], axis=-1)
+    totals = Totals(*np.transpose([(version.totals.count, version.totals.log_precision) for version in versions]))
     runs = FitRuns.of(tree, np.arange(count + 1) * first.tree.starts[0][-1])
     return Reduced(tree, kept, LevelWeights(tuple(weights)), gram, totals, None, runs)
 
 
 def _chosen(stack: Reduced, chosen: Selection) -> Reduced:
+    """Return the part of a stacked reduction that belongs to the `chosen` fits: their groups, weights and sums."""
     if chosen.whole:
         return stack
     weights = LevelWeights(tuple(None if level is None else chosen.of(level) for level in stack.weights.conditional))

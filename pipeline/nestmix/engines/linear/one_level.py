@@ -12,10 +12,12 @@ from nestmix.engines.linear.reduction import Reduced
 from nestmix.model.covariance_space import LevelCovariance
 
 # With more effects, or more kept values in a group, BLAS is the faster.
-_MOST_EFFECTS, _MOST_VALUES = 4, 48
+_MOST_EFFECTS = 4
+_MOST_VALUES = 48
 
 
 def has_one_level(chunk: Reduced) -> bool:
+    """Whether the compiled pass applies: one level of groups, no sparse columns, and few effects and kept values."""
     size, width, _ = chunk.kept[0].shape
     return len(chunk.kept) == 1 and not chunk.sparse and 0 < size <= _MOST_EFFECTS and size * width <= _MOST_VALUES
 
@@ -23,14 +25,16 @@ def has_one_level(chunk: Reduced) -> bool:
 def one_level_sums(
     chunk: Reduced, fits: Ints, covariance: LevelCovariance, shared: Floats | None
 ) -> tuple[Floats, Floats, Derivatives]:
-    """A triangle of the groups' part of U′V⁻¹U, log|V| and their derivatives, for some of the chunk's `fits`.
+    """Return a triangle of the groups' part of M = U′V⁻¹U, log|V|, and their derivatives, for one level of groups.
 
-    The results, `covariance` and W (`shared`) have those fits first. Without W the second derivatives are zero.
-    With A = Z′V⁻¹Z and Y = Z′V⁻¹U of a group, and directions E and F:
+    The results are (fits, c, c) and (fits,) for the chunk's requested `fits`. `covariance` and W (`shared`) have those
+    fits first. Without W the second derivatives are zero. With A = Z′V⁻¹Z and Y = Z′V⁻¹U of a group, and directions E
+    and F of its covariance:
 
         ∂ log|V| = Σ tr(E·A),   ∂M = −Σ Y′EY,   ∂²(log|V| + tr(W·M)) = Σ tr(E·A·F·(2YWY′ − A))
     """
-    (kept,), count = chunk.kept, len(fits)
+    (kept,) = chunk.kept
+    count = len(fits)
     size, width, groups = kept.shape
     columns = width - size
     starts = chunk.fits.starts(groups) if chunk.fits else np.array([0, groups])

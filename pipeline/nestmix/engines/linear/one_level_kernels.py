@@ -26,12 +26,19 @@ def sum_groups(
     moments: Floats,
     work: Floats,
 ) -> None:
-    """Add the weighted sums over each requested fit's groups to its place in the arrays from `log_det` to `moments`.
+    """Add up the linear likelihood's weighted sums over one level of groups, for each of the requested `fits`.
 
-    `kept` is (q, q + c, groups), and fit f has the groups from starts[f] to starts[f + 1]. For each request, `factors`
-    has Λ (q, q), and `shared` has W (c, c) unless it is empty. `gram` gains a lower triangle of U′V⁻¹U, `information`
-    A = Z′V⁻¹Z, `squares` (q, q, c, c) lower triangles of the products of the rows of Y = Z′V⁻¹U, and
-    `moments` (q, q, q, q) those of A with 2YWY′ − A. `work` is (5, q, q + c, TILE).
+    `kept` (q, q + c, groups) has the groups' reduced rows of [Z U], and fit f has the groups from starts[f] to starts[f
+    + 1]. For each request, `factors` has Λ (q, q), and `shared` has W (c, c) unless it is empty. With V = I + ZΛΛ′Z′, A
+    = Z′V⁻¹Z and Y = Z′V⁻¹U, the request's place in each output gains:
+
+        log_det                    log|V|
+        gram (c, c)                a lower triangle of U′V⁻¹U
+        information (q, q)         A
+        squares (q, q, c, c)       lower triangles of the outer products of Y's rows
+        moments (q, q, q, q)       the products of A's entries with those of 2YWY′ − A, if there is a W
+
+    `work` (5, q, q + c, TILE) is scratch.
     """
     size = len(kept)
     loaded, lower, whitened, products, weighted = work[0], work[1], work[2], work[3], work[4]
@@ -44,7 +51,7 @@ def sum_groups(
             _factor(whitened, factors[place], count, loaded, lower)
             log_det[place] += _log_det(lower, of_tile)
             _solve(lower, count, whitened)
-            _own_products(whitened, count, products)
+            _effect_products(whitened, count, products)
 
             _weigh(whitened, of_tile, weighted)
             for i in range(size):
@@ -58,17 +65,22 @@ def sum_groups(
 
 @routine
 def _copy_tile(kept: Floats, first: int, count: int, out: Floats) -> None:
-    at = np.uint64(first)
+    """Copy `count` groups of `kept` (q, columns, groups), from the group `first` on, to the start of `out`."""
+    offset = np.uint64(first)
     for i in range(kept.shape[0]):
         for j in range(kept.shape[1]):
             for g in range(np.uint64(count)):
-                out[i, j, g] = kept[i, j, at + g]
+                out[i, j, g] = kept[i, j, offset + g]
 
 
 @routine
 def _factor(rows: Floats, factor: Floats, count: int, loaded: Floats, lower: Floats) -> None:
-    """`lower` gets the Cholesky factor L of I + RΛΛ′R′, the covariance of the kept rows, with 1/L on its diagonal."""
-    size, groups = len(rows), np.uint64(count)
+    """Write to `lower` (q, q, groups) the Cholesky factor L of I + RΛΛ′R′, with reciprocals on its diagonal.
+
+    R is the first q columns of `rows` (q, columns, groups), for `count` groups. `factor` is Λ. `loaded` gets RΛ.
+    """
+    size = len(rows)
+    groups = np.uint64(count)
     for i in range(size):
         for k in range(size):
             for g in range(groups):
@@ -92,6 +104,7 @@ def _factor(rows: Floats, factor: Floats, count: int, loaded: Floats, lower: Flo
 
 @routine
 def _log_det(lower: Floats, weights: Floats) -> float:
+    """Return Σ w·log|LL′| over the groups, for Cholesky factors `lower` (q, q, groups) with reciprocal diagonals."""
     total = 0.0
     for g in range(len(weights)):
         reciprocal = 1.0
@@ -103,7 +116,10 @@ def _log_det(lower: Floats, weights: Floats) -> float:
 
 @routine
 def _solve(lower: Floats, count: int, rows: Floats) -> None:
-    """rows ← L⁻¹·rows"""
+    """Replace `rows` (q, columns, groups) by L⁻¹·rows, by forward substitution in each of `count` groups.
+
+    `lower` (q, q, groups) is the triangle L, with reciprocals on its diagonal.
+    """
     groups = np.uint64(count)
     for i in range(rows.shape[0]):
         for j in range(rows.shape[1]):
@@ -115,9 +131,10 @@ def _solve(lower: Floats, count: int, rows: Floats) -> None:
 
 
 @routine
-def _own_products(whitened: Floats, count: int, out: Floats) -> None:
-    """out gets [A Y] = Z′V⁻¹[Z U]."""
-    size, groups = len(whitened), np.uint64(count)
+def _effect_products(whitened: Floats, count: int, out: Floats) -> None:
+    """Write Z′V⁻¹[Z U] to `out` (q, q + c, groups), from the `whitened` rows of [Z U] of `count` groups."""
+    size = len(whitened)
+    groups = np.uint64(count)
     for i in range(size):
         for j in range(whitened.shape[1]):
             for g in range(groups):
@@ -129,6 +146,7 @@ def _own_products(whitened: Floats, count: int, out: Floats) -> None:
 
 @routine
 def _weigh(values: Floats, weights: Floats, out: Floats) -> None:
+    """Write `values` (i, j, groups) times each group's weight to `out`."""
     for i in range(values.shape[0]):
         for j in range(values.shape[1]):
             for g in range(np.uint64(len(weights))):
@@ -137,7 +155,7 @@ def _weigh(values: Floats, weights: Floats, out: Floats) -> None:
 
 @routine
 def _add_products(left: Floats, right: Floats, count: int, lower: Floats) -> None:
-    """The lower triangle gains left·right′."""
+    """Add left·right′ to the triangle `lower` (c, c), over the first `count` groups of two arrays (c, groups)."""
     for i in range(len(left)):
         for j in range(i + 1):
             total = 0.0
@@ -148,6 +166,11 @@ def _add_products(left: Floats, right: Floats, count: int, lower: Floats) -> Non
 
 @routine
 def _add_derivatives(weighted: Floats, products: Floats, count: int, information: Floats, squares: Floats) -> None:
+    """Add the sums over `count` groups from which the first derivatives of log|V| and of U′V⁻¹U follow.
+
+    `products` (q, q + c, groups) is [A Y] = Z′V⁻¹[Z U], and `weighted` is that times the groups' weights w.
+    `information` (q, q) gains Σ w·A, and `squares`[i, j] a lower triangle (c, c) of Σ w·(row i of Y)′(row j of Y).
+    """
     size = len(products)
     for i in range(size):
         for j in range(size):
@@ -160,8 +183,12 @@ def _add_derivatives(weighted: Floats, products: Floats, count: int, information
 
 @routine
 def _middle(products: Floats, shared: Floats, count: int, through: Floats, out: Floats) -> None:
-    """out gets 2YWY′ − A."""
-    size, groups = len(products), np.uint64(count)
+    """Write 2YWY′ − A to `out` (q, q, groups), for `count` groups. It is the last factor of the Hessian's traces.
+
+    `products` (q, q + c, groups) is [A Y] = Z′V⁻¹[Z U], and `shared` is W (c, c). `through` is scratch for 2YW.
+    """
+    size = len(products)
+    groups = np.uint64(count)
     for i in range(size):
         for a in range(len(shared)):
             for g in range(groups):
@@ -180,6 +207,10 @@ def _middle(products: Floats, shared: Floats, count: int, through: Floats, out: 
 
 @routine
 def _add_moments(weighted: Floats, middle: Floats, count: int, moments: Floats) -> None:
+    """Add Σ weighted[i, j]·middle[k, m] over `count` groups to moments[i, j, k, m], for the Hessian's traces.
+
+    The first q columns of `weighted` are w·A, with A = Z′V⁻¹Z, and `middle` (q, q, groups) is 2YWY′ − A.
+    """
     size = len(middle)
     for i in range(size):
         for j in range(size):

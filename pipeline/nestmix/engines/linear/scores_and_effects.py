@@ -29,40 +29,43 @@ def group_scores(
     sigma: float,
     second_moments: Floats | None = None,
 ) -> tuple[Floats, Floats]:
-    """Each top-level group's share of the gradient, before its own weight.
+    """Return each top-level group's share of a linear model's gradient, before the group's weight.
 
-    U·`residual` are the residuals r. Under REML, `restriction` is (X′V⁻¹X)⁻¹ over U's columns, and otherwise zero.
-    Returns V⁻¹r/σ² by row, whose products with X are the coefficients' scores; and (directions + 1, groups), the
-    scores of φ and then log σ's direct one. Where U has the effects of outer levels, `second_moments` is the
-    restriction with their covariance added.
+    U·`residual` are the residuals r, and `sigma` is σ. Under REML, `restriction` (c, c) is (X′V⁻¹X)⁻¹ over U's columns,
+    and otherwise zero. Where U has the effects of outer levels, `second_moments` is that with their covariance added.
+
+    The first result is V⁻¹r/σ² (rows,), whose products with X are the coefficients' scores. The second (directions + 1,
+    groups) has the scores of the variance parameters φ, and then the direct one of log σ.
     """
-    tree, chunk, count = rows.tree, reduce_versions([rows], model)[0], len(rows.x.dense)
-    levels, within = eliminate(chunk, covariances), rows.weights.replaced(0, None).cumulative(tree)
-    left = rows.y + rows.x.times(np.delete(residual, count))
-    scores = np.zeros((sum(len(own.places) for own in covariances) + 1, tree.count(0)))
+    tree = rows.tree
+    chunk = reduce_versions([rows], model)[0]
+    count = len(rows.x.dense)
+    levels = eliminate(chunk, covariances)
+    within = rows.weights.replaced(0, None).cumulative(tree)
+    unexplained = rows.y + rows.x.times(np.delete(residual, count))
+    scores = np.zeros((sum(len(covariance.places) for covariance in covariances) + 1, tree.count(0)))
     by_level = moments_by_level(chunk, levels, restriction if second_moments is None else second_moments)
-    passes = zip(levels, by_level, residual_scores(chunk, levels, residual), strict=True)
-    for level, ((own, moments, found), span) in enumerate(
-        zip(passes, consecutive([own.size for own in levels]), strict=True)
-    ):
-        effects = own.covariance.sigma @ found
-        left = spread_dot(rows.z[span], -effects, tree.starts[level], left)
-        excess = found[:, None] * found / sigma**2 - expected_squares(own, moments)
-        # r′V⁻¹r = Σ w·e² + Σ s′Σs, with e what the predicted effects leave of r.
-        by_scale = (found * effects).sum(axis=0) / sigma**2 - (_explained(own, restriction) if model.spec.reml else 0)
-        parts, first = (
-            np.vstack([along(own, excess) / 2, by_scale]),
-            np.searchsorted(tree.starts[level], tree.starts[0][:-1]),
-        )
-        scores[[*own.covariance.places, -1]] += np.add.reduceat(
-            parts if within[level] is None else parts * within[level], first, 1
-        )
-    squares = left**2 / sigma**2
+    spans = consecutive([eliminated.size for eliminated in levels])
+    passes = zip(levels, by_level, residual_scores(chunk, levels, residual), spans, strict=True)
+    for level, (eliminated, moments, of_residual, span) in enumerate(passes):
+        effects = eliminated.covariance.sigma @ of_residual
+        unexplained = spread_dot(rows.z[span], -effects, tree.starts[level], unexplained)
+        excess = of_residual[:, None] * of_residual / sigma**2 - expected_squares(eliminated, moments)
+        # r′V⁻¹r = Σ w·e² + Σ s′Σs, with s = Z′V⁻¹r, and e what the predicted effects leave of r.
+        by_scale = (of_residual * effects).sum(axis=0) / sigma**2
+        if model.spec.reml:
+            by_scale = by_scale - _explained(eliminated, restriction)
+        parts = np.vstack([along(eliminated, excess) / 2, by_scale])
+        if within[level] is not None:
+            parts = parts * within[level]
+        first_members = np.searchsorted(tree.starts[level], tree.starts[0][:-1])
+        scores[[*eliminated.covariance.places, -1]] += np.add.reduceat(parts, first_members, 1)
+    squares = unexplained**2 / sigma**2
     if model.spec.reml:
         squares += rows.x.quadratic(np.delete(np.delete(restriction, count, 0), count, 1))
     weights = 1.0 if within[-1] is None else within[-1]
     scores[-1] += tree.row_sums(weights * squares, 0) - totals_by_group(rows, model)[0]
-    return weights * left / sigma**2, scores
+    return weights * unexplained / sigma**2, scores
 
 
 def scores_of_samples(
@@ -73,60 +76,77 @@ def scores_of_samples(
     root: Floats,
     sigma: Floats,
 ) -> tuple[Floats, Floats]:
-    """`group_scores` for a stack, with the samples first in every argument, and restriction = root·root′.
+    """Return the scores of a stack of samples, as `group_scores` does: V⁻¹r/σ² (rows,) and (directions + 1, groups).
 
-    In the columns [X·root, r/σ], every sample has the same coefficients, restriction and σ.
+    Every argument has the samples first. r = U·`residual`, and REML's (X′V⁻¹X)⁻¹ is root·root′. In the columns [X·root,
+    r/σ] every sample has the same coefficients, restriction and σ, so one call serves them all.
     """
     rows, runs = fit_rows.rows, fit_rows.runs
     combinations = np.concatenate([root, (residual / sigma[:, None])[..., None]], axis=2)
     mixed = runs.matrices(combinations.mT) @ np.vstack([rows.x.dense, rows.y])
-    rows, last = replace(rows, x=replace(rows.x, dense=mixed[:-1]), y=mixed[-1]), np.eye(len(mixed))[-1]
+    rows = replace(rows, x=replace(rows.x, dense=mixed[:-1]), y=mixed[-1])
+    last = np.eye(len(mixed))[-1]
     levels = [
         replace(level, factor=runs.matrices(level.factor), sigma=runs.matrices(level.sigma)) for level in covariances
     ]
-    by_row, others = group_scores(rows, model, levels, last, np.diag(1 - last), 1.0)
-    return by_row / runs.spread(sigma, len(by_row)), others
+    by_row, by_group = group_scores(rows, model, levels, last, np.diag(1 - last), 1.0)
+    return by_row / runs.spread(sigma, len(by_row)), by_group
 
 
-def _explained(own: Eliminated, restriction: Floats) -> Floats:
-    """tr(K·C·restriction·C′), by which a group's effects lower tr(restriction·X′V⁻¹X). C is Z′V⁻¹U before they go."""
-    dense = product(transposed(own.rows[:, : own.size]), own.rows[:, own.size + own.above :])
-    coupling = GroupProducts(dense, own.coupling, own.cells)
-    return np.asarray((own.conditional * coupling.times(restriction).dots(coupling)).sum(axis=(0, 1)))
+def _explained(level: Eliminated, restriction: Floats) -> Floats:
+    """Return tr(K·C·restriction·C′) (groups,), by which each group's effects lower REML's tr(restriction·X′V⁻¹X).
+
+    K is the effects' conditional covariance, C = Z′V⁻¹U before they are eliminated, and `restriction` is (c, c).
+    """
+    dense = product(transposed(level.rows[:, : level.size]), level.rows[:, level.size + level.above :])
+    coupling = GroupProducts(dense, level.coupling, level.cells)
+    return np.asarray((level.conditional * coupling.times(restriction).dots(coupling)).sum(axis=(0, 1)))
 
 
 def predicted_effects(
     chunk: Reduced, covariances: Sequence[LevelCovariance], residual: Floats, crossed: Symmetric, sigma: float
 ) -> list[tuple[Floats, Floats]]:
-    """For each level, the effects' means Σs (q, groups) and covariances σ²(K + SΩS′) given the estimates.
+    """Return each level's BLUPs Σ·Z′V⁻¹r (q, groups), and their conditional covariances (q, q, groups).
 
-    `crossed` is the crossed effects' covariance over U's columns, relative to σ².
+    r = U·`residual`. The covariance is σ²(K + SΩS′): K given the ancestors' and the crossed effects, plus what their
+    covariance Ω adds through the regression S. `crossed` is the crossed effects' covariance over U, relative to σ².
     """
-    levels, effects = eliminate(chunk, covariances), []
+    levels = eliminate(chunk, covariances)
+    effects = []
     passes = zip(
         levels, moments_by_level(chunk, levels, crossed), residual_scores(chunk, levels, residual), strict=True
     )
-    for own, moments, scores in passes:
-        covariance = own.conditional
-        if own.above or own.cells:
-            covariance = covariance + moments.after(own.regression).dots(own.regression)
-        effects.append((own.covariance.sigma @ scores, sigma**2 * covariance))
+    for level, moments, scores in passes:
+        covariance = level.conditional
+        if level.above or level.cells:
+            covariance = covariance + moments.after(level.regression).dots(level.regression)
+        effects.append((level.covariance.sigma @ scores, sigma**2 * covariance))
     return effects
 
 
 def effects_beside_shared(
     chunks: list[ReducedFits], asked: Sequence[tuple[int, list[LevelCovariance], Floats, Symmetric, float]]
 ) -> list[list[tuple[Floats, Floats]]]:
-    """`predicted_effects` of a shard. Each of `asked` has a fit, and then the other arguments."""
+    """Return the nested effects' BLUPs and covariances by level, for each chunk of a shard and each request in turn.
+
+    A request has a fit's number, and then the arguments of `predicted_effects` that follow the chunk.
+    """
     return [predicted_effects(chunk[request[0]], *request[1:]) for chunk in chunks for request in asked]
 
 
 def effects_of_piece(
     piece: Piece, covariances: Sequence[LevelCovariance], residual: Floats, sigma: Floats
 ) -> list[tuple[Floats, Floats]]:
-    """`predicted_effects` without crossed factors, with the fits first in every argument."""
-    chunk, runs, levels = piece.chunk, piece.chunk.fits, piece.covariances(covariances)
-    residual, sigma, count = residual[piece.places], sigma[piece.places], residual.shape[1]
+    """Return each level's BLUPs (q, groups) and covariances (q, q, groups) for a piece's fits, without crossed factors.
+
+    `covariances`, σ (fits,) and `residual` (fits, c) cover all requested fits. U·`residual` are a fit's residuals.
+    """
+    chunk = piece.chunk
+    runs = piece.chunk.fits
+    levels = piece.covariances(covariances)
+    count = residual.shape[1]
+    residual = residual[piece.places]
+    sigma = sigma[piece.places]
     if runs is None:
         return predicted_effects(chunk, levels, residual, np.zeros((count, count)), float(sigma))
     # With the residuals as the only column of U, every fit has the same coefficient.

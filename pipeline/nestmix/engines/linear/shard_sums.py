@@ -44,8 +44,13 @@ def sum_shard(
     differentiate: bool,
     shared: Floats | None = None,
 ) -> ShardSums:
-    """M (fits, columns, columns) and log|V|; if asked, their first derivatives; and with W (`shared`), the second."""
-    directions, count = _directions(covariances), len(fits)
+    """Sum M = U′V⁻¹U (fits, columns, columns), log|V| and the sample's totals over a shard, for the requested `fits`.
+
+    `covariances` has each level's Λ, with the fits first. With `differentiate` the first derivatives are summed too.
+    With W (`shared`), so is ∂²(log|V| + tr(W·M)), and M itself may then be left out.
+    """
+    directions = _directions(covariances)
+    count = len(fits)
     derivatives = Derivatives.of_fits(count, directions, columns) if differentiate else None
     sums = ShardSums(np.zeros((count, columns, columns)), np.zeros(count), Totals(*np.zeros((2, count))), derivatives)
     for chunk in chunks:
@@ -58,7 +63,13 @@ def sum_shard(
 
 
 def _add_piece(piece: Piece, covariances: Sequence[LevelCovariance], shared: Floats | None, sums: ShardSums) -> None:
-    chunk, last_axis, columns = piece.chunk, piece.last_axis, sums.lower.shape[1]
+    """Eliminate the effects of a piece, and add its log|V|, totals and any derivatives to its fits' places in `sums`.
+
+    Without W (`shared`) it adds M = U′V⁻¹U too, and with W the second derivatives of log|V| + tr(W·M).
+    """
+    chunk = piece.chunk
+    last_axis = piece.last_axis
+    columns = sums.lower.shape[1]
     # One fit adds in place, since the matrices of a wide model are large.
     lower = np.zeros((columns, columns, *last_axis)) if last_axis else sums.lower[piece.places]
     levels = eliminate(chunk, piece.covariances(covariances), lower if shared is None else None)
@@ -71,13 +82,19 @@ def _add_piece(piece: Piece, covariances: Sequence[LevelCovariance], shared: Flo
         directions = _directions(covariances)
         out = Derivatives.zeros(directions, columns, *last_axis) if last_axis else derivatives[piece.places]
         add_derivatives(chunk, levels, None if shared is None else piece.matrices(shared), out)
-        for name in ("log_det", "gram", "second") if last_axis else ():
-            piece.add(getattr(out, name), getattr(derivatives, name))
+        if last_axis:
+            piece.add(out.log_det, derivatives.log_det)
+            piece.add(out.gram, derivatives.gram)
+            piece.add(out.second, derivatives.second)
 
 
 def _add_one_level(
     reductions: ReducedFits, fits: Ints, covariance: LevelCovariance, shared: Floats | None, sums: ShardSums
 ) -> None:
+    """Add a chunk's M = U′V⁻¹U, log|V|, totals and derivatives to `sums`, by the compiled pass for one level of groups.
+
+    `covariance`, W (`shared`) and `sums` have the requested `fits` first. W asks for second derivatives.
+    """
     assert sums.derivatives
     for places, chunk, among in reductions.sources(fits):
         lower, log_det, derivatives = one_level_sums(
@@ -93,7 +110,11 @@ def _add_one_level(
 
 
 def slopes_of_shard(chunks: Chunks, request: Request, covariance: Symmetric, residual: Floats) -> Floats:
-    """(2, directions): ∂ log|V| + tr(covariance·∂M), and r′·∂M·r. It is one pass, however many directions there are."""
+    """Return ∂ log|V| + tr(covariance·∂M) and residual′·∂M·residual over a shard: (2, directions), with M = U′V⁻¹U.
+
+    `request` has one fit and its levels' covariances. `covariance` (c, c) and `residual` (c,) run over U's columns. It
+    takes one pass and never forms ∂M, however many directions there are.
+    """
     fit, covariances = request
     slopes = np.zeros((2, _directions(covariances)))
     for chunk in (fits[fit] for fits in chunks):
@@ -111,4 +132,5 @@ def slopes_of_shard(chunks: Chunks, request: Request, covariance: Symmetric, res
 
 
 def _directions(covariances: Sequence[LevelCovariance]) -> int:
+    """Return the number of variance parameters φ, over all levels."""
     return sum(len(level.places) for level in covariances)

@@ -30,7 +30,7 @@ class RowCovariance(Protocol):
     """R, which joins no rows of different innermost groups."""
 
     def bounds(self) -> tuple[float, float]:
-        """On its eigenvalues."""
+        """Return a lower and an upper bound on the eigenvalues of the residuals' covariance R."""
 
     def solved(self, values: Floats, shift: float) -> Numbers:
         """(R + i·shift)⁻¹·values, for values (columns, rows). It is real without a shift."""
@@ -38,12 +38,16 @@ class RowCovariance(Protocol):
 
 @dataclass(frozen=True)
 class Diagonal:
+    """The covariance R of independent residuals with these `variances` (rows,)."""
+
     variances: Floats
 
     def bounds(self) -> tuple[float, float]:
+        """Return the least and the greatest eigenvalue of the diagonal R."""
         return float(self.variances.min()), float(self.variances.max())
 
     def solved(self, values: Floats, shift: float) -> Numbers:
+        """Return (R + i·shift)⁻¹·values for the diagonal R and `values` (columns, rows). It is real without a shift."""
         return values * (1 / (self.variances + complex(0, shift) if shift else self.variances))
 
 
@@ -64,63 +68,83 @@ class ClusteredRows:
 
     @cached_property
     def copies(self) -> list[Floats | None]:
+        """For each level and then the rows, how many copies a member counts as within its cluster; None for one."""
         return self.weights.cumulative(self.tree)
 
     def bounds(self) -> tuple[float, float]:
-        """On the eigenvalues of V. Those of ZΛΛ′Z′ are at most its trace over a top-level group."""
+        """Return a lower and an upper bound on the eigenvalues of V = R + ZΛΛ′Z′.
+
+        Those of ZΛΛ′Z′ are at most its trace over a top-level group.
+        """
         copies = self.weights.replaced(0, None).total(self.tree)
         trace = float(self.tree.row_sums((self.loaded**2).sum(axis=0) * copies, 0).max())
         low, high = self.covariance.bounds() if self.covariance else (1.0, 1.0)
         return low, high + trace
 
     def products(self, left: Floats, right: Floats) -> Floats:
-        """left′·right (left's columns, right's, clusters) of two arrays (columns, rows)."""
+        """Return each cluster's weighted left′·right (i, j, clusters), for arrays (i, rows) and (j, rows)."""
         copies = self.copies[-1]
         return segment_products(left[None], (right if copies is None else right * copies)[None], self.clusters)
 
     def solved(self, columns: Floats) -> Floats:
-        """V⁻¹·columns"""
+        """Return V⁻¹·columns, for `columns` (columns, rows) and V = R + ZΛΛ′Z′."""
         return self._through(self.left_over(columns))
 
     def left_over(self, columns: Floats) -> Floats:
-        """columns − ZΛv = R·V⁻¹·columns, with the effects v by back substitution from the outermost level in."""
-        tree, left = self.tree, columns
+        """Return what the predicted effects v leave of each column: columns − ZΛv = R·V⁻¹·columns (columns, rows).
+
+        v comes by back substitution, from the outermost level in.
+        """
+        tree = self.tree
+        left = columns
         levels = self.eliminated(self.couplings(self._through(self.loaded), columns))
         known = np.zeros((0, len(columns), tree.count(0)))
         for level, span in enumerate(reversed(consecutive(self.sizes[::-1]))):
             for row in reversed(levels[level]):
                 above = (row[1 : len(known) + 1, None] * known).sum(axis=0)
                 known = np.concatenate([((row[len(known) + 1 :] - above) / row[0])[None], known])
-            own = zip(transposed(known[: self.sizes[level]]), left, strict=True)
-            left = np.array([spread_dot(self.loaded[span], -effects, tree.starts[level], one) for effects, one in own])
+            pairs = zip(transposed(known[: self.sizes[level]]), left, strict=True)
+            loaded = self.loaded[span]
+            starts = tree.starts[level]
+            left = np.array([spread_dot(loaded, -effects, starts, column) for effects, column in pairs])
             known = tree.to_children(known, level) if level + 1 < tree.depth else known
         return left
 
     def posterior_root(self) -> Floats:
-        """Columns C for which CC′ is the posterior covariance of Zu, between the rows of an innermost group."""
-        levels, root, done = (
-            self.eliminated(self.couplings(self._through(self.loaded), self.loaded[:0])),
-            self.loaded.copy(),
-            0,
-        )
+        """Return C (effects, rows), whose cross product is the posterior covariance of Zu within an innermost group.
+
+        C = ZΛT⁻¹, for the triangle with T′T = I + Λ′Z′R⁻¹ZΛ.
+        """
+        levels = self.eliminated(self.couplings(self._through(self.loaded), self.loaded[:0]))
+        root = self.loaded.copy()
+        done = 0
         for level in reversed(range(self.tree.depth)):
-            for row in (self.tree.to_rows(own, level) for own in levels[level]):
+            for row in (self.tree.to_rows(of_groups, level) for of_groups in levels[level]):
                 root[done] /= row[0]
                 root[done + 1 :] -= row[1:] * root[done]
                 done += 1
         return root
 
     def _through(self, values: Floats) -> Floats:
+        """Return R⁻¹·values, for `values` (columns, rows) and the residuals' covariance R."""
         return self.covariance.solved(values, 0.0) if self.covariance and len(values) else values
 
     def couplings(self, left: Floats, columns: Floats) -> Floats:
-        """left′·[ZΛ, columns] of each innermost group."""
+        """Return each innermost group's weighted left′·[ZΛ, columns]: (i, effects + j, groups) from (i, rows), (j,
+        rows).
+        """
         weighted = left if self.weights.rows is None else left * self.weights.rows
-        parts = [segment_products(weighted[None], own[None], self.tree.starts[-1]) for own in (self.loaded, columns)]
+        parts = [
+            segment_products(weighted[None], right[None], self.tree.starts[-1]) for right in (self.loaded, columns)
+        ]
         return np.concatenate(parts, axis=1)
 
     def eliminated(self, couplings: Numbers) -> list[list[Numbers]]:
-        """By level, the rows of the triangle T with T′T = I + the couplings, each from its diagonal on."""
+        """Eliminate the effects from the inside out by Cholesky steps, and return the factor's rows by level.
+
+        `couplings` (effects, effects + j, innermost groups) is Λ′Z′R⁻¹[ZΛ, columns], and may be complex. The triangle
+        has T′T = I + Λ′Z′R⁻¹ZΛ. Each of its rows (entries, groups) runs from its diagonal on, through the j columns.
+        """
         levels: list[list[Numbers]] = [[] for _ in self.sizes]
         for level in reversed(range(self.tree.depth)):
             for _ in range(self.sizes[level]):
@@ -140,44 +164,58 @@ class Shifted:
     """U′(V + it)⁻¹U of each cluster, for columns U (columns, rows). `plain` is U′U."""
 
     def __init__(self, rows: ClusteredRows, columns: Floats) -> None:
+        """Form the products of U = `columns` (c, rows) that no shift changes: U′U, and if R = I, Λ′Z′[ZΛ, U]."""
         self._rows, self._columns = rows, columns
         self.plain = rows.products(columns, columns)
         self._couplings = None if rows.covariance else rows.couplings(rows.loaded, columns)
 
     def at(self, shift: float) -> tuple[Floats, Floats]:
-        """The real and the imaginary part."""
+        """Return the real and the imaginary part of each cluster's U′(V + i·shift)⁻¹U, each (c, c, clusters).
+
+        By Woodbury's identity that is U′(R + i·shift)⁻¹U, less what each level's effects explain.
+        """
         rows, columns = self._rows, self._columns
         if self._couplings is not None:
             factor = 1 / complex(1, shift)
-            couplings, real, imaginary = self._couplings * factor, self.plain * factor.real, self.plain * factor.imag
+            couplings = self._couplings * factor
+            real = self.plain * factor.real
+            imaginary = self.plain * factor.imag
         else:
             assert rows.covariance
-            loaded, own = np.split(
-                rows.covariance.solved(np.concatenate([rows.loaded, columns]), shift), [len(rows.loaded)]
-            )
+            through = rows.covariance.solved(np.concatenate([rows.loaded, columns]), shift)
+            loaded, solved = np.split(through, [len(rows.loaded)])
             couplings = rows.couplings(loaded.real, columns) + 1j * rows.couplings(loaded.imag, columns)
-            real, imaginary = rows.products(columns, own.real), rows.products(columns, own.imag)
+            real, imaginary = rows.products(columns, solved.real), rows.products(columns, solved.imag)
         for level, factor_rows in enumerate(rows.eliminated(couplings)):
             if factor_rows:
-                own, copies = np.array([row[-len(columns) :] for row in factor_rows]), rows.copies[level]
-                own = own if copies is None else own * np.sqrt(copies)
-                starts, both = (
-                    np.searchsorted(rows.tree.starts[level], rows.clusters),
-                    np.concatenate([own.real, own.imag]),
-                )
-                real -= segment_products(both, np.concatenate([own.real, -own.imag]), starts)
-                imaginary -= segment_products(both, np.concatenate([own.imag, own.real]), starts)
+                explained = np.array([row[-len(columns) :] for row in factor_rows])
+                if (copies := rows.copies[level]) is not None:
+                    explained = explained * np.sqrt(copies)
+                starts = np.searchsorted(rows.tree.starts[level], rows.clusters)
+                both = np.concatenate([explained.real, explained.imag])
+                real -= segment_products(both, np.concatenate([explained.real, -explained.imag]), starts)
+                imaginary -= segment_products(both, np.concatenate([explained.imag, explained.real]), starts)
         return real, imaginary
 
 
 def segment_products(left: Floats, right: Floats, starts: Ints) -> Floats:
-    """Σ left′·right (i, j, segments) over each segment's members, for stacks (k, i, members) and (k, j, members)."""
-    (inner, rows, members), columns, segments = left.shape, right.shape[1], len(starts) - 1
+    """Return Σ left′·right (i, j, segments) over each segment's members, for (k, i, members) and (k, j, members).
+
+    Segment s has the members from starts[s] to starts[s + 1].
+    """
+    inner, rows, members = left.shape
+    columns = right.shape[1]
+    segments = len(starts) - 1
     if not rows * columns:
         return np.zeros((rows, columns, segments))
     if members == segments:
         return product(transposed(left), right)
-    first, second = (np.ascontiguousarray(own.transpose(1, 2, 0)).reshape(own.shape[1], -1) for own in (left, right))
+    first, second = (
+        np.ascontiguousarray(stack.transpose(1, 2, 0)).reshape(stack.shape[1], -1) for stack in (left, right)
+    )
     if left.size * columns >= _LARGE * segments:
-        return np.stack([first[:, a:b] @ second[:, a:b].T for a, b in pairwise((inner * starts).tolist())], axis=2)
-    return np.array([segment_dot(second, own, inner * starts) for own in first])
+        return np.stack(
+            [first[:, start:stop] @ second[:, start:stop].T for start, stop in pairwise((inner * starts).tolist())],
+            axis=2,
+        )
+    return np.array([segment_dot(second, row, inner * starts) for row in first])

@@ -19,21 +19,24 @@ from nestmix.model.random_part import RandomPart, consecutive
 
 
 def split_columns(random: RandomPart) -> list[Ints]:
-    """For each split level, where its groups' effects (groups, q) lie among the shared effects."""
+    """Return, for each level that spans the shards, the places (groups, q) of its effects among the shared ones."""
     structure = random.structure
-    spans = consecutive([random.size_of(item) for item in structure.crossed])
+    spans = consecutive([random.size_of(placement) for placement in structure.crossed])
     by_block = {
-        item.block: np.arange(span.start, span.stop).reshape(item.width, -1)
-        for item, span in zip(structure.crossed, spans, strict=True)
+        placement.block: np.arange(span.start, span.stop).reshape(placement.width, -1)
+        for placement, span in zip(structure.crossed, spans, strict=True)
     }
     return [
-        np.hstack([by_block[item.block] for item in level.placements])
+        np.hstack([by_block[placement.block] for placement in level.placements])
         for level in structure.declared[: structure.split]
     ]
 
 
 def split_group_numbers(rows: Rows, model: Model, level: int) -> Ints:
-    """For each part at a split level, its group's row of `split_columns`."""
+    """Return the number of the whole group that each of a chunk's parts belongs to, at a level that spans the shards.
+
+    The numbers (parts,) are rows of `split_columns`, and are read off the sparse column of each part's first row.
+    """
     columns = split_columns(model.parameters.random)
     first_term = sum(outer.shape[1] for outer in columns[:level])
     first_columns = rows.crossed.index[first_term, rows.tree.starts[level][:-1]]
@@ -41,22 +44,27 @@ def split_group_numbers(rows: Rows, model: Model, level: int) -> Ints:
 
 
 def weights_of_shard(chunks: list[ReducedFits], columns: Sequence[Ints]) -> list[Floats]:
-    """For each split level (2, fits, groups): the summed unconditional weights of a group's parts, and their number.
+    """Sum the unconditional weights of each split group's parts in a shard, and count those parts.
 
-    `columns` are `split_columns`.
+    Returns (2, fits, groups) for each split level. `columns` has each level's places (groups, q) among the shared
+    effects.
     """
-    sums = [np.zeros((2, len(chunks[0].each), len(of_level))) for of_level in columns]
+    sums = [np.zeros((2, len(chunks[0].separate), len(of_level))) for of_level in columns]
     shared = sum(of_level.size for of_level in columns)
     for chunk in chunks:
-        for fit, reduced in enumerate(chunk.each):
+        for fit, reduced in enumerate(chunk.separate):
             for level, of_level in enumerate(columns):
                 sums[level][:, fit] += _weights_by_column(reduced, level)[:, -shared:][:, of_level[:, 0]]
     return sums
 
 
 def _weights_by_column(reduced: Reduced, level: int) -> Floats:
+    """Return, for each sparse column, the total weight and the number of the level's groups that touch it: (2,
+    columns).
+    """
     assert reduced.sparse
-    cells, count = reduced.sparse.cells[level], len(reduced.sparse.with_dense)
+    cells = reduced.sparse.cells[level]
+    count = len(reduced.sparse.with_dense)
     weights = reduced.weights.of_groups(reduced.tree)[level]
     by_cell = None if weights is None else cells.spread(weights)
     return np.array([np.bincount(cells.index, by_cell, count), np.bincount(cells.index, None, count)])
@@ -74,11 +82,16 @@ class SplitLevel:
 
     @property
     def others(self) -> int:
-        """The number of columns before its own."""
+        """The number of M's columns that come before this level's effects."""
         return int(self.columns.min())
 
     def per_copy(self, matrix: Floats) -> tuple[Floats, Floats]:
-        """For one copy of each group, its rows of M or of ∂M: over its own columns, and over the others."""
+        """Return each group's rows of `matrix` (fits, …, c, c), which is M = U′V⁻¹U or ∂M, divided by the group's
+        weight.
+
+        The first result (…, groups, q, q) runs over the group's effects, and the second (…, groups, q, others) over the
+        columns before the level's. A group of weight zero gets zeros.
+        """
         inverse = np.divide(1.0, self.weights, out=np.zeros(self.weights.shape), where=self.weights > 0)
         inverse = inverse.reshape(len(inverse), *[1] * (matrix.ndim - 3), -1, 1, 1)
         block = matrix[..., self.columns[:, :, None], self.columns[:, None, :]]
@@ -92,7 +105,13 @@ class EliminatedLevel:
     """
 
     def __init__(self, level: SplitLevel, gram: Floats) -> None:
-        self.level, sigma = level, level.sigma[:, None]
+        """Eliminate a split level's effects from `gram`, M = U′V⁻¹U (fits, c, c), by a Schur complement.
+
+        A group of weight w has the block w·A₀ and the rows w·C over the other columns. With J = (I + ΣA₀)⁻¹ and K = JΣ,
+        M loses w·C′KC and log|V| gains w·log|I + ΣA₀|. The derivatives need S = KC, A = A₀J and Y = J′C.
+        """
+        self.level = level
+        sigma = level.sigma[:, None]
         block, coupling = level.per_copy(gram)
         inflated = np.eye(block.shape[-1]) + sigma @ block
         # A point that is no covariance has NaN here, and must give NaN.
@@ -107,25 +126,32 @@ class EliminatedLevel:
         self.gram = gram[:, : level.others, : level.others] - explained
 
     def _total(self, left: Floats, right: Floats) -> Floats:
-        """Σ w·left′·right over the groups, for arrays (fits, directions, groups, q, columns)."""
+        """Return Σ w·left′·right over the groups (fits, k, i, j), from arrays (fits, k, groups, q, i or j)."""
         left = left * self.level.weights[:, None, :, None, None]
         rows = self.level.columns.size
         flat_left, flat_right = (side.reshape(*side.shape[:2], rows, side.shape[-1]) for side in (left, right))
         return np.asarray(flat_left.mT @ flat_right)
 
     def _traces(self, left: Floats, right: Floats) -> Floats:
-        """Σ w·tr(L·R′) over the groups (fits, k, l), for every L of `left` and R of `right`, shaped as in `_total`."""
+        """Return Σ w·tr(L·R′) over the groups (fits, k, l), for each of the k L in `left` and the l R in `right`.
+
+        Both are (fits, k or l, groups, q, columns), and w is a group's weight.
+        """
         left = left * self.level.weights[:, None, :, None, None]
         values = int(np.prod(left.shape[2:]))
         return np.asarray(left.reshape(*left.shape[:2], values) @ right.reshape(*right.shape[:2], values).mT)
 
     def derivatives(self, inner: Derivatives, moments: Floats | None = None) -> Derivatives:
-        """By the level's directions, and then by those of `inner`, whose ∂M are whole matrices.
+        """Carry the derivatives of log|V| and of M = U′V⁻¹U through the elimination of this split level.
 
-        Second derivatives need `moments`, Ω over the remaining columns; those of `inner` must be for `within` of it.
+        The result has the level's directions E first, with ∂ log|V| = Σ w·tr(E·A) and ∂M = −Σ w·Y′EY, and then those of
+        `inner`, whose ∂M (fits, k, c, c) are whole matrices. The second derivatives of log|V| + tr(Ω·M) need `moments`,
+        Ω over the remaining columns. Those of `inner` must then be for `within(moments)`.
         """
-        others, directions = self.level.others, self.level.directions[None, :, None]
-        regression, scores = self.regression[:, None], self.scores[:, None]
+        others = self.level.others
+        directions = self.level.directions[None, :, None]
+        regression = self.regression[:, None]
+        scores = self.scores[:, None]
         d_block, d_coupling = self.level.per_copy(inner.gram)
         net = d_coupling - d_block @ regression
         by_inner = (
@@ -134,40 +160,53 @@ class EliminatedLevel:
         gram = np.concatenate([-self._total(scores, directions @ scores), by_inner], axis=1)
 
         each_direction = np.broadcast_to(directions, (len(gram), directions.shape[1], *self.information.shape[1:]))
-        own_slopes = self._traces(each_direction, self.information[:, None])[..., 0]
+        level_slopes = self._traces(each_direction, self.information[:, None])[..., 0]
         inner_slopes = inner.log_det + self._traces(d_block, self.conditional[:, None])[..., 0]
-        log_det = np.concatenate([own_slopes, inner_slopes], axis=1)
+        log_det = np.concatenate([level_slopes, inner_slopes], axis=1)
         if moments is None:
             return Derivatives(log_det, gram, np.zeros((*log_det.shape, log_det.shape[1])))
 
         # The three kinds of pairs are those of `derivatives._add_second`.
-        omega, keep = moments[:, None, None], self.keep[:, None]
-        information, conditional = self.information[:, None], self.conditional[:, None]
+        omega = moments[:, None, None]
+        keep = self.keep[:, None]
+        information = self.information[:, None]
+        conditional = self.conditional[:, None]
         weighted = scores @ omega
-        own = self._traces(directions @ information, (2 * weighted @ scores.mT - information) @ directions)
+        of_level = self._traces(directions @ information, (2 * weighted @ scores.mT - information) @ directions)
         mixed = self._traces(each_direction, keep.mT @ (d_block @ keep - 2 * net @ weighted.mT))
         solved = conditional @ d_block
         of_inner = inner.second - self._traces(solved, solved.mT) - 2 * self._traces(conditional @ net, net @ omega)
-        return Derivatives(log_det, gram, np.block([[own, mixed], [mixed.mT, of_inner]]))
+        return Derivatives(log_det, gram, np.block([[of_level, mixed], [mixed.mT, of_inner]]))
 
     def lifted(self, combinations: Floats) -> Floats:
-        """Combinations (fits, remaining columns, m), less their predicted effects of this level."""
+        """Extend `combinations` (fits, remaining columns, m) of U's columns to this level's effects: (fits, all
+        columns, m).
+
+        The new rows are −S·combinations, so each combination loses its predicted effects.
+        """
         level = self.level
         lifted = np.pad(combinations, ((0, 0), (0, level.columns.size), (0, 0)))
         lifted[:, level.columns] = -self.regression @ combinations[:, None]
         return lifted
 
     def within(self, moments: Floats) -> Floats:
-        """Ω extended to this level's effects, which have the moments −SΩ with the others, and K + SΩS′."""
+        """Extend the second moment Ω (fits, remaining columns, remaining columns) to this level's effects.
+
+        With S their regression and K their conditional covariance, they have the moments −SΩ with the rest, and K +
+        SΩS′.
+        """
         columns = self.level.columns
         extended = self.lifted(self.lifted(moments).mT)
         extended[:, columns[:, :, None], columns[:, None, :]] += self.conditional
         return extended
 
     def gradient_shares(self, residual: Floats, restriction: Floats, moments: Floats) -> Floats:
-        """Of the first fit, what one copy of each group's effects adds to the scores: (directions + 1, groups).
+        """Return what one copy of each split group's effects adds to the first fit's scores: (directions + 1, groups).
 
-        The arguments run over the remaining columns, as in `group_scores`, and `residual` is in units of σ.
+        With Y = Z′V⁻¹U, A = Z′V⁻¹Z and s = Y·residual, a direction E has ½ tr(E·(ss′ + Y·moments·Y′ − A)). The last
+        row, for log σ, is tr(Σ·(ss′ + Y·restriction·Y′)). The arguments run over the remaining columns: `residual` is
+        in units of σ, `restriction` is REML's (X′V⁻¹X)⁻¹ or zero, and `moments` adds the outer effects' covariance to
+        that.
         """
         scores = self.scores[0]
         of_residual = scores @ residual
@@ -179,7 +218,10 @@ class EliminatedLevel:
 
 @np.errstate(all="ignore")
 def eliminate_split(levels: Sequence[SplitLevel], gram: Floats) -> list[EliminatedLevel]:
-    """From the inside out. Both lists have the outermost level first."""
+    """Eliminate the split levels from `gram`, M = U′V⁻¹U (fits, c, c), from the inside out.
+
+    Both `levels` and the result have the outermost level first.
+    """
     eliminated: list[EliminatedLevel] = []
     for level in reversed(levels):
         eliminated.insert(0, EliminatedLevel(level, eliminated[0].gram if eliminated else gram))
@@ -187,7 +229,10 @@ def eliminate_split(levels: Sequence[SplitLevel], gram: Floats) -> list[Eliminat
 
 
 def moments_by_split_level(levels: Sequence[EliminatedLevel], moments: Floats) -> list[Floats]:
-    """Ω over the columns that remain after each level, and last over all."""
+    """Extend the second moment Ω (fits, c, c) to the effects of each split level in turn, from the outermost in.
+
+    Returns Ω over the columns that remain once each level is eliminated, and last over all the columns.
+    """
     extended = [moments]
     for level in levels:
         extended.append(level.within(extended[-1]))

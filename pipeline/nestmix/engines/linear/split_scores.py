@@ -37,7 +37,14 @@ class SplitScores:
         root: Floats,
         sigma: float,
     ) -> "SplitScores":
-        moments, of_levels = moments_by_split_level(levels, (root @ root.T)[None]), []
+        """Prepare one fit's scores for the shards: extend its estimates to the split `levels`, and find those levels'
+        shares.
+
+        U·`residual` are the residuals, and root·root′ is REML's (X′V⁻¹X)⁻¹ or zero. Both run over the columns that
+        remain once the levels are eliminated. `covariances` are those of the levels within the shards.
+        """
+        moments = moments_by_split_level(levels, (root @ root.T)[None])
+        of_levels = []
         for level, outside in zip(levels, moments, strict=False):
             of_levels.append(level.gradient_shares(residual / sigma, root @ root.T, outside[0]))
             lifted = level.lifted(np.column_stack([residual, root])[None])[0]
@@ -45,7 +52,10 @@ class SplitScores:
         return cls(covariances, residual, root @ root.T, sigma, moments[-1][0], of_levels)
 
     def of_shard(self, shard: Shard, models: Models) -> Iterator[tuple[Rows, Floats, Floats]]:
-        """Each chunk's rows, with what `group_scores` gives. The directions of the split levels follow the others."""
+        """Yield each chunk's rows, V⁻¹r/σ² (rows,), and its top-level parts' variance scores (directions + 1, parts).
+
+        The directions of the split levels follow the others, and log σ comes last.
+        """
         model = models.first
         for chunk, rows in chunks_of(shard, models, chunk_rows(model)):
             with_effects = FixedRows(rows.x.dense, rows.x.coded.beside(rows.crossed))
@@ -59,7 +69,11 @@ class SplitScores:
 
 
 def shares_of_parts(of_levels: Sequence[Floats], chunk: Shard, rows: Rows, model: Model) -> Iterator[Floats]:
-    """For each split level: of values (few, groups) for one copy of its groups, what falls to each top-level part."""
+    """Deal out values of whole split groups to a chunk's top-level parts, in proportion to their rows.
+
+    `of_levels` has (k, groups) for each split level, for one copy of each group. Yields (k, top-level parts) for each,
+    with the weights of the levels below the top applied.
+    """
     tree = rows.tree
     within = rows.weights.replaced(0, None).of_groups(tree)
     for level, by_group in enumerate(of_levels):

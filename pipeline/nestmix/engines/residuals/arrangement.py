@@ -22,36 +22,44 @@ class Arranged:
     chunk: SeriesRows | PatternSums
 
     def places(self, asked: Ints) -> Ints:
-        """Where its fits are among those that are `asked` for."""
+        """Return the indices into `asked`, an array of fits' numbers, of the fits that this chunk holds."""
         return np.flatnonzero((asked >= self.fits.start) & (asked < self.fits.stop))
 
 
 def arrange_shard(shard: Shard, models: Models, varying: Varying | None) -> list[Arranged]:
+    """Prepare a shard for the passes under a residual structure: each fit's rows in the order of time, or their sums.
+
+    `varying` makes the fits' versions of the weights or the response. Samples share one set of patterns if they can.
+    """
     if len(models) > 1 and (sums := _shared_by_samples(shard, models)):
         return [Arranged(range(len(models)), sums)]
     return [piece for sample in range(len(models)) for piece in _of_sample(shard, models, sample, varying)]
 
 
 def _shared_by_samples(stack: Shard, models: Models) -> PatternSums | None:
-    """The sums of all the samples over the patterns that any of them has, unless those are too many."""
+    """Sum every sample's products for each pattern of times that any of them has, in one pass over the `stack`.
+
+    Returns None if the model has random effects, or if the sums would take too much room.
+    """
     model = models.first
     if model.parameters.random.covariances:
         return None
     fit_rows = FitRows(rows_of(stack, models), stack.starts)
     (rows,) = series_rows([fit_rows.rows], Series.of(stack, model), model)
-    if not PatternSums.pay(rows, len(models), len(models)):
+    if not PatternSums.worthwhile(rows, len(models), len(models)):
         return None
     by_group = totals_by_group(fit_rows.rows, model) * rows.weights.at(0, rows.tree)
     return PatternSums.of_samples(rows, stack.starts, Totals(*fit_rows.runs.total(by_group)))
 
 
 def _of_sample(shard: Shard, models: Models, sample: int, varying: Varying | None) -> Iterator[Arranged]:
+    """Yield one sample's chunks for each of its fits: as sums by pattern if those are small, or as sorted rows."""
     model = models[sample]
     for chunk, rows, series in series_chunks(shard.sample(sample), Models.of(model)):
         fit_rows = FitRows.of(chunk, rows, model, varying)
         versions = series_rows([fit_rows[fit] for fit in range(len(fit_rows))], series, model)
         fits = range(sample, sample + len(versions))
-        if PatternSums.pay(versions[0], 1, len(models) * len(versions)):
+        if PatternSums.worthwhile(versions[0], 1, len(models) * len(versions)):
             yield Arranged(fits, PatternSums.of_versions(versions))
         else:
             yield from (Arranged(range(fit, fit + 1), version) for fit, version in zip(fits, versions, strict=True))

@@ -37,13 +37,18 @@ class Shape:
     entries: slice
 
     def of(self, flat: Floats) -> Floats:
-        """(…, patterns, m, m), as a view where `flat` has one dimension."""
+        """Return this shape's matrices (…, patterns, m, m) from `flat` (…, entries), which holds all shapes'."""
         return flat[..., self.entries].reshape(*flat.shape[:-1], *self.index.shape)
 
 
 @dataclass(frozen=True)
 class Blocks:
-    """The blocks with one `value` of `by`. `table` is as the kernels take it, and `pattern` numbers each block's."""
+    """The blocks of rows that have one `value` of `by`.
+
+    `table` (blocks, 3) has each one's first row, its size m, and where its m × m matrix starts in a flat array.
+    `pattern` numbers each one's pattern of times. `keys` are the distinct lags, or pairs of times, that determine R's
+    entries.
+    """
 
     value: int
     table: Positions
@@ -53,35 +58,43 @@ class Blocks:
 
     @property
     def firsts(self) -> Ints:
+        """Each block's first row."""
         return self.table[:, 0].view(np.int64)
 
     @property
     def entries(self) -> int:
+        """The length of a flat array that holds an m × m matrix for each pattern of times."""
         return int(self.shapes[-1].entries.stop)
 
     @property
     def patterns(self) -> int:
+        """The number of distinct patterns of times."""
         return int(self.shapes[-1].span.stop)
 
     def counts(self, weights: Floats) -> Floats:
-        """The weight of each pattern."""
+        """Return the total weight of each pattern's blocks (patterns,). A block's is its first row's, of `weights`."""
         return np.asarray(np.bincount(self.pattern, weights[self.firsts], self.patterns), np.float64)
 
-    def apart(self) -> Positions:
-        """The table with a matrix for each block."""
+    def unshared_table(self) -> Positions:
+        """Return the table (first row, size, start of matrix), with a matrix for each block instead of each pattern."""
         table = self.table.copy()
         table[:, 2] = offsets_of(table[:, 1].view(np.int64) ** 2)[:-1]
         return table
 
 
 def largest_block(part: ResidualPart) -> int:
-    """The limit on a block's rows. Its matrix is dense, and so is the derivative by each parameter."""
+    """Return the most rows that a block of R may have. Its matrix is dense, and so are its derivatives."""
     return min(_MOST_ROWS, math.isqrt(MATRIX_VALUES // part.processes[0].count))
 
 
 def cut(occasions: Occasions, process: Process) -> tuple[Ints, Ints, Ints]:
-    """The first row, the size and the context of each block."""
-    gaps, memory = occasions.gaps, process.memory
+    """Cut the series into blocks of correlated rows, and return each block's first row, size and rows of context.
+
+    A block begins with a series, or after a gap beyond the process's reach. Under a memory of p it also begins after p
+    consecutive times. It then repeats those p rows as its context, on which the rest is conditional.
+    """
+    gaps = occasions.gaps
+    memory = process.memory
     begins: Mask = occasions.opening | (gaps > process.reach)
     if memory == 1:
         begins[:] = True
@@ -95,39 +108,57 @@ def cut(occasions: Occasions, process: Process) -> tuple[Ints, Ints, Ints]:
 
 
 def blocks_of(occasions: Occasions, part: ResidualPart) -> tuple[Blocks, ...]:
+    """Cut the series into the blocks of R, and group those by their pattern of times, for each value of `by`.
+
+    A banded structure tells patterns apart by the times themselves, and a stationary one by the gaps between them.
+    """
     firsts, sizes, contexts = cut(occasions, part.processes[0])
     hashes: Hashes = (2 * sizes + (contexts > 0)).view(np.uint64)
     if isinstance(part.processes[0], Banded):
         hash_patterns(firsts, sizes, occasions.times.view(np.uint64), hashes)
     else:
         hash_patterns(firsts + 1, sizes - 1, occasions.gaps.view(np.uint64), hashes)
-    values, found = occasions.by[firsts], []
+    values = occasions.by[firsts]
+    by_value = []
     for value in np.flatnonzero(np.bincount(values)).tolist():
-        own = np.flatnonzero(values == value) if part.by else slice(None)
-        found.append(
-            _blocks(value, part.processes[value], occasions.times, firsts[own], sizes[own], contexts[own], hashes[own])
-        )
-    return tuple(found)
+        chosen = np.flatnonzero(values == value) if part.by else slice(None)
+        of_value = firsts[chosen], sizes[chosen], contexts[chosen], hashes[chosen]
+        by_value.append(_blocks(value, part.processes[value], occasions.times, *of_value))
+    return tuple(by_value)
 
 
 def _blocks(
     value: int, process: Process, times: Floats, firsts: Ints, sizes: Ints, contexts: Ints, hashes: Hashes
 ) -> Blocks:
+    """Group the blocks of one `value` of `by` into patterns of times, and lay out one covariance matrix for each
+    pattern.
+
+    Each block has its first row, its size, its rows of context, and a hash that identifies its pattern. `times` is by
+    row.
+    """
     pattern, count = encode(pa.table({"hash": hashes}), ["hash"])
     examples = first_rows(pattern, count)
+
+    # Renumber the patterns, so that those of one size and context are consecutive.
     kinds = 2 * sizes[examples] + (contexts[examples] > 0)
     order = np.argsort(kinds, kind="stable")
-    pattern, examples = first_rows(order, count)[pattern], examples[order]
-    offsets, bounds = offsets_of(sizes[examples] ** 2), np.flatnonzero(np.diff(kinds[order], prepend=0, append=0))
-    spans, keys = list(map(slice, bounds[:-1].tolist(), bounds[1:].tolist())), []
+    pattern = first_rows(order, count)[pattern]
+    examples = examples[order]
+    offsets = offsets_of(sizes[examples] ** 2)
+    bounds = np.flatnonzero(np.diff(kinds[order], prepend=0, append=0))
+    spans = list(map(slice, bounds[:-1].tolist(), bounds[1:].tolist()))
+
+    # Entries with the same key have the same covariance, which is then computed once.
+    keys_by_shape = []
     for span in spans:
-        own = times[firsts[examples[span], None] + np.arange(sizes[examples[span.start]])]
-        keys.append(process.keys(own[:, :, None], own[:, None]))
-    flat = np.concatenate([own.ravel() for own in keys])
+        pattern_times = times[firsts[examples[span], None] + np.arange(sizes[examples[span.start]])]
+        keys_by_shape.append(process.keys(pattern_times[:, :, None], pattern_times[:, None]))
+    flat = np.concatenate([keys.ravel() for keys in keys_by_shape])
     index, distinct = encode(pa.table({"key": flat}), ["key"])
+
     shapes = []
-    for span, own in zip(spans, keys, strict=True):
+    for span, keys in zip(spans, keys_by_shape, strict=True):
         entries = slice(int(offsets[span.start]), int(offsets[span.stop]))
-        shapes.append(Shape(int(contexts[examples[span.start]]), index[entries].reshape(own.shape), span, entries))
+        shapes.append(Shape(int(contexts[examples[span.start]]), index[entries].reshape(keys.shape), span, entries))
     table = np.stack([firsts, sizes, offsets[pattern]], axis=1).view(np.uint64)
     return Blocks(value, table, pattern, tuple(shapes), flat[first_rows(index, distinct)])

@@ -13,24 +13,35 @@ from nestmix.kernels.loader import kernel
 
 @kernel
 def sort_series(starts: Ints, times: Floats, order: Ints) -> None:
-    """Shell's sort of each series by time, in place, carrying `order` along."""
+    """Sort the `times` of each series in place by Shell's method, and permute `order` in the same way.
+
+    Series s has the rows from starts[s] to starts[s + 1].
+    """
     for series in range(len(starts) - 1):
-        first, stop, gap = starts[series], starts[series + 1], 1
+        first = starts[series]
+        stop = starts[series + 1]
+        gap = 1
         while 9 * gap < stop - first:
             gap = 3 * gap + 1
         while gap:
             for i in range(first + gap, stop):
-                time, row, at = times[i], order[i], i
-                while at - gap >= first and times[at - gap] > time:
-                    times[at], order[at] = times[at - gap], order[at - gap]
-                    at -= gap
-                times[at], order[at] = time, row
+                time = times[i]
+                row = order[i]
+                slot = i
+                while slot - gap >= first and times[slot - gap] > time:
+                    times[slot] = times[slot - gap]
+                    order[slot] = order[slot - gap]
+                    slot -= gap
+                times[slot], order[slot] = time, row
             gap //= 3
 
 
 @kernel
 def hash_patterns(firsts: Ints, sizes: Ints, bits: Hashes, hashes: Hashes) -> None:
-    """Fold the `bits` of each block's rows into its hash."""
+    """Mix the `bits` of each block's rows, which are its times or gaps, into its entry of `hashes`, in place.
+
+    Block b has sizes[b] rows from firsts[b] on. Blocks with one pattern of times end with the same hash.
+    """
     for block in range(len(firsts)):
         folded = hashes[block]
         for i in range(firsts[block], firsts[block] + sizes[block]):
@@ -42,12 +53,15 @@ def hash_patterns(firsts: Ints, sizes: Ints, bits: Hashes, hashes: Hashes) -> No
 
 @kernel
 def multiply(blocks: Positions, matrices: Floats, values: Floats, out: Floats) -> None:
-    """out (columns, rows) gains each block's matrix times its values."""
+    """Add G·values to `out`, both (columns, rows), where G has an m × m matrix for each block of rows.
+
+    `blocks` (n, 3) has each block's first row, its size m, and where its matrix starts in the flat `matrices`.
+    """
     for block in range(len(blocks)):
-        first, size, at = blocks[block, 0], blocks[block, 1], blocks[block, 2]
+        first, size, start = blocks[block, 0], blocks[block, 1], blocks[block, 2]
         for i in range(size):
             for j in range(size):
-                entry = matrices[at + i * size + j]
+                entry = matrices[start + i * size + j]
                 if entry != 0.0:
                     for column in range(len(values)):
                         out[column, first + i] += entry * values[column, first + j]
@@ -55,44 +69,56 @@ def multiply(blocks: Positions, matrices: Floats, values: Floats, out: Floats) -
 
 @kernel
 def solve(blocks: Positions, lower: Floats, values: Floats) -> None:
-    """Undo `multiply` in place, for lower triangles. A row with a zero diagonal belongs to an earlier block."""
+    """Replace `values` (rows,) by L⁻¹·values, by forward substitution with a lower triangle for each block of rows.
+
+    `blocks` (n, 3) has each block's first row, its size m, and where its m × m triangle starts in the flat `lower`. A
+    row with a zero diagonal belongs to an earlier block, and is already solved.
+    """
     for block in range(len(blocks)):
-        first, size, at = blocks[block, 0], blocks[block, 1], blocks[block, 2]
+        first, size, start = blocks[block, 0], blocks[block, 1], blocks[block, 2]
         for i in range(size):
-            if lower[at + i * size + i] != 0.0:
+            if lower[start + i * size + i] != 0.0:
                 left = values[first + i]
                 for j in range(i):
-                    left -= lower[at + i * size + j] * values[first + j]
-                values[first + i] = left / lower[at + i * size + i]
+                    left -= lower[start + i * size + j] * values[first + j]
+                values[first + i] = left / lower[start + i * size + i]
 
 
 @kernel
 def add_pairs(blocks: Positions, weights: Floats, left: Floats, right: Floats, out: Floats) -> None:
-    """Each block's matrix in `out` gains its weight times left′·right."""
+    """Add each block's weight·left′·right (m, m) to its matrix in the flat `out`, for arrays (columns, rows).
+
+    `blocks` (n, 3) has each block's first row, its size m, and where its matrix starts. Its weight is its first row's.
+    """
     for block in range(len(blocks)):
-        first, size, at = blocks[block, 0], blocks[block, 1], blocks[block, 2]
+        first, size, start = blocks[block, 0], blocks[block, 1], blocks[block, 2]
         for i in range(size):
             for j in range(size):
                 total = 0.0
                 for column in range(len(left)):
                     total += left[column, first + i] * right[column, first + j]
-                out[at + i * size + j] += weights[first] * total
+                out[start + i * size + j] += weights[first] * total
 
 
 @kernel
 def add_sparse_pairs(
     blocks: Positions, weights: Floats, index: Array, values: Floats, middle: Floats, out: Floats
 ) -> None:
-    """Each block's matrix in `out` gains its weight times U·middle·U′, for sparse rows U."""
+    """Add each block's weight·U·middle·U′ (m, m) to its matrix in the flat `out`, for the block's sparse rows U.
+
+    U has `values` at the columns `index`, both (terms, rows). `blocks` (n, 3) has each block's first row, its size m,
+    and where its matrix starts. Its weight is its first row's.
+    """
     for block in range(len(blocks)):
-        first, size, at = blocks[block, 0], blocks[block, 1], blocks[block, 2]
+        first, size, start = blocks[block, 0], blocks[block, 1], blocks[block, 2]
         for i in range(size):
             for term in range(len(index)):
-                row, factor = index[term, first + i], weights[first] * values[term, first + i]
-                for other in range(len(index)):
+                row = index[term, first + i]
+                factor = weights[first] * values[term, first + i]
+                for partner in range(len(index)):
                     for j in range(size):
-                        out[at + i * size + j] += (
-                            factor * values[other, first + j] * middle[row, index[other, first + j]]
+                        out[start + i * size + j] += (
+                            factor * values[partner, first + j] * middle[row, index[partner, first + j]]
                         )
 
 
@@ -100,46 +126,58 @@ def add_sparse_pairs(
 def add_sparse_gram(
     blocks: Positions, weights: Floats, index: Array, values: Floats, matrices: Floats, corner: int, lower: Floats
 ) -> None:
-    """A lower triangle, from its row and column `corner` on, gains Σ weight·U′·matrix·U, for sparse rows U."""
+    """Add Σ weight·U′GU over the blocks to the triangle `lower`, from its row and column `corner` on.
+
+    The sparse rows U have `values` at the columns `index`, both (terms, rows). `blocks` (n, 3) has each block's first
+    row, its size m, and where its m × m matrix G starts in the flat `matrices`. Its weight is its first row's.
+    """
     shift = np.uint64(corner)
     for block in range(len(blocks)):
-        first, size, at = blocks[block, 0], blocks[block, 1], blocks[block, 2]
+        first, size, start = blocks[block, 0], blocks[block, 1], blocks[block, 2]
         for i in range(size):
             for term in range(len(index)):
-                row, factor = index[term, first + i], weights[first] * values[term, first + i]
-                for other in range(term + 1):
+                row = index[term, first + i]
+                factor = weights[first] * values[term, first + i]
+                for partner in range(term + 1):
                     for j in range(size):
-                        column = index[other, first + j]
+                        column = index[partner, first + j]
                         if column <= row:
-                            entry = matrices[at + i * size + j] * values[other, first + j]
+                            entry = matrices[start + i * size + j] * values[partner, first + j]
                             lower[shift + row, shift + column] += factor * entry
 
 
 @kernel
 def add_outer_products(blocks: Positions, weights: Floats, index: Array, values: Floats, out: Floats) -> None:
-    """out (entries, columns, columns) gains weight·u·v′ for the rows u and v of each entry of a lower triangle.
+    """Add weight·u·v′ to `out` (entries, columns, columns), for each pair of rows u and v ≤ u of each block.
 
-    `index` and `values` are (rows, terms).
+    The rows have `values` at the columns `index`, both (rows, terms). `blocks` (n, 3) has each block's first row, its
+    size m, and where its m × m entries start, one for each pair. Its weight is its first row's.
     """
     for block in range(len(blocks)):
-        first, size, at = blocks[block, 0], blocks[block, 1], blocks[block, 2]
+        first, size, start = blocks[block, 0], blocks[block, 1], blocks[block, 2]
         for i in range(size):
             for term in range(index.shape[1]):
-                row, factor = index[first + i, term], weights[first] * values[first + i, term]
+                row = index[first + i, term]
+                factor = weights[first] * values[first + i, term]
                 for j in range(i + np.uint64(1)):
-                    for other in range(index.shape[1]):
-                        out[at + i * size + j, row, index[first + j, other]] += factor * values[first + j, other]
+                    for partner in range(index.shape[1]):
+                        out[start + i * size + j, row, index[first + j, partner]] += factor * values[first + j, partner]
 
 
 @kernel
-def add_block_dots(blocks: Positions, groups: Ints, shared: Floats, own: Floats, out: Floats) -> None:
-    """out (groups, k) gains the inner product of each block's k `shared` matrices with its `own`, which lie in turn."""
+def add_block_dots(blocks: Positions, groups: Ints, shared: Floats, by_block: Floats, out: Floats) -> None:
+    """Add the inner products of each block's matrix with the k matrices of its pattern to its row of `out` (groups, k).
+
+    `by_block` has the blocks' m × m matrices, flat and in turn. `blocks` (n, 3) has each block's first row, its size m,
+    and where its pattern's matrices start in `shared` (k, entries). `groups` has each block's group.
+    """
     start = np.uint64(0)
     for block in range(len(blocks)):
-        count, at = blocks[block, 1] * blocks[block, 1], blocks[block, 2]
+        count = blocks[block, 1] * blocks[block, 1]
+        of_pattern = blocks[block, 2]
         for k in range(len(shared)):
             total = 0.0
             for entry in range(count):
-                total += shared[k, at + entry] * own[start + entry]
+                total += shared[k, of_pattern + entry] * by_block[start + entry]
             out[groups[block], k] += total
         start += count

@@ -20,8 +20,14 @@ _FEW_PAIRS = 10
 
 
 def started(part: ResidualPart, sample: Sample, with_effects: bool) -> ResidualPart:
-    """σ is tied to the first variance that is near the greatest, and so is unlikely to vanish."""
-    processes, psis, scales = [], [], []
+    """Return the residual structure with starting values, from the moments of a `sample` of least-squares residuals.
+
+    σ is tied to the first variance that is near the greatest, and so is unlikely to vanish. `with_effects` says that
+    the model has random effects, which take part of the residuals' covariance.
+    """
+    processes = []
+    psis = []
+    scales = []
     for value, draft in enumerate(part.processes):
         process, psi = _started(draft, sample[sample.by == value] if part.by else sample, with_effects)
         processes.append(process)
@@ -34,7 +40,11 @@ def started(part: ResidualPart, sample: Sample, with_effects: bool) -> ResidualP
 
 
 def _started(process: Process, sample: Sample, with_effects: bool) -> tuple[Process, Floats]:
-    """The process as it is to be searched, and its ψ."""
+    """Return one process in the form that is to be searched, and its starting parameters ψ, from sampled residuals.
+
+    A stationary one starts from autocorrelations, a banded one from covariances by pairs, and an unstructured one from
+    regressions of each time on the earlier ones. `with_effects` says that random effects take part of the covariance.
+    """
     if isinstance(process, Stationary):
         if sample.residuals @ sample.residuals <= _NO_VARIANCE * len(sample.times):
             return process, process.generic()
@@ -56,17 +66,19 @@ def _started(process: Process, sample: Sample, with_effects: bool) -> tuple[Proc
 
 
 def _stationary_moments(process: Stationary, sample: Sample, with_effects: bool) -> tuple[float, Floats]:
-    """The variance, and an autocorrelation for each parameter of the shape.
+    """Estimate the residuals' variance, and an autocorrelation for each further parameter of a stationary process.
 
     They come from the variogram, the half squared differences of pairs, in which a random intercept cancels.
     """
-    residuals, count = sample.residuals, process.count - 1
+    residuals = sample.residuals
+    count = process.count - 1
     variance = float(np.mean(residuals**2))
     if not count:
         return variance, np.zeros(0)
     if isinstance(process, Exchangeable):
         return variance, np.array([_mean_product_within(sample) / variance])
-    lags, halves = [np.zeros(0)], [np.zeros(0)]
+    lags = [np.zeros(0)]
+    halves = [np.zeros(0)]
     for first, second in islice(pairs_within(sample.times, sample.opening, np.inf), 1, count + 4):
         lags.append(sample.times[second] - sample.times[first])
         halves.append((residuals[second] - residuals[first]) ** 2 / 2)
@@ -85,21 +97,30 @@ def _stationary_moments(process: Stationary, sample: Sample, with_effects: bool)
 
 
 def _mean_product_within(sample: Sample) -> float:
+    """Return the mean product of two different residuals of one series, which estimates an exchangeable covariance."""
     series = np.cumsum(sample.opening)
     sizes, sums = np.bincount(series), np.bincount(series, sample.residuals)
     return float((sums @ sums - sample.residuals @ sample.residuals) / max(sizes @ (sizes - 1), 1))
 
 
 def _of_neighbours(correlations: Floats, gaps: Floats, signed: bool) -> float:
-    """The mean of the pairs' correlations. A negative rho shows only at odd gaps, so the others take their sign."""
+    """Estimate rho as the mean of the `correlations` of consecutive rows, which lie these `gaps` apart in time.
+
+    If rho may be negative (`signed`), that shows only at odd gaps, so the other pairs take their sign from those.
+    """
     if signed and correlations[gaps % 2 == 1].sum() < 0:
         correlations = np.where(gaps % 2 == 1, correlations, -correlations)
     return float(correlations.mean())
 
 
 def _covariance_by_pairs(process: Banded, sample: Sample, share: float) -> Floats:
-    """With that `share` of the correlations. Cut off at a band they need not be valid, and are then shrunk further."""
-    size, times, residuals = len(process.labels), sample.times, sample.residuals
+    """Estimate the covariance (times, times) from the mean product of the residuals at each pair of times in the band.
+
+    The correlations are multiplied by `share`. Cut off at a band they need not be valid, and are then shrunk further.
+    """
+    size = len(process.labels)
+    times = sample.times
+    residuals = sample.residuals
     pairs, products = np.zeros((2, size**2))
     for first, second in pairs_within(times, sample.opening, process.reach):
         keys = process.keys(times[first], times[second]).astype(np.int64)
@@ -115,7 +136,7 @@ def _covariance_by_pairs(process: Banded, sample: Sample, share: float) -> Float
 
 
 def _factor_by_regressions(sample: Sample, size: int) -> Floats:
-    """The Cholesky factor of an unstructured covariance, from the regression of each time on the earlier ones.
+    """Estimate the Cholesky factor (size, size) of an unstructured covariance, by regressing each time on earlier ones.
 
     That is the maximum likelihood estimate if series are complete or drop out for good. Covariances by pairs are far
     from it when correlations are high, since each pair has other series.
@@ -130,15 +151,20 @@ def _factor_by_regressions(sample: Sample, size: int) -> Floats:
         # After a missed time the innovations are not exact, so such series are used only if the others are few.
         used = unbroken[time] if unbroken[time].sum() >= 5 * time + 10 else present[time]
         loadings, variance = _regression(table[time, used], innovations[:time, used])
-        factor[time, :time], factor[time, time] = loadings, np.sqrt(variance)
+        factor[time, :time] = loadings
+        factor[time, time] = np.sqrt(variance)
         left = table[time] - loadings @ innovations[:time]
         innovations[time] = np.where(present[time], left / factor[time, time], 0.0)
     return factor
 
 
 def _regression(response: Floats, predictors: Floats) -> tuple[Floats, float]:
-    """The coefficients and the residual variance. Only as many predictors are used as the series can bear."""
-    coefficients, squares = np.zeros(len(predictors)), float(response @ response)
+    """Return the least-squares coefficients and residual variance of `response` (n,) on `predictors` (k, n).
+
+    Only the first n − 3 predictors are used, and the rest get zero. A response without variance gives the variance 1.
+    """
+    coefficients = np.zeros(len(predictors))
+    squares = float(response @ response)
     if squares <= _NO_VARIANCE * len(response):
         return coefficients, 1.0
     kept = predictors[: max(len(response) - 3, 0)]

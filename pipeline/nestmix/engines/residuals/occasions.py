@@ -33,7 +33,11 @@ class Occasions:
 
     @classmethod
     def of(cls, table: pa.Table, starts: Ints, spec: Residuals, times: Levels | None, by: Levels | None) -> "Occasions":
-        """Where the structure has no time, the rows of a series are counted off."""
+        """Read each row's time and value of `by` from the table, and sort the rows of each series by time.
+
+        `starts` has each series' first row. `times` and `by` have the known levels, where those are factors. If the
+        structure has no time, the rows of a series are numbered as they come.
+        """
         order = np.arange(table.num_rows)
         if spec.time is None:
             when = (order - np.repeat(starts[:-1], np.diff(starts))).astype(np.float64)
@@ -43,7 +47,7 @@ class Occasions:
         return cls(starts, order, when, level_codes(table, spec.by, by)[order] if by else np.zeros_like(order))
 
     def between(self, start: int, stop: int) -> "Occasions":
-        """The whole series at these places."""
+        """Return the occasions of the rows from `start` to `stop`, which must hold whole series, numbered from zero."""
         first, last = np.searchsorted(self.starts, [start, stop])
         places = slice(start, stop)
         return Occasions(
@@ -65,16 +69,27 @@ class Occasions:
         return gaps
 
     def check(self, table: pa.Table, spec: Residuals, keys: tuple[str, ...]) -> None:
+        """Raise DataError if `by` varies within a series of correlated rows, or if a time repeats within one.
+
+        `keys` are the columns that name a series in the message.
+        """
+
         def where(place: int, *columns: str) -> dict[str, object]:
+            """Return the table's values in these columns, for the row at this place in the order of time."""
             return dict(table.select(list(dict.fromkeys(columns))).slice(self.order[place], 1).to_pylist()[0])
 
         correlated = spec.by and spec.structure != "independent"
-        if correlated and len(mixed := np.flatnonzero((np.diff(self.by, prepend=0) != 0) & ~self.opening)):
-            raise DataError(
-                f"'residuals.by' names '{spec.by}', which varies within the group {where(mixed[0], *keys)}. "
-                "Rows that are correlated must share their parameters; only 'structure: independent' lets it vary."
-            )
-        if spec.time and len(repeated := np.flatnonzero(self.gaps == 0)):
+        if correlated:
+            mixed = np.flatnonzero((np.diff(self.by, prepend=0) != 0) & ~self.opening)
+            if len(mixed):
+                raise DataError(
+                    f"'residuals.by' names '{spec.by}', which varies within the group {where(mixed[0], *keys)}. "
+                    "Rows that are correlated must share their parameters; only 'structure: independent' lets it vary."
+                )
+        if not spec.time:
+            return
+        repeated = np.flatnonzero(self.gaps == 0)
+        if len(repeated):
             raise DataError(
                 f"The time '{spec.time}' repeats within a group: several rows have "
                 f"{where(repeated[0], *keys, spec.time)}, and 'structure: {spec.structure}' has one residual for each "
@@ -83,6 +98,7 @@ class Occasions:
 
 
 def _sort(starts: Ints, times: Floats, order: Ints) -> None:
+    """Sort `times` in place within each series, which begin at `starts`, and permute `order` in the same way."""
     if len(times) < _LONG * (len(starts) - 1):
         sort_series(starts, times, order)
         return
@@ -92,18 +108,20 @@ def _sort(starts: Ints, times: Floats, order: Ints) -> None:
 
 
 def level_codes(table: pa.Table, column: str | None, levels: Levels | None) -> Ints:
-    """−1 where the value is missing; 0 throughout if there are no levels."""
+    """Return each row's index among the `levels` of a column: −1 if missing, and 0 throughout without levels."""
     if column is None or levels is None:
         return np.zeros(table.num_rows, np.int64)
     return level_indices(factor_values(Evaluator(table), ast.Name(column)), levels.values, column).astype(np.int64)
 
 
 def _numbers(table: pa.Table, spec: Residuals) -> Floats:
+    """Return each row's time as a number. Raise DataError if one is not whole, unless the structure is exponential."""
     times = Evaluator(table).quantities(ast.Name(str(spec.time)))
     if spec.structure == "exponential":
         return times
     times = nearly_whole(times)
-    if len(odd := times[(times != np.rint(times)) | (np.abs(times) > _GREATEST_TIME)]):
+    odd = times[(times != np.rint(times)) | (np.abs(times) > _GREATEST_TIME)]
+    if len(odd):
         raise DataError(
             f"'structure: {spec.structure}' counts lags in whole units of time, but '{spec.time}' has {odd[0]:.15g}. "
             "Use 'structure: exponential', or derive a time that counts the periods."

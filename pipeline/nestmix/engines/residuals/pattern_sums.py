@@ -13,7 +13,8 @@ from nestmix.engines.residuals.kernels import add_outer_products
 from nestmix.engines.residuals.series_rows import SeriesRows
 
 # Sums of this size are kept even where the rows take less room, but never more than so many times the rows' room.
-_SMALL, _MOST_IN_A_BATCH = 2**20, 16
+_SMALL = 2**20
+_MOST_IN_A_BATCH = 16
 
 
 @dataclass(frozen=True)
@@ -31,12 +32,19 @@ class ByPattern:
 
     @classmethod
     def of(cls, rows: SeriesRows, blocks: Blocks, starts: Ints) -> "ByPattern":
-        """Each fit has the rows from one of the `starts` to the next."""
-        (count, length), width, fits = rows.columns.shape, rows.width, len(starts) - 1
+        """Sum weight·u·v′ over the blocks of each pattern of times, for every pair of a block's rows u and v of U = [X
+        y].
+
+        Fit f has the rows from starts[f] to starts[f + 1]. The sums (fits, entries, width²) give U′R⁻¹U for any R.
+        """
+        count, length = rows.columns.shape
+        width = rows.width
+        fits = len(starts) - 1
         dense = np.broadcast_to(np.arange(count, dtype=np.uint32)[:, None], (count, length))
         index = np.ascontiguousarray(np.concatenate([dense, rows.sparse.index + np.uint32(count)]).T)
         values = np.ascontiguousarray(np.concatenate([rows.columns, rows.sparse.values]).T)
-        products, firsts = np.zeros((fits, blocks.entries, width, width)), np.searchsorted(blocks.firsts, starts)
+        products = np.zeros((fits, blocks.entries, width, width))
+        firsts = np.searchsorted(blocks.firsts, starts)
         for of_fit, table in zip(products, np.split(blocks.table, firsts[1:-1]), strict=True):
             add_outer_products(table, rows.counts, index, values, of_fit)
         for shape in blocks.shapes:
@@ -51,6 +59,7 @@ class ByPattern:
         return cls(without_rows, present, np.asarray(counts, np.float64), products.reshape(fits, blocks.entries, -1))
 
     def __getitem__(self, fits: Ints) -> "ByPattern":
+        """Return the patterns' sums of these `fits` only."""
         if np.array_equal(fits, np.arange(len(self.counts))):
             return self
         return ByPattern(self.blocks, self.present[fits], self.counts[fits], self.products[fits])
@@ -64,22 +73,29 @@ class PatternSums:
     totals: Totals
 
     @staticmethod
-    def pay(rows: SeriesRows, samples: int, fits: int) -> bool:
-        """For rows that have so many `samples`, in a batch of so many `fits`."""
-        size, of_rows = sum(blocks.entries for blocks in rows.blocks) * rows.width**2, rows.columns.size / samples
+    def worthwhile(rows: SeriesRows, samples: int, fits: int) -> bool:
+        """Whether to keep sums by pattern in place of the rows: there must be no random effects, and the sums be small.
+
+        `rows` holds so many `samples`, and the whole batch has so many `fits`.
+        """
+        size = sum(blocks.entries for blocks in rows.blocks) * rows.width**2
+        of_rows = rows.columns.size / samples
         small = _SMALL if fits == 1 else min(_SMALL, _MOST_IN_A_BATCH * of_rows)
         return not rows.effects and size <= max(2 * of_rows, small)
 
     @classmethod
     def of_samples(cls, rows: SeriesRows, starts: Ints, totals: Totals) -> "PatternSums":
+        """Sum the rows' products by pattern of times, for each of the samples that begin at the rows `starts`."""
         return cls(tuple(ByPattern.of(rows, blocks, starts) for blocks in rows.blocks), totals)
 
     @classmethod
     def of_versions(cls, versions: Sequence[SeriesRows]) -> "PatternSums":
-        whole, by_value = np.array([0, len(versions[0].counts)]), []
+        """Sum the rows' products by pattern of times, for each version of one sample's weights or response."""
+        whole = np.array([0, len(versions[0].counts)])
+        by_value = []
         for blocks in versions[0].blocks:
-            each = [ByPattern.of(rows, blocks, whole) for rows in versions]
-            arrays = zip(*((sums.present, sums.counts, sums.products) for sums in each), strict=True)
-            by_value.append(ByPattern(each[0].blocks, *map(np.concatenate, arrays)))
+            by_version = [ByPattern.of(rows, blocks, whole) for rows in versions]
+            arrays = zip(*((sums.present, sums.counts, sums.products) for sums in by_version), strict=True)
+            by_value.append(ByPattern(by_version[0].blocks, *map(np.concatenate, arrays)))
         totals = np.transpose([(rows.totals.count, rows.totals.log_precision) for rows in versions])
         return cls(tuple(by_value), Totals(*totals))

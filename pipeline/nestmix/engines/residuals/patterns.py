@@ -42,6 +42,11 @@ class Patterns:
 
     @classmethod
     def at(cls, blocks: Blocks, parts: Sequence[ResidualPart], psi: Floats) -> "Patterns":
+        """Evaluate R for each pattern of times of the `blocks`, and invert its Cholesky factor.
+
+        `psi` has the process's parameters ψ: a vector for one fit, or (fits, parameters). `parts` has each fit's
+        structure.
+        """
         processes = [part.processes[blocks.value] for part in parts]
         by_fit = [process.values(row, blocks.keys) for process, row in zip(processes, np.atleast_2d(psi), strict=True)]
         values = np.reshape(by_fit, (*psi.shape[:-1], len(blocks.keys)))
@@ -50,60 +55,74 @@ class Patterns:
 
     @cached_property
     def whitening(self) -> Floats:
-        """The rows of A, with zeros for those of the context."""
-        return _flat([root * (np.arange(root.shape[-1]) >= shape.context)[:, None] for shape, root in self._each()])
+        """Each pattern's inverse Cholesky factor A of R, flat (entries,), with zeros in the rows of the block's
+        context.
+        """
+        return _flat(
+            [root * (np.arange(root.shape[-1]) >= shape.context)[:, None] for shape, root in self._roots_by_shape()]
+        )
 
     @cached_property
     def precision(self) -> Floats:
-        """The block's part of R⁻¹."""
-        beyond_context = [root[..., shape.context :, :] for shape, root in self._each()]
+        """Each pattern's term of R⁻¹, flat (entries,): A′A over the rows of the whitening A that lie beyond the
+        context.
+        """
+        beyond_context = [root[..., shape.context :, :] for shape, root in self._roots_by_shape()]
         return _flat([rows.mT @ rows for rows in beyond_context])
 
     @cached_property
     def log_det(self) -> Floats:
-        """log|R| (patterns)."""
-        logs = [np.log(diagonal(root)[..., shape.context :]).sum(axis=-1) for shape, root in self._each()]
+        """Each pattern's term of log|R| (patterns,): −2 Σ log of the whitening's diagonal, beyond the context."""
+        logs = [np.log(diagonal(root)[..., shape.context :]).sum(axis=-1) for shape, root in self._roots_by_shape()]
         return np.asarray(-2 * np.concatenate(logs, axis=-1))
 
     @cached_property
     def _changes(self) -> list[Floats]:
-        """Ṙ (free, patterns, m, m) of each shape."""
+        """Ṙ = A·∂R·A′ (free, patterns, m, m) for each shape: R's derivative by each free parameter, whitened by A."""
         keys = self.blocks.keys
         by_fit = [process.slopes(psi, keys)[self.free] for process, psi in self._fits()]
         slopes = np.reshape(by_fit, (*self.psi.shape[:-1], len(self.free), len(keys)))
-        return [_for_free(root) @ slopes[..., shape.index] @ _for_free(root).mT for shape, root in self._each()]
+        return [
+            _for_free(root) @ slopes[..., shape.index] @ _for_free(root).mT for shape, root in self._roots_by_shape()
+        ]
 
     @cached_property
     def d_log_det(self) -> Floats:
-        """tr Ṙ (free, patterns)."""
+        """∂ log|R| = tr(A·∂R·A′) (free, patterns) by each free parameter, over the rows beyond the block's context."""
         pairs = zip(self.blocks.shapes, self._changes, strict=True)
         return np.concatenate([diagonal(change)[..., shape.context :].sum(axis=-1) for shape, change in pairs], -1)
 
     @cached_property
     def d_precision(self) -> Floats:
-        """∂(R⁻¹) = −A′·Ṙ·A (free, entries)."""
+        """∂(R⁻¹) = −A′·Ṙ·A by each free parameter, flat (free, entries), where A whitens R and Ṙ = A·∂R·A′."""
         triples = zip(self.blocks.shapes, map(_for_free, self.roots), self._changes, strict=True)
         return -_flat([root.mT @ _beyond(change, shape) @ root for shape, root, change in triples])
 
     def straight_curvature(self, directions: Floats) -> Floats:
-        """½ Σ ∂²(R⁻¹) = A′·Σ(Ṙ·Ṙ)·A (entries), as R moves in a straight line along each of the `directions`.
+        """Return ½ Σ ∂²(R⁻¹) = A′·Σ(Ṙ·Ṙ)·A, flat (entries,), as R moves in a straight line along each of the
+        `directions`.
 
-        Those are rows over the structure's free parameters. The blocks must have no context.
+        Those are rows over the structure's free parameters. A whitens R, and Ṙ = A·∂R·A′. The blocks must have no
+        context.
         """
-        steps, matrices = directions[..., self.places], []
+        steps = directions[..., self.places]
+        matrices = []
         for root, change in zip(self.roots, self._changes, strict=True):
             moved = (steps @ _flat([change])).reshape(*steps.shape[:-1], *change.shape[-3:])
             matrices.append(root.mT @ (moved @ moved).sum(axis=-4) @ root)
         return _flat(matrices)
 
     def second_order(self, counts: Floats, moments: Floats) -> tuple[Floats, Floats]:
-        """∂²(N·log|R| + tr(R⁻¹B)) for each pattern's count N and `moments` B, as two parts that add up to it.
+        """Return the Hessian of Σ N·log|R| + tr(R⁻¹B) over the patterns, as two parts (free, free) that add up to it.
 
-        With C = A·B·A′, the first is tr(Ṙ·Ṙ·(2C − N)), which is all if R is linear. The second is tr(A′(N − C)A·∂²R).
+        `counts` (patterns,) has N, and `moments` (entries,) has B. With A the whitening of R, Ṙ = A·∂R·A′ and C =
+        A·B·A′, the first part is tr(Ṙ·Ṙ·(2C − N)), which is all if R is linear. The second is tr(A′(N − C)A·∂²R).
         """
-        second, by_entry = np.zeros((*self.psi.shape[:-1], len(self.free), len(self.free))), []
-        for (shape, root), change in zip(self._each(), self._changes, strict=True):
-            size, of_shape = root.shape[-1], shape.of(moments)
+        second = np.zeros((*self.psi.shape[:-1], len(self.free), len(self.free)))
+        by_entry = []
+        for (shape, root), change in zip(self._roots_by_shape(), self._changes, strict=True):
+            size = root.shape[-1]
+            of_shape = shape.of(moments)
             whitened = root @ (of_shape + of_shape.mT) @ root.mT / 2
             excess = whitened - counts[..., shape.span, None, None] * np.eye(size)
             middle = _for_free(whitened + excess)
@@ -114,8 +133,12 @@ class Patterns:
         return second, self._bend(_flat(by_entry))
 
     def _bend(self, gradient: Floats) -> Floats:
-        """Σ gradient·∂²R over the entries."""
-        keys, key_of_entry = self.blocks.keys, _flat([shape.index for shape in self.blocks.shapes])
+        """Return Σ gradient·∂²R over R's entries (free, free): the part of a Hessian that is due to R's curvature in ψ.
+
+        `gradient` (entries,) is the function's derivative by each entry of the patterns' matrices.
+        """
+        keys = self.blocks.keys
+        key_of_entry = _flat([shape.index for shape in self.blocks.shapes])
         by_fit = [
             process.bend(psi, keys, sum_by(key_of_entry, by_entry, len(keys)))
             for (process, psi), by_entry in zip(self._fits(), np.atleast_2d(gradient), strict=True)
@@ -123,46 +146,56 @@ class Patterns:
         return np.reshape(by_fit, (*self.psi.shape, self.psi.shape[-1]))[..., self.free[:, None], self.free]
 
     def _fits(self) -> Iterator[tuple[Process, Floats]]:
+        """Pair each fit's residual process with its parameters ψ."""
         return zip(self.processes, np.atleast_2d(self.psi), strict=True)
 
-    def _each(self) -> Iterator[tuple[Shape, Floats]]:
+    def _roots_by_shape(self) -> Iterator[tuple[Shape, Floats]]:
+        """Pair each shape of blocks with its patterns' inverse Cholesky factors A (patterns, m, m)."""
         return zip(self.blocks.shapes, self.roots, strict=True)
 
 
-def patterns_at(every: tuple[Blocks, ...], part: ResidualPart, psis: list[Floats]) -> list[Patterns]:
-    """For one fit. Raises LinAlgError where R is not positive definite."""
-    patterns = [Patterns.at(blocks, [part], psis[blocks.value]) for blocks in every]
+def patterns_at(by_value: tuple[Blocks, ...], part: ResidualPart, psis: list[Floats]) -> list[Patterns]:
+    """Evaluate and factor one fit's R for every pattern of times, for each value of `by` with its parameters in `psis`.
+
+    Raises LinAlgError where R is not positive definite.
+    """
+    patterns = [Patterns.at(blocks, [part], psis[blocks.value]) for blocks in by_value]
     if not all(of_value.definite.all() for of_value in patterns):
         raise np.linalg.LinAlgError
     return patterns
 
 
 def whitened(patterns: list[Patterns], values: Floats) -> Floats:
-    """A·values, for values (columns, rows) in the order of time."""
+    """Return A·values, where A is the inverse of R's Cholesky factor, for `values` (columns, rows) in the order of
+    time.
+    """
     out = np.zeros(values.shape)
-    for own in patterns:
-        kernels.multiply(own.blocks.table, own.whitening, values, out)
+    for of_value in patterns:
+        kernels.multiply(of_value.blocks.table, of_value.whitening, values, out)
     return out
 
 
 def solved(patterns: list[Patterns], values: Floats) -> Floats:
-    """R⁻¹·values"""
+    """Return R⁻¹·values, for the residuals' covariance R and `values` (columns, rows) in the order of time."""
     out = np.zeros(values.shape)
-    for own in patterns:
-        kernels.multiply(own.blocks.table, own.precision, values, out)
+    for of_value in patterns:
+        kernels.multiply(of_value.blocks.table, of_value.precision, values, out)
     return out
 
 
 def coloured(patterns: list[Patterns], white: Floats) -> Floats:
-    """A⁻¹·white: residuals with the covariance R, from independent ones."""
+    """Return residuals with the covariance R, as its Cholesky factor times the independent draws `white` (rows,)."""
     values = white.copy()
-    for own in patterns:
-        kernels.solve(own.blocks.table, own.whitening, values)
+    for of_value in patterns:
+        kernels.solve(of_value.blocks.table, of_value.whitening, values)
     return values
 
 
 def _inverse_factors(covariances: Floats) -> tuple[Floats, Mask]:
-    """A of each matrix, and which are positive definite."""
+    """Return the inverse Cholesky factor of each of the `covariances` (…, m, m), and which are positive definite.
+
+    The others, and those that are singular but for rounding, get the identity.
+    """
     size = covariances.shape[-1]
     matrices = covariances.reshape(-1, size, size)
     factors, definite = cholesky(matrices)
@@ -172,7 +205,7 @@ def _inverse_factors(covariances: Floats) -> tuple[Floats, Mask]:
 
 
 def _beyond(matrices: Floats, shape: Shape) -> Floats:
-    """With zeros in the context's corner."""
+    """Return `matrices` (…, m, m) with zeros in the leading corner of the context: the rows of the block before."""
     if shape.context:
         matrices = matrices.copy()
         matrices[..., : shape.context, : shape.context] = 0.0
@@ -180,11 +213,11 @@ def _beyond(matrices: Floats, shape: Shape) -> Floats:
 
 
 def _for_free(matrices: Floats) -> Floats:
-    """(patterns, m, m), with an axis before them for the free parameters."""
+    """Give `matrices` (…, patterns, m, m) an axis before the patterns, to broadcast over the free parameters."""
     return matrices[..., None, :, :, :]
 
 
 def _flat(stacks: Sequence[Array]) -> Array:
-    """Each shape's (patterns, m, m) in turn, along one last axis."""
+    """Flatten each of the `stacks` (…, patterns, m, m), and join them into one array (…, entries) for the kernels."""
     flat = [stack.reshape(*stack.shape[:-3], math.prod(stack.shape[-3:])) for stack in stacks]
     return np.ascontiguousarray(flat[0] if len(flat) == 1 else np.concatenate(flat, axis=-1))

@@ -26,6 +26,8 @@ from nestmix.model.random_part import consecutive
 
 @dataclass(frozen=True)
 class RowLevel:
+    """A chunk at one value of the parameters: its `rows`, R's `patterns`, the whitened reduction and its `levels`."""
+
     rows: SeriesRows
     patterns: list[Patterns]
     reduced: Reduced
@@ -39,51 +41,74 @@ class RowLevel:
         covariances: Sequence[LevelCovariance],
         lower: Floats | None = None,
     ) -> "RowLevel":
-        """U′V⁻¹U is added to the triangle `lower`, if there is one."""
+        """Whiten the rows by R, reduce them by QR and eliminate the random effects, for V = R + ZΛΛ′Z′.
+
+        `patterns` has R, and `covariances` each level's Λ. U′V⁻¹U is added to the triangle `lower` (c, c), if there is
+        one.
+        """
         reduced = rows.reduced(patterns)
         if lower is not None and not rows.effects:
             # Sparse columns reach the engine through their cells, which only effects need.
-            for own in patterns:
-                rows.add_gram(own.blocks, own.precision, rows.columns, lower)
+            for of_value in patterns:
+                rows.add_gram(of_value.blocks, of_value.precision, rows.columns, lower)
         return cls(rows, patterns, reduced, eliminate(reduced, covariances, lower if rows.effects else None))
 
     @cached_property
     def columns(self) -> Floats:
-        """The dense columns of T."""
-        rows, columns = self.rows, self.rows.columns.copy()
-        for own, starts, span in zip(self.levels, rows.tree.starts, self.spans, strict=True):
-            means = -premultiply(own.covariance.sigma, own.scores.dense[:, own.above :])
-            for at, column in enumerate(columns[rows.effects :] if own.size else ()):
-                column[:] = spread_dot(columns[span], means[:, at], starts, column)
+        """The dense columns [Z X y] (columns, rows), with each column of [X y] less the Z·u that it predicts at every
+        level.
+        """
+        rows = self.rows
+        columns = self.rows.columns.copy()
+        for level, starts, span in zip(self.levels, rows.tree.starts, self.spans, strict=True):
+            if not level.size:
+                continue
+            means = -premultiply(level.covariance.sigma, level.scores.dense[:, level.above :])
+            for index, column in enumerate(columns[rows.effects :]):
+                column[:] = spread_dot(columns[span], means[:, index], starts, column)
         return columns
 
     @property
     def spans(self) -> list[slice]:
-        """Each level's Z among the columns, outermost first."""
+        """The slice of each level's Z among the columns [Z X y], outermost level first."""
         return consecutive(self.rows.sizes[::-1])[::-1]
 
     def add_derivatives(self, first: int, shared: Floats | None, out: Derivatives) -> None:
-        """Those of M and of what the effects add to log|V|. R's directions are numbered from `first`."""
-        rows, carried = self.rows, {}
-        for own in self.patterns:
-            for place, change in zip((first + own.places).tolist(), own.d_precision, strict=True):
-                moved = rows.add_gram(own.blocks, change, self.columns, out.gram[place])
+        """Add to `out` the derivatives of M = U′V⁻¹U and of log|V| − log|R|, by the parameters of the effects and of R.
+
+        R's directions are numbered from `first`. With W (c, c), which is `shared`, second derivatives are added too.
+        """
+        rows = self.rows
+        carried = {}
+        for of_value in self.patterns:
+            for place, change in zip((first + of_value.places).tolist(), of_value.d_precision, strict=True):
+                moved = rows.add_gram(of_value.blocks, change, self.columns, out.gram[place])
                 if rows.effects:
                     carried[place] = self._with_effects(rows.within(moved[: rows.effects]))
         add_derivatives(self.reduced, self.levels, shared, out, carried)
 
     def _with_effects(self, moved: Floats) -> GroupProducts:
-        """moved′·T for each series."""
+        """Return each series' moved′·[Z U], over the dense and the sparse columns, for `moved` (effects, rows).
+
+        With moved = ∂(R⁻¹)·Z, that is the change in the series' products Z′R⁻¹[Z U].
+        """
         rows = self.rows
-        dense = np.array([segment_dot(self.columns, own, rows.tree.starts[-1]) for own in moved])
+        dense = np.array([segment_dot(self.columns, column, rows.tree.starts[-1]) for column in moved])
         if rows.cells is None:
             return GroupProducts(dense)
         return GroupProducts(dense, rows.cells.sums(rows.sparse, moved), rows.cells.levels[-1])
 
     def moments(self, shared: Floats, tables: Sequence[Positions]) -> list[Floats]:
-        """B = Σ weight·T·Ω·T′ in the matrices of each of the `tables`, but for a skew part. W is `shared`."""
-        rows, columns, effects = self.rows, self.columns, self.rows.effects
-        count, sparse = len(columns) - effects, rows.sparse
+        """Return the residuals' second moments B = Σ weight·T·Ω·T′, summed over the blocks that share a matrix.
+
+        T = [Z U] has a block's rows, and Ω extends W (c, c), which is `shared`, by the effects' posterior moments. The
+        result has a flat array of m × m matrices for each of the block `tables`. Only their symmetric parts are B.
+        """
+        rows = self.rows
+        columns = self.columns
+        effects = self.rows.effects
+        count = len(columns) - effects
+        sparse = rows.sparse
         right = np.empty(columns.shape)
         right[effects:] = shared[:count, :count] @ columns[effects:]
         if sparse.size:
@@ -92,14 +117,16 @@ class RowLevel:
             *_, innermost = moments_by_level(self.reduced, self.levels, shared)
             posterior = moments_within(self.levels[-1], innermost)
             twice = np.repeat([1.0, 2.0], [effects, count])[:, None]
-            for at, own in enumerate(posterior.dense):
-                right[at] = spread_dot(columns, twice * own, rows.tree.starts[-1], np.zeros(columns.shape[1]))
+            for effect, of_effect in enumerate(posterior.dense):
+                right[effect] = spread_dot(columns, twice * of_effect, rows.tree.starts[-1], np.zeros(columns.shape[1]))
                 if rows.cells and posterior.sparse is not None:
-                    right[at] += 2 * (posterior.sparse[at][rows.cells.of_rows] * sparse.values).sum(axis=0)
-        found, corner = [], np.ascontiguousarray(shared[count:, count:])
+                    right[effect] += 2 * (posterior.sparse[effect][rows.cells.of_rows] * sparse.values).sum(axis=0)
+        corner = np.ascontiguousarray(shared[count:, count:])
+        by_table = []
         for table in tables:
-            found.append(np.zeros(int((table[:, 2] + table[:, 1] ** 2).max())))
-            kernels.add_pairs(table, rows.counts, columns, right, found[-1])
+            sums = np.zeros(int((table[:, 2] + table[:, 1] ** 2).max()))
+            kernels.add_pairs(table, rows.counts, columns, right, sums)
             if sparse.size:
-                kernels.add_sparse_pairs(table, rows.counts, sparse.index, sparse.values, corner, found[-1])
-        return found
+                kernels.add_sparse_pairs(table, rows.counts, sparse.index, sparse.values, corner, sums)
+            by_table.append(sums)
+        return by_table

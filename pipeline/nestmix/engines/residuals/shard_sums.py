@@ -37,19 +37,28 @@ class Requests:
 
     @property
     def first(self) -> int:
-        """The place of R's first direction."""
+        """The place of R's first direction among all: the number of the random effects' variance parameters."""
         return sum(len(level.places) for level in self.covariances)
 
     def levels(self, place: int) -> list[LevelCovariance]:
+        """Return each level's covariance of the random effects, for the request at `place`."""
         return [level[place] for level in self.covariances]
 
     def patterns(self, rows: SeriesRows, place: int) -> list[Patterns]:
-        """Of one request. Raises LinAlgError where R is not positive definite."""
+        """Evaluate and factor R for the patterns of times in `rows`, at the parameters of the request at `place`.
+
+        Raises LinAlgError where R is not positive definite.
+        """
         return patterns_at(rows.blocks, self.parts[place], self.parts[place].split(self.free[place]))
 
     def paired(self, sums: PatternSums, first_fit: int, places: Ints) -> Iterator[tuple[Patterns, ByPattern]]:
-        """For each value of `by`, the patterns of the requests at these `places`, and those fits' sums."""
-        parts, psis = [self.parts[place] for place in places], self.parts[0].split(self.free[places])
+        """Yield, for each value of `by`, R's patterns at the requests at these `places`, and the same fits' stored
+        sums.
+
+        `sums` holds consecutive fits, from the number `first_fit` on.
+        """
+        parts = [self.parts[place] for place in places]
+        psis = self.parts[0].split(self.free[places])
         for of_value in sums.by_value:
             patterns = Patterns.at(of_value.blocks, parts, psis[of_value.blocks.value])
             yield patterns, of_value[self.fits[places] - first_fit]
@@ -57,14 +66,20 @@ class Requests:
 
 @np.errstate(all="ignore")
 def sum_shard(pieces: list[Arranged], requests: Requests, width: int) -> ShardSums:
-    """M and log|V| with their derivatives, with the requests first. log|V| is NaN where R is not positive definite."""
-    count, directions = len(requests.fits), requests.first + requests.parts[0].count
+    """Sum M = U′V⁻¹U (requests, width, width), log|V| and their derivatives over a shard, for V = R + ZΛΛ′Z′.
+
+    log|V| is NaN for a request at which R is not positive definite.
+    """
+    count = len(requests.fits)
+    directions = requests.first + requests.parts[0].count
     derivatives = replace(Derivatives.of_fits(count, directions, width), bend=np.zeros((count, directions, directions)))
     sums = ShardSums(np.zeros((count, width, width)), np.zeros(count), Totals(*np.zeros((2, count))), derivatives)
     for piece in pieces:
-        if not len(places := piece.places(requests.fits)):
+        places = piece.places(requests.fits)
+        if not len(places):
             continue
-        chunk, among = piece.chunk, requests.fits[places] - piece.fits.start
+        chunk = piece.chunk
+        among = requests.fits[places] - piece.fits.start
         sums.totals.count[places] += np.atleast_1d(chunk.totals.count)[among]
         sums.totals.log_precision[places] += np.atleast_1d(chunk.totals.log_precision)[among]
         if isinstance(chunk, PatternSums):
@@ -78,8 +93,13 @@ def sum_shard(pieces: list[Arranged], requests: Requests, width: int) -> ShardSu
 
 
 def _add_pattern_sums(patterns: Patterns, stored: ByPattern, requests: Requests, places: Ints, sums: ShardSums) -> None:
+    """Add M = U′R⁻¹U, log|R| and their derivatives to `sums`, for the requests at `places`, without reading rows.
+
+    M is the sum over the patterns' entries of R⁻¹ times the `stored` products of U's rows. There are no random effects.
+    """
     assert sums.derivatives
-    shape, directions = (len(places), -1, *sums.lower.shape[1:]), requests.first + patterns.places
+    shape = (len(places), -1, *sums.lower.shape[1:])
+    directions = requests.first + patterns.places
     sums.lower[places] += (patterns.precision[:, None] @ stored.products).reshape(shape)[:, 0]
     if len(directions):
         sums.derivatives.gram[places[:, None], directions] += (patterns.d_precision @ stored.products).reshape(shape)
@@ -90,26 +110,37 @@ def _add_pattern_sums(patterns: Patterns, stored: ByPattern, requests: Requests,
 
 
 def _add_rows(rows: SeriesRows, requests: Requests, place: int, sums: ShardSums) -> None:
+    """Add a chunk's M = U′V⁻¹U, log|V| and their derivatives to `sums`, from its rows, for the request at `place`.
+
+    log|V| becomes NaN if R is not positive definite.
+    """
     assert sums.derivatives
     try:
-        every = requests.patterns(rows, place)
+        by_value = requests.patterns(rows, place)
     except np.linalg.LinAlgError:
         sums.log_det[place] = np.nan
         return
     shared = None if requests.shared is None else requests.shared[place]
-    level = RowLevel.of(rows, every, requests.levels(place), sums.lower[place])
+    level = RowLevel.of(rows, by_value, requests.levels(place), sums.lower[place])
     level.add_derivatives(requests.first, shared, sums.derivatives[place])
     sums.log_det[place] += sum(float(groups.total(groups.log_det)) for groups in level.levels)
-    moments = [None] * len(every) if shared is None else level.moments(shared, [each.table for each in rows.blocks])
-    for patterns, of_value in zip(every, moments, strict=True):
-        counts, directions = patterns.blocks.counts(rows.counts), requests.first + patterns.places
+    moments = (
+        [None] * len(by_value) if shared is None else level.moments(shared, [blocks.table for blocks in rows.blocks])
+    )
+    for patterns, of_value in zip(by_value, moments, strict=True):
+        counts = patterns.blocks.counts(rows.counts)
+        directions = requests.first + patterns.places
         _add_patterns(patterns, counts, of_value, np.array([[place]]), directions, sums)
 
 
 def _add_patterns(
     patterns: Patterns, counts: Floats, moments: Floats | None, places: Ints, directions: Ints, sums: ShardSums
 ) -> None:
-    """What R itself adds to log|V| and to the derivatives. `places` is a column."""
+    """Add log|R| and its derivatives to `sums`, each pattern of times as often as its `counts` say.
+
+    With the residuals' second `moments` B, it also adds the Hessian of log|R| + tr(R⁻¹B). `places` (requests, 1) and
+    `directions` say where in `sums` these requests and R's free parameters lie.
+    """
     derivatives = sums.derivatives
     assert derivatives
     sums.log_det[places[:, 0]] += np.vecdot(patterns.log_det, counts)
@@ -121,15 +152,18 @@ def _add_patterns(
 
 
 def straight_curvature(pieces: list[Arranged], requests: Requests, directions: Floats, width: int) -> Floats:
-    """A triangle of ½ Σ ∂²M (fits, width, width), as R moves straight along each fit's `directions`.
+    """Return a triangle of ½ Σ ∂²(U′R⁻¹U) over a shard (fits, width, width), for Kenward and Roger's adjustment.
 
-    It holds where there are no random effects and the blocks have no context.
+    R moves in a straight line along each of the `directions` (fits, k, free parameters). It holds where there are no
+    random effects and the blocks have no context.
     """
     lower = np.zeros((len(requests.fits), width, width))
     for piece in pieces:
-        if not len(places := piece.places(requests.fits)):
+        chunk = piece.chunk
+        places = piece.places(requests.fits)
+        if not len(places):
             continue
-        if isinstance(chunk := piece.chunk, PatternSums):
+        if isinstance(chunk, PatternSums):
             for patterns, stored in requests.paired(chunk, piece.fits.start, places):
                 curvature = patterns.straight_curvature(directions[places])
                 lower[places] += (curvature[:, None] @ stored.products).reshape(-1, width, width)

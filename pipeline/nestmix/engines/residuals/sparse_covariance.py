@@ -15,20 +15,26 @@ from nestmix.engines.residuals.patterns import Patterns
 
 
 class SparseCovariance:
-    """`roots` are those of the rows' precision weights, and `longest` is the rows of the longest series."""
+    """The residuals' covariance R over a chunk's rows, held as the sparse matrix R⁻¹."""
 
     def __init__(self, patterns: list[Patterns], roots: Floats, longest: int) -> None:
+        """Assemble the sparse R⁻¹ (rows, rows) from the blocks' `patterns`.
+
+        `roots` are the square roots of the rows' precision weights, and `longest` is the number of rows of the longest
+        series.
+        """
         self.patterns, self.roots, self._longest = patterns, roots, longest
-        self._precision = self._assembled([own.precision for own in patterns])
+        self._precision = self._assembled([of_value.precision for of_value in patterns])
 
     def bounds(self) -> tuple[float, float]:
-        greatest = max(float(own.values.max()) for own in self.patterns)
-        return 1 / float(abs(self._precision).sum(axis=0).max()), self._longest * greatest / float(
-            self.roots.min()
-        ) ** 2
+        """Return a lower and an upper bound on R's eigenvalues, from the column sums of R⁻¹ and R's greatest entry."""
+        greatest = max(float(of_value.values.max()) for of_value in self.patterns)
+        low = 1 / float(abs(self._precision).sum(axis=0).max())
+        high = self._longest * greatest / float(self.roots.min()) ** 2
+        return low, high
 
     def solved(self, values: Floats, shift: float) -> Numbers:
-        """(R + it)⁻¹ = (I + it·R⁻¹)⁻¹R⁻¹"""
+        """Return (R + it)⁻¹·values = (I + it·R⁻¹)⁻¹R⁻¹·values, for t = `shift` and `values` (columns, rows)."""
         through = self._precision @ values.T
         if shift:
             identity = sparse.eye_array(len(self.roots), format="csc")
@@ -36,24 +42,31 @@ class SparseCovariance:
         return np.ascontiguousarray(through.T)
 
     def times(self, values: Floats) -> Floats:
-        """R·values"""
+        """Return R·values for `values` (columns, rows), by a solve with the sparse R⁻¹."""
         return np.ascontiguousarray(self._factor.solve(values.T).T)
 
     def changed(self, direction: Floats, values: Floats) -> Floats:
-        """∂(R⁻¹)·values, along a direction of the free parameters."""
+        """Return ∂(R⁻¹)·values for `values` (columns, rows), along a `direction` of R's free parameters."""
         out = np.zeros(values.shape)
-        for own in self.patterns:
-            kernels.multiply(own.blocks.table, direction[own.places] @ own.d_precision, values * self.roots, out)
+        for of_value in self.patterns:
+            kernels.multiply(
+                of_value.blocks.table, direction[of_value.places] @ of_value.d_precision, values * self.roots, out
+            )
         return out * self.roots
 
     @cached_property
     def _factor(self) -> Any:
+        """The sparse LU factorization of R⁻¹, whose solves multiply by R."""
         return _factored(self._precision)
 
     def _assembled(self, matrices: Sequence[Floats]) -> Any:
+        """Return the sparse matrix (rows, rows) that has each block's m × m matrix at its rows, with overlaps added up.
+
+        `matrices` has a flat array for each value of `by`. Rows and columns are scaled by the precision weights' roots.
+        """
         entries = []
-        for own, flat in zip(self.patterns, matrices, strict=True):
-            firsts, sizes, starts = own.blocks.table.view(np.int64).T
+        for of_value, flat in zip(self.patterns, matrices, strict=True):
+            firsts, sizes, starts = of_value.blocks.table.view(np.int64).T
             block = np.repeat(np.arange(len(sizes)), sizes**2)
             within = np.arange(len(block)) - offsets_of(sizes**2)[block]
             rows, columns = (firsts[block] + part for part in np.divmod(within, sizes[block]))
@@ -63,5 +76,8 @@ class SparseCovariance:
 
 
 def _factored(matrix: Any) -> Any:
-    """In the order of time the factors fill nothing in, and these matrices need no pivoting."""
+    """Return the sparse LU factorization of a banded or block diagonal matrix, without reordering or pivoting.
+
+    In the order of time the factors fill nothing in, and these matrices need no pivoting.
+    """
     return splu(matrix, "NATURAL", diag_pivot_thresh=0.0, relax=1, panel_size=1)

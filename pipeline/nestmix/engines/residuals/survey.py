@@ -30,6 +30,7 @@ class Merged:
     merge: np.ufunc
 
     def __add__(self, other: "Merged") -> "Merged":
+        """Combine the figures of two parts of the data by their operation, such as the maximum."""
         return Merged(self.merge(self.values, other.values), self.merge)
 
 
@@ -43,11 +44,13 @@ class Sample:
     opening: Mask
 
     def __add__(self, other: "Sample") -> "Sample":
+        """Join two samples of residuals, unless the first is already large enough."""
         if len(self.times) >= _CHUNK_ROWS:
             return self
         return Sample(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
 
     def __getitem__(self, rows: Mask | slice) -> "Sample":
+        """Return these `rows` of the sampled residuals, with their times and values of `by`."""
         return Sample(self.residuals[rows], self.times[rows], self.by[rows], self.opening[rows])
 
 
@@ -68,12 +71,19 @@ class Survey:
 
 
 def survey_shard(shard: Shard, models: Models, draft: ResidualPart) -> list[Survey]:
-    """Of each sample. `draft` has the levels, and a process that reaches at least as far as the final one."""
+    """Check the times of a shard's series and summarize them, with a sample of residuals, for each sample of the batch.
+
+    `draft` is the residual structure with its levels, and a process that reaches at least as far as the final one.
+    """
     chunks = shard.chunks(min(_CHUNK_ROWS, chunk_rows(models.first)))
     return total(_survey_chunk(chunk, models, draft, sampled=not place) for place, chunk in enumerate(chunks))
 
 
 def _survey_chunk(chunk: Shard, models: Models, draft: ResidualPart, sampled: bool) -> list[Survey]:
+    """Check the times of a chunk's series, and return a summary of their gaps and pairs for each sample of the batch.
+
+    With `sampled`, the summaries also have least-squares residuals for the starting values.
+    """
     spec = models.first.spec.residuals
     assert spec
     occasions = Occasions.of(chunk.table, chunk.tree.starts[-1], spec, draft.times, draft.by)
@@ -84,11 +94,19 @@ def _survey_chunk(chunk: Shard, models: Models, draft: ResidualPart, sampled: bo
 
 
 def _survey(occasions: Occasions, draft: ResidualPart, sample: Sample) -> Survey:
-    process, count = draft.processes[0], len(draft.processes)
+    """Summarize one sample's times by the value of `by`: the largest block, the gaps, and the pairs of times that
+    occur.
+
+    `draft` is the residual structure so far. The `sample` of residuals is passed on as it is.
+    """
+    process = draft.processes[0]
+    count = len(draft.processes)
     firsts, sizes, _ = cut(occasions, process)
-    block, least_gap = np.zeros(count, np.int64), np.full(count, np.inf)
+    block = np.zeros(count, np.int64)
+    least_gap = np.full(count, np.inf)
     np.maximum.at(block, occasions.by[firsts], sizes)
-    by, gaps = occasions.by[~occasions.opening], occasions.gaps[~occasions.opening]
+    by = occasions.by[~occasions.opening]
+    gaps = occasions.gaps[~occasions.opening]
     np.minimum.at(least_gap, by, gaps)
     divisor = (least_gap == 1).astype(np.int64)
     if isinstance(process, Autoregressive) and not divisor.all():
@@ -109,6 +127,10 @@ _NO_SAMPLE = Sample(np.zeros(0), np.zeros(0), np.zeros(0, np.int64), np.zeros(0,
 
 
 def _sample(chunk: Shard, models: Models, occasions: Occasions) -> Sample:
+    """Return a chunk's least-squares residuals in the order of time, scaled by the roots of any precision weights.
+
+    The internal response already has the least-squares fit taken out.
+    """
     rows = rows_of(chunk, models)
     residuals = rows.y
     if models.first.spec.weight_kind == "precision":
@@ -117,10 +139,15 @@ def _sample(chunk: Shard, models: Models, occasions: Occasions) -> Sample:
 
 
 def _count_pairs(occasions: Occasions, process: Process, count: int) -> Floats:
+    """Count the pairs of rows within a series that bear on each covariance, for each of the `count` values of `by`.
+
+    The result is (count, times²) for a banded process, (count, lags) for a Toeplitz one, and empty for the others.
+    """
     if not isinstance(process, Banded | Toeplitz):
         return np.zeros((count, 0))
     size = len(process.labels) ** 2 if isinstance(process, Banded) else process.order + 1
-    times, pairs = occasions.times, np.zeros(count * size)
+    times = occasions.times
+    pairs = np.zeros(count * size)
     for first, second in pairs_within(times, occasions.opening, process.reach):
         keys = process.keys(times[first], times[second]).astype(np.int64)
         pairs += np.bincount(occasions.by[first] * size + keys, minlength=len(pairs))
@@ -128,12 +155,18 @@ def _count_pairs(occasions: Occasions, process: Process, count: int) -> Floats:
 
 
 def pairs_within(times: Floats, opening: Mask, reach: float) -> Iterator[tuple[Ints, Ints]]:
-    """Each row with itself, then with the next of its series, and so on, as far as `reach` in time."""
+    """Yield the indices (earlier, later) of the pairs of rows that lie 0, 1, 2, … rows apart within a series.
+
+    Rows are in the order of `times`, and `opening` marks the first of each series. Pairs more than `reach` apart in
+    time are left out.
+    """
     ended = np.append(opening, True)
     first = second = np.arange(len(times))
     while len(first):
         yield first, second
         going = ~ended[second + 1]
-        first, second = first[going], second[going] + 1
+        first = first[going]
+        second = second[going] + 1
         near = times[second] - times[first] <= reach
-        first, second = first[near], second[near]
+        first = first[near]
+        second = second[near]
