@@ -11,7 +11,11 @@ from nestmix.model.parameters import Parameters
 
 
 def boundary_notes(likelihood: Likelihood, optima: Optima) -> list[list[str]]:
-    """For each fit; none if it is inside the range."""
+    """Return each fit's notes on estimates at the boundary of their range; none for a fit in the interior.
+
+    They cover zero variances, singular covariance matrices, and the limits of a residual structure, of a dispersion and
+    of a zero inflation.
+    """
     parameters = likelihood.parameters_of(optima.points.fits)
     _, theta, auxiliary = parameters.split(likelihood.vectors(optima.points))
     notes: list[list[str]] = [[] for _ in theta]
@@ -24,23 +28,30 @@ def boundary_notes(likelihood: Likelihood, optima: Optima) -> list[list[str]]:
             ranks, varying = _ranks(covariance.factor(values))
             for fit in np.flatnonzero(ranks < varying).tolist():
                 notes[fit].append(_singular_note(group, ranks[fit], varying[fit], covariance.size))
-    for fit in np.flatnonzero(optima.points.valid).tolist() if parameters.random.residual else ():
-        notes[fit] += [f"Boundary: {limit}." for limit in residual_limits(likelihood, optima, fit)]
-    for fit in np.flatnonzero(auxiliary[:, -1] == 0).tolist() if parameters.family.vanishing else ():
-        notes[fit].append(_limit_note(parameters, auxiliary[fit]))
-    for fit in range(len(notes)) if parameters.family.inflation else ():
-        notes[fit] += inflation_notes(likelihood, optima, fit)
+    if parameters.random.residual:
+        for fit in np.flatnonzero(optima.points.valid).tolist():
+            notes[fit] += [f"Boundary: {limit}." for limit in residual_limits(likelihood, optima, fit)]
+    if parameters.family.vanishing:
+        for fit in np.flatnonzero(auxiliary[:, -1] == 0).tolist():
+            notes[fit].append(_limit_note(parameters, auxiliary[fit]))
+    if parameters.family.inflation:
+        for fit in range(len(notes)):
+            notes[fit] += inflation_notes(likelihood, optima, fit)
     return notes
 
 
 def _ranks(factors: Floats) -> tuple[Ints, Ints]:
-    """For each covariance matrix factor·factor′: its rank, and how many of its effects have any variance."""
+    """Return the rank of each covariance matrix ΛΛ′, and how many of its effects have any variance: (fits,) each.
+
+    `factors` is Λ (fits, q, q). Its rows are scaled to length 1, so the rank is that of the correlation matrix.
+    """
     lengths = np.linalg.norm(factors, axis=2, keepdims=True)
     spectrum = np.linalg.svd(np.nan_to_num(factors / np.where(lengths > 0, lengths, 1.0)), compute_uv=False)
     return np.count_nonzero(spectrum >= 1e-6, axis=1), np.count_nonzero(lengths > 0, axis=(1, 2))
 
 
 def _singular_note(group: str, rank: int, varying: int, size: int) -> str:
+    """Word the note on a singular covariance matrix of `size` effects, of which `varying` have any variance."""
     singular = f"Boundary: the covariance matrix of '{group}' is singular, of rank {rank} of {size}"
     if rank == 1:
         return f"{singular}: its effects are perfectly correlated."
@@ -50,6 +61,10 @@ def _singular_note(group: str, rank: int, varying: int, size: int) -> str:
 
 
 def _limit_note(parameters: Parameters, auxiliary: Floats) -> str:
+    """Word the note on a dispersion at its limit, such as a negative binomial that has become a Poisson.
+
+    `auxiliary` has the family's parameters of one fit, of which the last is zero.
+    """
     family = parameters.family
     value = f"infinite (shown as {family.report(auxiliary)[-1]:g})" if family.reciprocal else "zero"
     return f"Boundary: {family.auxiliary[-1]} is {value}, so the model is at the {family.limit} limit."

@@ -26,8 +26,9 @@ Matrix = Any
 
 @dataclass(frozen=True)
 class Clusters:
-    """`copies` is a frequency weight: so many independent clusters have these scores. `weights` sums the rows'.
+    """Clusters with their `scores` (clusters, columns), their sample, and hashes of their stratum and of their key.
 
+    `copies` is a frequency weight: so many independent clusters have these scores. `weights` sums the rows' weights.
     The clusters of one sample come after those of another.
     """
 
@@ -48,29 +49,39 @@ class Clusters:
         cluster: str | None,
         power: int = 1,
     ) -> "Clusters":
-        """The top-level groups' `values`, chunk by chunk, times that power of their weights."""
-        spec, tree, top = model.spec, shard.tree, model.structure.levels[0]
+        """Label a shard's top-level groups with their stratum and cluster, and weigh their `values`.
+
+        `values` has (groups, columns) for each chunk, and is multiplied by this `power` of the groups' weights.
+        `strata` and `cluster` name columns. Without a cluster column, frequency weights count copies of a cluster
+        instead.
+        """
+        spec = model.spec
+        tree = shard.tree
+        top = model.structure.levels[0]
         weights = final_weights(shard.table, tree, model.structure, spec.weights)
         # Where each row is a group, its frequency weight is already in its score.
         by_row = top.keys is None and spec.weight_kind == "frequency"
-        own, copied = weights.at(int(by_row), tree), spec.weight_kind == "frequency" and not cluster
+        top_weights = weights.at(int(by_row), tree)
+        copied = spec.weight_kind == "frequency" and not cluster
+        exponent = float((0 if copied else power) - by_row)
         keys = hash_of_groups(shard, top, cluster, "cluster")
         if model.structure.split and not cluster:
             keys = np.array(GroupParts.of(shard.table, tree, model.structure, 0).groups, np.uint64)
         return cls(
-            np.repeat(np.arange(len(shard.starts) - 1), np.diff(shard.group_starts(0))),
-            hash_of_groups(shard, top, strata, "stratum"),
-            keys,
-            scaled(_stacked(values), own ** ((0 if copied else power) - by_row + 0.0)),
-            own if copied else np.ones(len(own)),
-            tree.row_sums(weights.total(tree), 0),
+            samples=np.repeat(np.arange(len(shard.starts) - 1), np.diff(shard.group_starts(0))),
+            strata=hash_of_groups(shard, top, strata, "stratum"),
+            keys=keys,
+            scores=scaled(_stacked(values), top_weights**exponent),
+            copies=top_weights if copied else np.ones(len(top_weights)),
+            weights=tree.row_sums(weights.total(tree), 0),
         )
 
 
 def cluster_totals(executor: Executor, batch: Batch, groups: Parts[Clusters], merge: bool) -> Parts[Clusters]:
-    """Without `merge`, each top-level group is a cluster. Otherwise a cluster's groups may lie in several shards.
+    """Add up the values of the top-level `groups` by cluster, across the shards.
 
-    So may the parts of a group that is split.
+    With `merge`, a cluster's groups may lie in several shards. Without it each group is a cluster, and only the parts
+    of groups that span the shards need adding.
     """
     if not (merge or batch.model.structure.split):
         return groups
@@ -79,14 +90,16 @@ def cluster_totals(executor: Executor, batch: Batch, groups: Parts[Clusters], me
 
 
 def cell_sums(rows: Rows, values: Floats) -> Matrix:
-    """Values (terms, rows) of the coded factors, summed by top-level group and cell."""
+    """Sum `values` (terms, rows) by top-level group and coded factor's level: a sparse (groups, levels) array."""
     from scipy import sparse
 
-    groups, coded = np.tile(rows.tree.group_of_rows(0), len(values)), rows.x.coded
+    groups = np.tile(rows.tree.group_of_rows(0), len(values))
+    coded = rows.x.coded
     return sparse.csr_array((values.ravel(), (groups, coded.index.ravel())), (rows.tree.count(0), coded.size))
 
 
 def side_by_side(blocks: Sequence[Matrix]) -> Matrix:
+    """Join matrices (groups, columns) column-wise. The result is sparse if any of them is."""
     if all(isinstance(block, np.ndarray) for block in blocks):
         return np.hstack(blocks)
     from scipy import sparse
@@ -95,12 +108,13 @@ def side_by_side(blocks: Sequence[Matrix]) -> Matrix:
 
 
 def scaled(matrix: Matrix, by_group: Floats) -> Matrix:
+    """Multiply each row of a dense or sparse `matrix` (groups, columns) by its entry of `by_group`."""
     product = matrix * by_group[:, None]
     return product if isinstance(product, np.ndarray) else product.tocsr()
 
 
 def summed(matrix: Matrix, codes: Ints, count: int) -> Matrix:
-    """The sum of the rows with each code."""
+    """Sum the rows of a dense or sparse `matrix` by their `codes`, from 0 to count − 1: (count, columns)."""
     if isinstance(matrix, np.ndarray):
         return np.array([sum_by(codes, column, count) for column in matrix.T]).reshape(matrix.shape[1], count).T
     from scipy import sparse
@@ -109,7 +123,10 @@ def summed(matrix: Matrix, codes: Ints, count: int) -> Matrix:
 
 
 def products_by_sample(left: Matrix, right: Matrix, samples: Ints, count: int) -> Floats:
-    """left′·right over the rows of each of `count` samples."""
+    """Return left′·right over the rows of each sample: (count, i, j) from (rows, i) and (rows, j).
+
+    `samples` has each row's sample, in rising order.
+    """
     if count == 1:
         return as_dense(left.T @ right)[None]
     runs = FitRuns([np.searchsorted(samples, np.arange(count + 1))])
@@ -117,10 +134,12 @@ def products_by_sample(left: Matrix, right: Matrix, samples: Ints, count: int) -
 
 
 def as_dense(matrix: Matrix) -> Floats:
+    """Return a dense or sparse matrix as a NumPy array."""
     return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
 
 
 def _stacked(blocks: Sequence[Matrix]) -> Matrix:
+    """Join matrices row-wise. They are all dense or all sparse, and so is the result."""
     if isinstance(blocks[0], np.ndarray):
         return np.vstack(blocks)
     from scipy import sparse
@@ -129,16 +148,19 @@ def _stacked(blocks: Sequence[Matrix]) -> Matrix:
 
 
 def _dealt(groups: Clusters, count: int) -> list[Clusters]:
+    """Deal the groups into `count` buckets by their cluster's hash, so that a cluster's groups meet in one bucket."""
     chosen = (np.flatnonzero(groups.keys % np.uint64(count) == bucket) for bucket in range(count))
-    return [Clusters(*(values[own] for values in vars(groups).values())) for own in chosen]
+    return [Clusters(*(values[members] for values in vars(groups).values())) for members in chosen]
 
 
 def _merged(pieces: list[Clusters]) -> Clusters:
+    """Merge the groups of these `pieces` that share a sample, stratum and cluster, adding scores and weights."""
     names = "samples", "strata", "keys", "copies", "weights"
     samples, strata, keys, copies, weights = (
         np.concatenate([getattr(piece, name) for piece in pieces]) for name in names
     )
     identities = pa.table({"sample": samples, "stratum": strata, "cluster": keys})
     codes, count = encode(identities, identities.schema.names)
-    first, scores = first_rows(codes, count), summed(_stacked([piece.scores for piece in pieces]), codes, count)
+    first = first_rows(codes, count)
+    scores = summed(_stacked([piece.scores for piece in pieces]), codes, count)
     return Clusters(samples[first], strata[first], keys[first], scores, copies[first], sum_by(codes, weights, count))

@@ -35,15 +35,22 @@ _LARGE = 12
 
 
 def cr2(likelihood: LinearLikelihood, point: Points, clusters: int) -> tuple[Floats, ClusterMoments]:
-    """The coefficients' covariance, and what its degrees of freedom need, both in internal units."""
+    """Return a linear fit's CR2 covariance of the coefficients (p, p), and the moments for its degrees of freedom.
+
+    With Φ = (X′V⁻¹X)⁻¹ it is Φ·Σ X′V⁻¹Aee′AV⁻¹X·Φ over the clusters, where e are the residuals at `point` and A(V −
+    XΦX′)A = V. `clusters` is their number. Both results are in internal units.
+    """
     root = Solution.at(point).root[0]
-    executor, model, count = likelihood.executor, likelihood.model, len(root)
+    executor = likelihood.executor
+    model = likelihood.model
+    count = len(root)
     if min(clusters, count**2) * count**2 > MOST_MOMENTS:
         raise DataError(
             f"'vce.type: cr2' takes at most {max(int((MOST_MOMENTS / clusters) ** 0.5), 50)} coefficients with "
             f"{clusters:,} clusters, and the model has {count:,}. Use 'vce.type: robust' with 'df: design'."
         )
-    working, summed = Working.at(likelihood, point), clusters > count**2
+    working = Working.at(likelihood, point)
+    summed = clusters > count**2
     shards = likelihood.batch[point.fits[0]].shards
     if cluster := model.spec.vce.cluster:
         shards = lazy(_by_cluster, deal(executor, lazy(_table, shards), (cluster,), len(shards)), model)
@@ -51,92 +58,126 @@ def cr2(likelihood: LinearLikelihood, point: Points, clusters: int) -> tuple[Flo
         meat, mean, *grams = executor.reduce(_shard_sums, shards, working, summed)
         stacks = [symmetric_root(gram) for gram in grams]
     else:
-        found = executor.map(_shard_sums, shards, working, summed)
-        meat, mean = total(own[:2] for own in found)
-        stacks = [np.vstack(pieces) for pieces in list(zip(*found, strict=True))[2:]]
-    moments = ClusterMoments(root, mean, *(own.reshape(len(own), count, count) for own in stacks))
+        by_shard = executor.map(_shard_sums, shards, working, summed)
+        meat, mean = total(sums[:2] for sums in by_shard)
+        stacks = [np.vstack(pieces) for pieces in list(zip(*by_shard, strict=True))[2:]]
+    moments = ClusterMoments(root, mean, *(stack.reshape(len(stack), count, count) for stack in stacks))
     return root @ meat @ root.T, moments
 
 
 def _table(shard: Shard) -> pa.Table:
+    """Return a shard's rows as a table, so that they can be dealt out again by cluster."""
     return shard.table
 
 
 def _by_cluster(table: pa.Table, model: Model) -> Shard:
-    """With the clusters as one more level, above the others."""
+    """Sort a table into a shard whose top level is the column `vce.cluster`, with the model's levels within it."""
     keys = [(str(model.spec.vce.cluster),), *(level.keys for level in model.structure.levels)]
     return Shard(*sort_into_tree(table, keys), Dropped())
 
 
 def _shard_sums(shard: Shard, working: Working, summed: bool) -> list[Floats]:
-    """The meat and its expectation; then the three stacks of `ClusterMoments`, as rows or as their cross products."""
+    """Return a shard's part of the CR2 meat Σ ss′ (p, p), its expectation (p, p), and three stacks of moments.
+
+    s = X′V⁻¹Ae is a cluster's adjusted score. The stacks are those of `ClusterMoments`: Var(s), X′V⁻¹AX, and that
+    times its transpose. Each comes as rows (clusters, p²), or with `summed` as their cross product (p², p²).
+    """
     count = working.combinations.shape[1] - 1
-    sums, rows = [np.zeros((count, count)), np.zeros((count, count))], [[np.zeros((0, count**2))] for _ in range(3)]
+    meat, mean = np.zeros((count, count)), np.zeros((count, count))
+    rows = [[np.zeros((0, count**2))] for _ in range(3)]
     grams = np.zeros((3, count**2, count**2) if summed else 0)
     for clustered, columns, copies in working.chunks(shard):
-        adjusted, own = _adjusted(clustered, columns)
+        adjusted, variances = _adjusted(clustered, columns)
         scores, shared = adjusted[:, -1], adjusted[:, :-1]
-        sums = [sums[0] + scores * copies @ scores.T, sums[1] + own @ copies]
-        for at, stack in enumerate((own, shared, product(shared, transposed(shared)))):
+        meat = meat + scores * copies @ scores.T
+        mean = mean + variances @ copies
+        for kind, stack in enumerate((variances, shared, product(shared, transposed(shared)))):
             flat = stack.reshape(count**2, -1) * np.sqrt(copies)
             if summed:
-                grams[at] += flat @ flat.T
+                grams[kind] += flat @ flat.T
             else:
-                rows[at].append(flat.T)
-    return [*sums, *(grams if summed else map(np.vstack, rows))]
+                rows[kind].append(flat.T)
+    return [meat, mean, *(grams if summed else map(np.vstack, rows))]
 
 
 def _adjusted(rows: ClusteredRows, columns: Floats) -> tuple[Floats, Floats]:
-    """X′V⁻¹A[X e] (p, p + 1, clusters), and the variance of its last column under the model (p, p, clusters).
+    """Return each cluster's X′V⁻¹A[X e] (p, p + 1, clusters), and the model's variance (p, p, clusters) of its last
+    column.
 
-    X′FX and X′V⁻¹FX are had from V⁻¹X, as their values at t = 0 less a multiple of t². That keeps the digits of
-    I − X′FX where a cluster's leverage is 1.
+    `columns` (p + 1, rows) is [X e], with X′V⁻¹X = I over all clusters and e the residuals. With F = V(V² + t²)⁻¹,
+    CR2's adjustment is A = I + (2/π) ∫ FX(I − X′FX)⁻¹X′F dt, which is summed over a few t.
+
+    X′FX and X′V⁻¹FX come from V⁻¹X, as their values at t = 0 less a multiple of t². That keeps the digits of I − X′FX
+    where a cluster's leverage is 1.
     """
     solved = rows.solved(columns)
-    plain, shifted = rows.products(solved[:-1], columns), Shifted(rows, solved)
-    own, squared = plain[:, :-1].copy(), shifted.plain[:-1, :-1]
-    left, leverages = plus_identity(-own), np.trace(own)
-    alone: dict[int, Floats] = {}
-    for at in np.flatnonzero(leverages > 0.5).tolist():
-        values, vectors = np.linalg.eigh(left[:, :, at])
-        left[:, :, at], whole = vectors * np.maximum(values, 1e-13) @ vectors.T, values < _WHOLE_LEVERAGE
-        leverages[at] = 1 - values[~whole].min(initial=0.5)
-        alone |= {at: vectors[:, whole]} if whole.any() else {}
-    (low, high), leverage = rows.bounds(), max(float(leverages.max()), _TOLERANCE)
+    plain = rows.products(solved[:-1], columns)
+    shifted = Shifted(rows, solved)
+    variances = plain[:, :-1].copy()
+    squared = shifted.plain[:-1, :-1]
+    left, leverages, alone = _leverages(variances)
+    low, high = rows.bounds()
+    leverage = max(float(leverages.max()), _TOLERANCE)
     adjusted = plain.copy()
-    for shift, weight in zip(*inverse_root_rule(low * (1 - leverage) ** 0.5, high, _TOLERANCE / leverage), strict=True):
+    shifts, weights = inverse_root_rule(low * (1 - leverage) ** 0.5, high, _TOLERANCE / leverage)
+    for shift, weight in zip(shifts, weights, strict=True):
         real, imaginary = shifted.at(shift)
         real *= shift**2
         adjusted += weight * _between(squared + shift * imaginary[:-1, :-1], left + real[:-1, :-1], plain - real[:-1])
-    cubed = shifted.at(0.0)[0][:-1, :-1] if alone else own
-    for at, directions in alone.items():
+    cubed = shifted.at(0.0)[0][:-1, :-1] if alone else variances
+    for cluster, directions in alone.items():
         # A is a pseudo-inverse here: it drops the direction in which the residuals are zero.
-        lost = squared[:, :, at] @ directions
-        own[:, :, at] -= lost @ np.linalg.solve(directions.T @ cubed[:, :, at] @ directions, lost.T)
-        adjusted[:, :-1, at] -= adjusted[:, :-1, at] @ directions @ directions.T
-    return adjusted, own
+        lost = squared[:, :, cluster] @ directions
+        variances[:, :, cluster] -= lost @ np.linalg.solve(directions.T @ cubed[:, :, cluster] @ directions, lost.T)
+        adjusted[:, :-1, cluster] -= adjusted[:, :-1, cluster] @ directions @ directions.T
+    return adjusted, variances
+
+
+def _leverages(information: Floats) -> tuple[Floats, Floats, dict[int, Floats]]:
+    """Judge each cluster's leverage from its `information` X′V⁻¹X (p, p, clusters), whose sum over clusters is I.
+
+    Returns I − X′V⁻¹X, kept positive definite; a bound (clusters,) on each one's leverages that are short of 1; and
+    for the clusters that have a leverage of 1, those directions (p, k).
+    """
+    left = plus_identity(-information)
+    leverages = np.trace(information)
+    alone: dict[int, Floats] = {}
+    for cluster in np.flatnonzero(leverages > 0.5).tolist():
+        values, vectors = np.linalg.eigh(left[:, :, cluster])
+        left[:, :, cluster] = vectors * np.maximum(values, 1e-13) @ vectors.T
+        whole = values < _WHOLE_LEVERAGE
+        leverages[cluster] = 1 - values[~whole].min(initial=0.5)
+        if whole.any():
+            alone[cluster] = vectors[:, whole]
+    return left, leverages, alone
 
 
 def _between(first: Floats, middle: Floats, last: Floats) -> Floats:
-    """first·middle⁻¹·last for stacks, where `first` is symmetric and `middle` positive definite."""
+    """Return first·middle⁻¹·last for each cluster: (p, m, clusters), the shape of `last`.
+
+    `first` is symmetric and `middle` positive definite, both (p, p, clusters). Small ones go by Gaussian elimination.
+    """
     size = len(middle)
     if size >= _LARGE:
-        one, two, three = (own.transpose(2, 0, 1) for own in (first, middle, last))
-        return np.asarray((one @ np.linalg.solve(two, three)).transpose(1, 2, 0))
+        first, middle, last = (stack.transpose(2, 0, 1) for stack in (first, middle, last))
+        return np.asarray((first @ np.linalg.solve(middle, last)).transpose(1, 2, 0))
     rows = np.concatenate([middle, first, last], axis=1)
-    for at in range(size - 1):
-        rows[at + 1 :, at + 1 :] -= (rows[at, at + 1 : size] / rows[at, at])[:, None] * rows[at, at + 1 :]
+    for pivot in range(size - 1):
+        rows[pivot + 1 :, pivot + 1 :] -= (rows[pivot, pivot + 1 : size] / rows[pivot, pivot])[:, None] * rows[
+            pivot, pivot + 1 :
+        ]
     return product(transposed(rows[:, size : 2 * size] / np.diagonal(rows).T[:, None]), rows[:, 2 * size :])
 
 
 def inverse_root_rule(low: float, high: float, tolerance: float) -> tuple[Floats, Floats]:
-    """Nodes t and weights w with Σ w/(x² + t²) = 1/x, to that relative tolerance, for x from `low` to `high`.
+    """Return nodes t and weights w with Σ w/(x² + t²) = 1/x, to a relative `tolerance`, for x from `low` to `high`.
 
     It is the midpoint rule after the substitution t = low·sc(u), which is Zolotarev's best approximation.
     """
     from scipy.special import ellipj, ellipkm1
 
-    ratio = low / (high := max(high, 1.1 * low))
+    high = max(high, 1.1 * low)
+    ratio = low / high
     period = float(ellipkm1(ratio**2))
     count = max(int(np.ceil(period * np.log(4 / tolerance) / np.pi**2)), 1)
     # The rule is symmetric in log t, and the functions are accurate on the lower half only.

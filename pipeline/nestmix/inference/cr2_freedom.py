@@ -8,44 +8,54 @@ import numpy as np
 
 from nestmix.arrays import Floats
 
-_UNBIASED, _MOST_NAMED = 0.95, 5
+_UNBIASED = 0.95
+_MOST_NAMED = 5
+# The name under which a result stores each field of `ClusterMoments`.
+_STORED_NAMES = {"root": "root", "mean": "mean", "variances": "own", "shared": "shared", "squared": "squared"}
 
 
 @dataclass(frozen=True)
 class ClusterMoments:
-    """`root` (coefficients, p) leads from coordinates in which the model's covariance is I. The rest are in those.
+    """The moments of CR2's adjusted scores, in coordinates where the coefficients' model-based covariance is I.
 
-    The adjusted scores of clusters j and k have the covariance `own`[j] if j = k, and otherwise −`shared`[j]·
-    `shared`[k]′. `mean` is the sum of `own`, and `squared`[j] is `shared`[j]·`shared`[j]′. Only sums of products over a
-    stack are used, so p² matrices can stand for any number of clusters.
+    `root` (coefficients, p) leads back from those. Cluster j's score has the variance `variances`[j] (p, p), and with
+    cluster k's the covariance −shared[j]·shared[k]′. `mean` is the sum of the variances, and `squared`[j] is
+    shared[j]·shared[j]′. Only sums of products over a stack are used, so p² matrices can stand for any number of
+    clusters.
     """
 
     root: Floats
     mean: Floats
-    own: Floats
+    variances: Floats
     shared: Floats
     squared: Floats
 
     @property
     def coefficients(self) -> int:
+        """The number of coefficients that these moments describe."""
         return len(self.root)
 
     def mapped(self, directions: Floats) -> "ClusterMoments":
-        """For the combinations in the rows of `directions`."""
+        """Return the moments for the linear combinations of the coefficients in the rows of `directions`."""
         return replace(self, root=directions @ self.root)
 
     def flattened(self) -> dict[str, list[float]]:
-        return {name: values.ravel().tolist() for name, values in vars(self).items()}
+        """Return each array as a flat list, under the name that a result stores it by."""
+        return {_STORED_NAMES[name]: values.ravel().tolist() for name, values in vars(self).items()}
 
     @classmethod
     def from_flattened(cls, parts: Mapping[str, Any]) -> "ClusterMoments":
-        root, mean, *stacks = (np.asarray(parts[field.name], np.float64) for field in fields(cls))
+        """Rebuild the moments from a result's flat lists. p follows from the length of `mean`, which is p × p."""
+        root, mean, *stacks = (np.asarray(parts[_STORED_NAMES[field.name]], np.float64) for field in fields(cls))
         size = round(len(mean) ** 0.5)
-        return cls(root.reshape(-1, size), mean.reshape(size, size), *(own.reshape(-1, size, size) for own in stacks))
+        return cls(
+            root.reshape(-1, size), mean.reshape(size, size), *(stack.reshape(-1, size, size) for stack in stacks)
+        )
 
     def freedom(self, restrictions: Floats) -> float:
-        """For q restrictions (q, coefficients): q(q + 1) over the total variance of their standardized covariance.
+        """Return CR2's degrees of freedom ν for a joint test of q `restrictions` (q, coefficients).
 
+        ν is q(q + 1) over the total variance, under the model, of the entries of their standardized CR2 covariance.
         With one restriction, that is Satterthwaite's. It is NaN if no cluster's residuals bear on some restriction.
         """
         whitened = np.linalg.qr((restrictions @ self.root).T)[0].T
@@ -53,7 +63,7 @@ class ClusterMoments:
         if not values[0] > 1e-10:
             return np.nan
         standard = (vectors / np.sqrt(values)).T @ whitened
-        variance = _spread(standard @ self.own @ standard.T) - _spread(standard @ self.squared @ standard.T)
+        variance = _spread(standard @ self.variances @ standard.T) - _spread(standard @ self.squared @ standard.T)
         shared = standard @ self.shared
         for row in range(len(standard)):
             moments = np.tensordot(shared[:, row], shared, (0, 0))
@@ -61,25 +71,33 @@ class ClusterMoments:
         return len(standard) * (len(standard) + 1) / variance
 
     def df(self, contrasts: Floats) -> Floats:
-        """Of each row alone; infinite for one that is held fixed."""
+        """Return CR2's Satterthwaite degrees of freedom for each row of `contrasts` (k, coefficients) alone.
+
+        They are infinite for a contrast that the constraints hold fixed.
+        """
         return np.array([self.freedom(row[None]) if (row @ self.root).any() else np.inf for row in contrasts])
 
     def notes(self, names: Sequence[str]) -> list[str]:
-        """On the coefficients whose variance is partly out of the residuals' sight."""
+        """Return a note naming any coefficients whose CR2 variance is expected to be under 95% of the true one."""
         seen, whole = np.vecdot(self.root @ self.mean, self.root), np.vecdot(self.root, self.root)
         biased = [name for name, share in zip(names, seen < _UNBIASED * whole, strict=True) if share]
-        more = f" and {len(biased) - _MOST_NAMED:,} more" * (len(biased) > _MOST_NAMED)
+        if not biased:
+            return []
+        more = f" and {len(biased) - _MOST_NAMED:,} more" if len(biased) > _MOST_NAMED else ""
         return [
             "Some coefficients rest on a single cluster, whose own error no residual shows: "
             f"{', '.join(biased[:_MOST_NAMED])}{more}. Their errors cannot be trusted, and may be far too small."
-        ] * bool(biased)
+        ]
 
     def f_test(self, restrictions: Floats) -> tuple[float, float]:
-        """Hotelling's T² as an F: the factor of χ²/q, and the denominator. It is Tipton and Pustejovsky's HTZ test."""
+        """Return the factor of χ²/q and the denominator degrees of freedom of the F test of q `restrictions`.
+
+        With CR2's ν they are (ν − q + 1)/ν and ν − q + 1: Hotelling's T² as an F, Tipton and Pustejovsky's HTZ test.
+        """
         freedom = self.freedom(restrictions)
         return (freedom - len(restrictions) + 1) / freedom, freedom - len(restrictions) + 1
 
 
 def _spread(stack: Floats) -> float:
-    """Σ tr(P²) + tr(P)² of symmetric matrices P."""
+    """Return Σ tr(P²) + tr(P)² over a `stack` (clusters, q, q) of symmetric matrices P."""
     return float(np.vdot(stack, stack) + (np.trace(stack, axis1=1, axis2=2) ** 2).sum())

@@ -17,12 +17,17 @@ Row = dict[str, Any]
 
 
 def parameter_rows(model: Model) -> list[Row]:
-    return [{"name": item.name, "kind": item.kind, "group": item.group} for item in model.parameters.reported]
+    """Return the name, kind and grouping of each reported estimate."""
+    return [
+        {"name": parameter.name, "kind": parameter.kind, "group": parameter.group}
+        for parameter in model.parameters.reported
+    ]
 
 
 def group_rows(batch: Batch) -> list[list[Row]]:
-    """For each sample, a row for each grouping."""
-    censuses, weighted = batch.censuses, batch.model.spec.weights
+    """Return, for each sample, a row for each grouping: its number of groups, their sizes and their total weight."""
+    censuses = batch.censuses
+    weighted = batch.model.spec.weights
     weights = {level.name: sums for level, sums in zip(batch.model.structure.levels, censuses.weights, strict=False)}
     rows: list[list[Row]] = [[] for _ in range(len(batch))]
     for name, sizes in censuses.sizes.items():
@@ -46,6 +51,10 @@ def group_rows(batch: Batch) -> list[list[Row]]:
 
 @np.errstate(all="ignore")
 def describe_samples(prepared: Prepared) -> Iterator[Row]:
+    """Yield each sample's entry in the manifest: its fingerprint, its dropped rows and summaries of its columns.
+
+    A summary has the count, mean, standard deviation and range. The entry also says how columns were centred.
+    """
     censuses = prepared.batch.censuses
     summaries: list[Row] = [{} for _ in prepared.notes]
     for name, spreads in censuses.columns.items():
@@ -66,53 +75,71 @@ def describe_samples(prepared: Prepared) -> Iterator[Row]:
 
 
 def icc_weights(model: Model) -> dict[str, Matrix]:
-    parameters, structure, spec = model.parameters, model.structure.as_declared(), model.spec
+    """Return, for each level with a random intercept, the weights that give its intraclass correlation as a ratio.
+
+    The numerator sums the intercept variances at and above the level. The denominator sums them all, and the residual
+    or latent variance. Each has a weight for every estimate, and then a constant. A model without such correlations
+    gives {}.
+    """
+    parameters = model.parameters
+    structure = model.structure.as_declared()
+    spec = model.spec
     if (
         not (spec.linear or parameters.family.latent)
-        or any(item.keys for item in structure.placements)
+        or any(placement.keys for placement in structure.placements)
         or structure.crossed
         or parameters.random.residual
     ):
         return {}
     names = [*parameters.names, ""]
-    share, shares = np.zeros(len(names)), {}
+    share = np.zeros(len(names))
+    shares = {}
     for level in structure.levels:
-        for item in level.placements:
-            if not model.design.random[item.block][0].product:
-                share[names.index(parameters.random.covariances[item.block].entries[0].name)] += 1
+        for placement in level.placements:
+            if not model.design.random[placement.block][0].product:
+                share[names.index(parameters.random.covariances[placement.block].entries[0].name)] += 1
                 shares[level.name] = share.tolist()
     share[names.index(RESIDUAL) if spec.linear else -1] = 1.0 if spec.linear else LATENT_VARIANCE[spec.link_name]
-    return {name: [own, share.tolist()] for name, own in shares.items()}
+    return {name: [numerator, share.tolist()] for name, numerator in shares.items()}
 
 
 def describe_model(model: Model) -> Row:
-    parameters, structure = model.parameters, model.structure
-    joint = {item.block for item in structure.placements if item.joint}
-    blocks: list[Row] = []
-    for index, (covariance, unit) in enumerate(zip(parameters.random.covariances, structure.units, strict=True)):
-        terms = [column.name for column in model.design.random[index]]
-        cells = {cell: entry.name for entry in covariance.entries for cell in entry.cells}
-        shared = covariance.name == "exchangeable"
-        names = [
-            [
-                cells.get((int(row != column), 0) if shared else (max(row, column), min(row, column)))
-                for column in range(len(terms))
-            ]
-            for row in range(len(terms))
-        ]
-        between = cells.get((1, 0)) if index in joint else None
-        about: Row = {
-            "group": parameters.groups[index],
-            "effects": unit.name,
-            "keys": unit.keys,
-            "covariance": covariance.name,
-        }
-        blocks.append(about | {"terms": terms, "parameters": names, "between_levels": between})
-    series = {"group": structure.levels[-1].name, "keys": structure.path_keys}
-    return {
+    """Return the model's entry in the manifest: its groupings, design, random blocks and any residual structure."""
+    structure = model.structure
+    description: Row = {
         "structure": structure.describe(),
         "design": model.design.to_json(),
-        "blocks": blocks,
-        **({"residuals": residual.to_json() | series} if (residual := parameters.random.residual) else {}),
-        "effect_keys": effect_keys(model),
+        "blocks": [_describe_block(model, block) for block in range(len(structure.units))],
+    }
+    if residual := model.parameters.random.residual:
+        description["residuals"] = residual.to_json() | {
+            "group": structure.levels[-1].name,
+            "keys": structure.path_keys,
+        }
+    description["effect_keys"] = effect_keys(model)
+    return description
+
+
+def _describe_block(model: Model, block: int) -> Row:
+    """Describe one block of random effects: its grouping, its terms, and the estimate in each covariance cell."""
+    covariance = model.parameters.random.covariances[block]
+    unit = model.structure.units[block]
+    terms = [column.name for column in model.design.random[block]]
+    names = {cell: entry.name for entry in covariance.entries for cell in entry.cells}
+    joint = any(placement.joint and placement.block == block for placement in model.structure.placements)
+
+    def name_at(row: int, column: int) -> str | None:
+        """Return the name of the estimate at this cell of the covariance matrix, or None if it has none."""
+        if covariance.name == "exchangeable":
+            return names.get((int(row != column), 0))
+        return names.get((max(row, column), min(row, column)))
+
+    return {
+        "group": model.parameters.groups[block],
+        "effects": unit.name,
+        "keys": unit.keys,
+        "covariance": covariance.name,
+        "terms": terms,
+        "parameters": [[name_at(row, column) for column in range(len(terms))] for row in range(len(terms))],
+        "between_levels": names.get((1, 0)) if joint else None,
     }

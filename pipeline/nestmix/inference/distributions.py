@@ -12,8 +12,9 @@ from nestmix.arrays import Floats
 
 
 def critical_value(level: float, df: Floats | float) -> Floats:
-    """For a two-sided interval; `level` is in percent."""
-    share, finite = 0.5 + level / 200, np.isfinite(df)
+    """Return the t quantile for a two-sided confidence interval at `level` percent; normal for infinite `df`."""
+    share = 0.5 + level / 200
+    finite = np.isfinite(df)
     values = np.full(np.shape(df), NormalDist().inv_cdf(share))
     if not finite.any():
         return values
@@ -23,6 +24,7 @@ def critical_value(level: float, df: Floats | float) -> Floats:
 
 
 def two_sided_p(statistic: Floats, df: Floats | float) -> Floats:
+    """Return the two-sided p-value of each t `statistic`; that of the normal distribution where `df` is infinite."""
     finite = np.isfinite(df)
     with np.errstate(invalid="ignore"):
         values = np.vectorize(math.erfc, otypes=[float])(np.abs(statistic) / math.sqrt(2))
@@ -34,10 +36,11 @@ def two_sided_p(statistic: Floats, df: Floats | float) -> Floats:
 
 
 def chi2_tail(statistic: float, df: int) -> float:
-    """For whole degrees of freedom the tail is a finite sum of Poisson terms."""
+    """Return P(χ² > statistic) on `df` degrees of freedom. For whole ones it is a finite sum of Poisson terms."""
     if statistic <= 0 or statistic == math.inf:
         return float(statistic <= 0)
-    half, odd = statistic / 2, df % 2
+    half = statistic / 2
+    odd = df % 2
     tail = math.erfc(math.sqrt(half)) if odd else 0.0
     for index in range(df // 2):
         power = index + odd / 2
@@ -46,5 +49,5 @@ def chi2_tail(statistic: float, df: int) -> float:
 
 
 def boundary_tail(statistic: float, df: int) -> float:
-    """An even mixture of χ² with df − 1 and df degrees of freedom, for one variance tested at zero."""
+    """Return the p-value of an LR test of one variance at zero, by an even mixture of χ²(df − 1) and χ²(df)."""
     return (chi2_tail(statistic, df - 1) + chi2_tail(statistic, df)) / 2

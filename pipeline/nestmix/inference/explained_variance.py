@@ -32,14 +32,22 @@ class _Sums:
 
 
 def variance_parts(executor: Executor, batch: Batch, response: ResponseScan, vectors: Floats) -> list[dict[str, float]]:
-    """By sample: the variance of Xβ, the means of z′Σz and of a linear residual variance, and the mean of y."""
-    model, parameters = batch.model, batch.models.parameters
-    spec, basis = model.spec, parameters.basis
+    """Return each sample's ingredients of R²: the variance of Xβ, the mean of z′Σz, and the mean residual variance.
+
+    A generalized model has the response's mean in place of the last. `vectors` (samples, parameters) has the estimates
+    in internal units, and the results are in the user's.
+    """
+    model = batch.model
+    parameters = batch.models.parameters
+    spec = model.spec
+    basis = parameters.basis
     gamma, theta, auxiliary = parameters.split(vectors)
-    blocks, variance = parameters.random.split(theta), np.exp(2 * auxiliary[:, -1]) if spec.linear else 1.0
+    blocks = parameters.random.split(theta)
+    variance = np.exp(2 * auxiliary[:, -1]) if spec.linear else 1.0
     if _follows_from_estimates(model):
         whole = np.linalg.solve(basis.directions, basis.origin[..., None])[..., 0] + basis.unit[:, None] * gamma
-        fixed, residual = np.vecdot(whole, whole) - np.vecdot(basis.means, whole) ** 2, np.ones(len(batch))
+        fixed = np.vecdot(whole, whole) - np.vecdot(basis.means, whole) ** 2
+        residual = np.ones(len(batch))
         random = basis.unit**2 * sum((covariance.factor(values) ** 2).sum(axis=(1, 2)) for covariance, values in blocks)
     else:
         coefficients = basis.unit[:, None] * model.mixing.rows_to_working(gamma)
@@ -57,28 +65,45 @@ def variance_parts(executor: Executor, batch: Batch, response: ResponseScan, vec
 
 
 def _follows_from_estimates(model: Model) -> bool:
-    """The internal columns are orthonormal over the unweighted rows, so mostly no pass over the data is needed."""
-    spec, random = model.spec, model.parameters.random
-    return not (
-        spec.weights or spec.constraints or random.residual or any(item.joint for item in random.structure.placements)
-    ) and all(
-        own.name in _BY_TRACE and not block.keep_collinear
-        for own, block in zip(random.covariances, random_blocks(spec), strict=True)
-    )
+    """Whether the variance of Xβ and the mean of z′Σz follow from the estimates, without a pass over the data.
+
+    They mostly do, since the internal columns are orthonormal over the unweighted rows.
+    """
+    spec = model.spec
+    random = model.parameters.random
+    if spec.weights or spec.constraints or random.residual:
+        return False
+    if any(placement.joint for placement in random.structure.placements):
+        return False
+    pairs = zip(random.covariances, random_blocks(spec), strict=True)
+    return all(covariance.name in _BY_TRACE and not block.keep_collinear for covariance, block in pairs)
 
 
 def _sums(shard: Shard, models: Models, coefficients: Floats, matrices: list[Floats], free: Floats) -> _Sums:
+    """Return each sample's weighted spread of Xβ, and its sums of z′Σz and of the residual variance, over a shard.
+
+    `coefficients` has β, `matrices` each block's Σ, and `free` the residual structure's parameters, all by sample.
+    """
     return total(_chunk_sums(chunk, models, coefficients, matrices, free) for chunk in shard.chunks(_ROWS_AT_ONCE))
 
 
 def _chunk_sums(chunk: Shard, models: Models, coefficients: Floats, matrices: list[Floats], free: Floats) -> _Sums:
-    model, frame, starts = models.first, models.over(chunk), chunk.starts
+    """Return each sample's weighted spread of Xβ, and its sums of z′Σz and of the residual variance, over a chunk.
+
+    `coefficients` is β (samples, p), `matrices` has each block's Σ (samples, q, q), and `free` the residual structure's
+    parameters (samples, k). The residual variance is relative to σ².
+    """
+    model = models.first
+    frame = models.over(chunk)
+    starts = chunk.starts
     # A row stands for so many members of the population. The scaling of weights serves the fit alone.
     weights = read_weights(chunk.table, chunk.tree, model.structure, model.spec.weights).total(chunk.tree)
-    weights, residual = (
-        (np.ones(len(weights)), 1 / weights) if model.spec.weight_kind == "precision" else (weights, 1.0)
-    )
-    residual = residual * (_row_variances(chunk, models, free) if model.parameters.random.residual else 1.0)
+    residual: Floats | float = 1.0
+    if model.spec.weight_kind == "precision":
+        residual = 1 / weights
+        weights = np.ones(len(weights))
+    if model.parameters.random.residual:
+        residual = residual * _row_variances(chunk, models, free)
     x, origin = models.fixed_columns(frame, starts)
     fixed = x.times(coefficients[0]) if len(models) == 1 else spread_dot(x.dense, coefficients.T, starts, 0 * weights)
     random = np.zeros(len(models))
@@ -91,8 +116,9 @@ def _chunk_sums(chunk: Shard, models: Models, coefficients: Floats, matrices: li
 
 
 def _row_variances(chunk: Shard, models: Models, free: Floats) -> Floats:
-    """The diagonal of R."""
-    occasions, random = occasions_of(chunk, models.first), models.parameters.random
+    """Return the diagonal of the residuals' covariance R (rows,), at each sample's parameters `free` (samples, k)."""
+    occasions = occasions_of(chunk, models.first)
+    random = models.parameters.random
     by_sample = np.array([random.residual_of(sample).variances(of_sample) for sample, of_sample in enumerate(free)])
     samples = np.repeat(np.arange(len(models)), np.diff(chunk.starts))
     times = occasions.times.astype(np.int64) if random.residual_of(0).times else 0

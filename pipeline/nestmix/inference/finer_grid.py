@@ -19,8 +19,12 @@ Check = tuple[float | None, list[str]]
 
 
 def quadrature_checks(fitted: Fitted, errors: Floats) -> dict[int, Check]:
-    """For each fit that converged. `errors` has the standard errors (fits, estimates)."""
-    likelihood, waiting = fitted.likelihood, np.flatnonzero(~fitted.optima.failed)
+    """Check each converged fit on the finest affordable grid: return its largest shift in standard errors, and notes.
+
+    `errors` has the standard errors (fits, estimates). The shift is None if no finer grid can be afforded.
+    """
+    likelihood = fitted.likelihood
+    waiting = np.flatnonzero(~fitted.optima.failed)
     checks: dict[int, Check] = {}
     if isinstance(likelihood, NestedGeneralized):
         sizes = likelihood.random.sizes
@@ -35,7 +39,7 @@ def quadrature_checks(fitted: Fitted, errors: Floats) -> dict[int, Check]:
 
 
 def _finer_rules(rule: Rule) -> list[Rule]:
-    """The finest first."""
+    """Return three adaptive quadrature rules with more points than `rule`, finest first: at least 4, 2 and 1 more."""
     method = "mvaghermite" if rule.method == "mvaghermite" else "mcaghermite"
     return [
         Rule(method, tuple(min(points + max(more, more * points // 8), 250) for points in rule.points))
@@ -44,20 +48,27 @@ def _finer_rules(rule: Rule) -> list[Rule]:
 
 
 def _on_grid(fitted: Fitted, finer: NestedGeneralized, fits: Ints, errors: Floats) -> dict[int, Check]:
+    """Return, for each of the `fits`, how far one Newton step on the `finer` likelihood moves an estimate; and notes.
+
+    The shift is the largest over the estimates, in units of their standard `errors` (all fits, estimates).
+    """
     if not len(fits):
         return {}
     stage("Checking the integration on a finer grid")
-    points, errors = finer.evaluate(fits, fitted.optima.points.x[fits]), errors[fits]
+    points = finer.evaluate(fits, fitted.optima.points.x[fits])
+    errors = errors[fits]
     steps = Axes.of(fitted.optima.information[fits], finer.sizes(points.x)).step(points.gradient)
     moves = np.abs(times(finer.parameters_of(fits).jacobian(points.x), steps))
     shifts = np.divide(moves, errors, np.zeros(errors.shape), where=errors > 0)
     checks: dict[int, Check] = {}
     for fit, known, shift in zip(fits.tolist(), points.valid & (errors > 0).any(axis=1), shifts, strict=True):
-        checks[fit] = (
-            (float(shift.max()), []) if known else (None, ["The integration could not be checked on a finer grid."])
-        )
-        if known and shift.max() > _SHIFT_THAT_MATTERS:
-            checks[fit][1].append(
+        if not known:
+            checks[fit] = None, ["The integration could not be checked on a finer grid."]
+            continue
+        notes: list[str] = []
+        checks[fit] = float(shift.max()), notes
+        if shift.max() > _SHIFT_THAT_MATTERS:
+            notes.append(
                 f"The integration is too coarse: with {max(finer.rule.points)} points, "
                 f"{finer.parameters.names[shift.argmax()]} would move by {shift.max():.2g} standard errors. "
                 "Raise 'integration.points'."

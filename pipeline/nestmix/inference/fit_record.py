@@ -63,7 +63,10 @@ class FitRecord:
 
 
 def record_fits(prepared: Prepared, fitted: Fitted, designs: Sequence[SurveyDesign | None]) -> list[FitRecord]:
-    """A record for each sample. `designs` has their survey designs."""
+    """Do all inference on a fitted batch, and return each sample's record: estimates, covariances, tests and notes.
+
+    `designs` has each sample's survey design, if it has one.
+    """
     likelihood, optima = fitted.likelihood, fitted.optima
     batch, executor = likelihood.batch, likelihood.executor
     stage("Working out the errors")
@@ -83,12 +86,15 @@ def record_fits(prepared: Prepared, fitted: Fitted, designs: Sequence[SurveyDesi
         _extend(notes, _icc_notes(batch))
     statistics = _statistics(prepared, fitted, covariances, notes)
 
-    outlines, parameters = _outlines(batch), descriptions.parameter_rows(batch.model)
+    outlines = _outlines(batch)
+    parameters = descriptions.parameter_rows(batch.model)
     parts = variance_parts(executor, batch, prepared.response, likelihood.vectors(optima.points))
     arrays = likelihood.estimates(optima.points), covariances.reported, covariances.model_based, covariances.df
     values, covariance, model_covariance, df = (array.tolist() for array in arrays)
-    tested, tested_covariance = wald.tolist(), covariances.tested.tolist()
-    groups, samples = descriptions.group_rows(batch), list(descriptions.describe_samples(prepared))
+    tested = wald.tolist()
+    tested_covariance = covariances.tested.tolist()
+    groups = descriptions.group_rows(batch)
+    samples = list(descriptions.describe_samples(prepared))
     return [
         FitRecord(
             parameters=parameters,
@@ -117,12 +123,13 @@ def record_fits(prepared: Prepared, fitted: Fitted, designs: Sequence[SurveyDesi
 
 
 def _extend(notes: list[list[str]], more: Sequence[Sequence[str]]) -> None:
+    """Append each fit's `more` notes to its list in `notes`, in place."""
     for of_fit, further in zip(notes, more, strict=True):
         of_fit += further
 
 
 def _outlines(batch: Batch) -> list[Row]:
-    """Each sample's model, described once for all that share a design."""
+    """Return the manifest's description of each sample's model. It is made once for all samples that share a design."""
     designs = {id(design): design for design in batch.models.designs}
     described = {
         key: descriptions.describe_model(replace(batch.model, design=design)) for key, design in designs.items()
@@ -134,11 +141,15 @@ def _outlines(batch: Batch) -> list[Row]:
 
 
 def _search_notes(fitted: Fitted, boundaries: list[list[str]]) -> list[list[str]]:
-    """On where each search ended."""
+    """Return each fit's notes on how its search ended: on a boundary, among several maxima, unconverged or unbounded.
+
+    `boundaries` has each fit's notes on boundary estimates. Remarks on a residual structure come first.
+    """
     likelihood, optima = fitted.likelihood, fitted.optima
     notes = []
     for fit, (failure, passed) in enumerate(zip(optima.failures, optima.passed.tolist(), strict=True)):
-        remarks, random = [], likelihood.random_of(fit)
+        remarks = []
+        random = likelihood.random_of(fit)
         if random.residual:
             remarks += random.residual.remarks(random.residual.split(optima.points.x[fit, random.residual_span]))
         if boundaries[fit] and not likelihood.model.spec.replicates:
@@ -156,6 +167,7 @@ def _search_notes(fitted: Fitted, boundaries: list[list[str]]) -> list[list[str]
 
 
 def _profiles(fitted: Fitted, notes: list[list[str]]) -> list[dict[str, list[float]] | None]:
+    """Return each fit's profile intervals by name, or None if the spec asks for none. They add to `notes`."""
     if fitted.likelihood.model.spec.interval != "profile":
         return [None] * len(notes)
     from nestmix.inference.profile_intervals import profile_intervals
@@ -166,16 +178,24 @@ def _profiles(fitted: Fitted, notes: list[list[str]]) -> list[dict[str, list[flo
 
 
 def _icc_notes(batch: Batch) -> list[list[str]]:
+    """Return each sample's notes on what its intraclass correlations mean under random slopes or precision weights."""
     sloped = any(column.product for block in batch.model.design.random for column in block)
-    conditional = ["The intraclass correlations are conditional on the random slopes' covariates being zero."] * sloped
+    conditional = []
+    if sloped:
+        conditional.append("The intraclass correlations are conditional on the random slopes' covariates being zero.")
     return [conditional + of_weights for of_weights in precision_icc_notes(batch)]
 
 
 def _statistics(prepared: Prepared, fitted: Fitted, covariances: Covariances, notes: list[list[str]]) -> list[Row]:
-    """Each fit's row of the table `fit`. Notes on what it lacks are added."""
+    """Return each fit's row of the table `fit`: counts, log likelihood, AIC, BIC, the LR test and numerical checks.
+
+    Notes on what a row lacks, and on those checks, are added to `notes`.
+    """
     likelihood, optima = fitted.likelihood, fitted.optima
     batch, model = likelihood.batch, likelihood.model
-    weights, values, count = batch.censuses.weights[-1], optima.points.value, model.parameters.count
+    weights = batch.censuses.weights[-1]
+    values = optima.points.value
+    count = model.parameters.count
     observations = np.rint(weights).astype(np.int64) if model.spec.weight_kind == "frequency" else batch.rows
     columns = {
         "n_obs": observations.tolist(),
@@ -213,6 +233,10 @@ def _statistics(prepared: Prepared, fitted: Fitted, covariances: Covariances, no
 def _add_integration(
     fitted: Fitted, likelihood: GeneralizedLikelihood, errors: Floats, rows: list[Row], notes: list[list[str]]
 ) -> None:
+    """Add the quadrature rule's name, and the result of the check on a finer grid, to each fit's row and notes.
+
+    `errors` has the standard errors (fits, estimates), in which the check measures its shift.
+    """
     name = f"{likelihood.rule.method} {' '.join(map(str, likelihood.rule.points))}"
     for row in rows:
         row["integration"] = name

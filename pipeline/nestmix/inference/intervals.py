@@ -8,7 +8,10 @@ from nestmix.model.small_matrices import diagonal, outer, times
 
 
 def wald_intervals(values: Floats, errors: Floats, df: Floats, level: float, positive: Mask) -> Floats:
-    """(2, parameters). The `positive` ones get their interval on the log scale."""
+    """Return Wald confidence intervals e ± c·s (2, parameters), with c the t quantile for `level` percent and `df`.
+
+    e are the `values` and s their standard `errors`. The `positive` ones get e·exp(±c·s/e), on the log scale.
+    """
     reach = np.array([[-1.0], [1.0]]) * critical_value(level, df) * errors
     with np.errstate(all="ignore"):
         ends: Floats = np.where(positive, values * np.exp(reach / values), values + reach)
@@ -16,6 +19,10 @@ def wald_intervals(values: Floats, errors: Floats, df: Floats, level: float, pos
 
 
 def logit_intervals(shares: Floats, errors: Floats, df: Floats, level: float) -> Floats:
+    """Return confidence intervals (2, shares) at `level` percent for `shares` in (0, 1), symmetric in the logit.
+
+    `errors` are the shares' standard errors, which the delta method carries to the logit.
+    """
     reach = np.array([[-1.0], [1.0]]) * critical_value(level, df) * errors
     with np.errstate(all="ignore"):
         ends: Floats = 1 / (1 + (1 - shares) / shares * np.exp(-reach / (shares * (1 - shares))))
@@ -23,14 +30,17 @@ def logit_intervals(shares: Floats, errors: Floats, df: Floats, level: float) ->
 
 
 def wald_statistic(values: Floats, covariance: Floats) -> float | None:
-    """values′·covariance⁻¹·values, or None if the covariance is singular or unknown."""
+    """Return Wald's χ² = values′·covariance⁻¹·values, or None if the covariance is singular or unknown."""
     statistic = float(wald_statistics(values, covariance))
     return None if np.isnan(statistic) else statistic
 
 
 @np.errstate(all="ignore")
 def wald_statistics(values: Floats, covariance: Floats) -> Floats:
-    """For many fits along the leading axes, with NaN for None."""
+    """Return Wald's χ² = values′·covariance⁻¹·values for `values` (…, q) and `covariance` (…, q, q).
+
+    It is NaN where the covariance is singular or unknown.
+    """
     errors = np.sqrt(np.abs(diagonal(covariance)))
     known = np.asarray(np.isfinite(covariance).all(axis=(-2, -1)) & (errors > 0).all(axis=-1))
     spectrum, vectors = np.linalg.eigh(np.where(known[..., None, None], covariance / outer(errors, errors), 0.0))
@@ -39,7 +49,11 @@ def wald_statistics(values: Floats, covariance: Floats) -> Floats:
 
 
 def satterthwaite_df(contrasts: Floats, covariance: Floats, slopes: Floats) -> Floats:
-    """For each row l of `contrasts`: 2(l′Vl)² over the variance of l′Vl."""
+    """Return Satterthwaite's degrees of freedom 2(l′Vl)²/Var(l′Vl) for each row l of `contrasts` (m, p).
+
+    V is `covariance` (p, p). `slopes` (k, p, p) are its derivatives along k independent errors of unit variance in the
+    variance parameters, so Var(l′Vl) = Σ (l′·slope·l)².
+    """
     variances = np.vecdot(contrasts @ covariance, contrasts)
     spread = (np.vecdot(contrasts @ slopes, contrasts) ** 2).sum(axis=-2)
     with np.errstate(all="ignore"):
@@ -49,9 +63,9 @@ def satterthwaite_df(contrasts: Floats, covariance: Floats, slopes: Floats) -> F
 
 @np.errstate(invalid="ignore")
 def bootstrap_intervals(values: Floats, draws: Floats, level: float, corrected: bool) -> Floats:
-    """Percentile intervals from draws (replicates, parameters), with Efron's bias correction if asked.
+    """Return percentile intervals (2, parameters) at `level` percent, from bootstrap `draws` (replicates, parameters).
 
-    An end that falls among infinite draws is NaN.
+    If `corrected`, they have Efron's bias correction around the estimates `values`. An end among infinite draws is NaN.
     """
     from scipy import special
 

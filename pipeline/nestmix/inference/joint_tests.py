@@ -10,12 +10,13 @@ import numpy as np
 from nestmix.arrays import Floats
 from nestmix.inference.distributions import chi2_tail
 
-_NOMINAL_SIZE, _TOLERATED_SIZE = 0.05, 0.10
+_NOMINAL_SIZE = 0.05
+_TOLERATED_SIZE = 0.10
 
 
 @dataclass(frozen=True)
 class JointTest:
-    """`f` and its denominator `df` are NaN for a χ² test."""
+    """A joint test's p-value and notes. `f` and its denominator `df` are NaN for a χ² test."""
 
     f: float
     df: float
@@ -24,9 +25,10 @@ class JointTest:
 
 
 def refer(chi2: float, count: int, df: float, design: float, fit: Mapping[str, Any]) -> JointTest:
-    """The test of `count` restrictions, each of which has `df` degrees of freedom alone.
+    """Return the p-value of a Wald statistic `chi2` for `count` restrictions: by χ², or by F if any df are finite.
 
-    A covariance with `design` degrees of freedom takes Korn and Graubard's adjustment. `fit` is the fit's statistics.
+    Each restriction alone has `df` degrees of freedom. A covariance with d = `design` degrees of freedom takes Korn and
+    Graubard's F = χ²(d − count + 1)/(d·count). `fit` is the fit's row of statistics, for a note on too few clusters.
     """
     kept = 1 - (count - 1) / design
     # Plausible values may leave fewer degrees of freedom than the design does.
@@ -41,7 +43,11 @@ def refer(chi2: float, count: int, df: float, design: float, fit: Mapping[str, A
 
 
 def refer_scaled(chi2: float, count: int, factor: float, df: float) -> JointTest:
-    """As factor·χ²/count on (count, df) degrees of freedom."""
+    """Return the test that refers factor·chi2/count to F on (count, df) degrees of freedom, as Kenward-Roger and CR2
+    do.
+
+    `count` is the number of restrictions. Unless `factor` and `df` are positive there is no test, and a note says so.
+    """
     if not (factor > 0 and df > 0):
         return JointTest(
             np.nan, np.nan, np.nan, [f"There are too few groups for a joint test of {count} restrictions."]
@@ -52,11 +58,15 @@ def refer_scaled(chi2: float, count: int, factor: float, df: float) -> JointTest
 
 
 def too_many_restrictions(count: int, design: float) -> str:
+    """Word the reason why `count` restrictions have no joint test under a design with fewer degrees of freedom."""
     return f"{count} restrictions are more than the design's {design:g} degrees of freedom can test."
 
 
 def combined_df(df: Floats) -> float:
-    """The F distribution that has the mean of a sum of independent squared t statistics (Fai and Cornelius)."""
+    """Return the denominator degrees of freedom of a joint F test, from the `df` (q,) of q independent t statistics.
+
+    It gives q·F the mean of the sum of their squares (Fai and Cornelius).
+    """
     if np.ptp(1 / df) < 1e-12:
         return float(df[0])
     if (df <= 2).any():
@@ -66,13 +76,20 @@ def combined_df(df: Floats) -> float:
 
 
 def _size_notes(count: int, denominator: float, kept: float, design: float, fit: Mapping[str, Any]) -> list[str]:
-    """The test's real size by Hotelling's distribution, which holds for equal clusters and flatters unequal ones."""
+    """Return a note if a 5% Wald test of `count` restrictions really rejects over 10% of the time.
+
+    The test refers kept·χ²/count to F with this `denominator`, or χ² to its own distribution if that is infinite. Its
+    real size follows from the clusters or replicates in `fit` by Hotelling's distribution, which holds for equal
+    clusters and flatters unequal ones. There is no note if those reach the `design`'s degrees of freedom.
+    """
     if units := fit.get("n_replicates"):
         real = units - fit["n_replicates_failed"] / (fit.get("n_plausible_values") or 1)
-        name, cure = "replicates", "Use more replicates, or give the design's 'replicates.df'."
+        name = "replicates"
+        cure = "Use more replicates, or give the design's 'replicates.df'."
     elif units := fit.get("n_clusters"):
         real = units - (fit.get("n_strata") or 1)
-        name, cure = "clusters", "'df: design' or a jackknife ('replicates') gives an adjusted F test."
+        name = "clusters"
+        cure = "'df: design' or a jackknife ('replicates') gives an adjusted F test."
     else:
         return []
     # Beyond the second bound the size is always tolerable, and SciPy need not be loaded.

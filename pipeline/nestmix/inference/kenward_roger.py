@@ -24,8 +24,14 @@ _STEP = 2e-6
 
 
 def kenward_roger(likelihood: LinearLikelihood, points: Points) -> tuple[Floats, Floats]:
-    """In internal units, for each point: the adjusted Φ (p, p), and the plain one's slopes along each d (k, p, p)."""
-    solution, factors = Solution.at(points), likelihood.factors(points.x)
+    """Return Kenward and Roger's adjusted covariance of β (fits, p, p), and the plain one's slopes (fits, k, p, p).
+
+    With M = X′V⁻¹X and Φ = M⁻¹, it is Φ + 2Φ·Σ (Q − PΦP)·Φ, where P = ∂M and Q = ½∂²M along k directions d whose Σdd′
+    is the variance parameters' inverse expected information. The slopes of Φ along such directions give the degrees of
+    freedom. `points` are the REML estimates, and the results are in internal units.
+    """
+    solution = Solution.at(points)
+    factors = likelihood.factors(points.x)
     # In the coordinates of this root, Φ is the identity.
     root = likelihood.working(solution)[1]
     derivatives = _differentiated(likelihood, points, factors, root)
@@ -33,10 +39,12 @@ def kenward_roger(likelihood: LinearLikelihood, points: Points) -> tuple[Floats,
     steps = axes[..., :-1]
     slopes = _along(steps, derivatives.gram)
     excess = -np.sum(slopes @ slopes, axis=1) + _q_of_effects(likelihood, points, factors, root, steps)
-    if isinstance(likelihood.sums, ResidualSums) and (count := likelihood.random.residual_count):
+    count = likelihood.random.residual_count
+    if isinstance(likelihood.sums, ResidualSums) and count:
         excess += _q_of_residuals(likelihood, points, root, upper_factor(steps[..., -count:]))
 
-    back, identity = solution.sigma[:, None, None] * solution.root, np.eye(root.shape[2])
+    back = solution.sigma[:, None, None] * solution.root
+    identity = np.eye(root.shape[2])
     # The slopes are stored, so they go along directions that do not depend on how `axes` was factored.
     stored = covariance_root(axes.mT @ axes)
     slopes = stored[..., -1, None, None] * identity - _along(stored[..., :-1], derivatives.gram)
@@ -44,29 +52,40 @@ def kenward_roger(likelihood: LinearLikelihood, points: Points) -> tuple[Floats,
 
 
 def _along(steps: Floats, slopes: Floats) -> Floats:
-    """`slopes` (fits, directions, p, p) along the `steps` (fits, steps, directions)."""
+    """Return the directional derivatives Σ step·slope (fits, steps, p, p) of a matrix.
+
+    `slopes` (fits, directions, p, p) are its partial derivatives, and `steps` is (fits, steps, directions).
+    """
     fits, directions, size, _ = slopes.shape
     return (steps @ slopes.reshape(fits, directions, size**2)).reshape(fits, steps.shape[1], size, size)
 
 
 def _differentiated(likelihood: LinearLikelihood, points: Points, factors: Factors, root: Floats) -> Derivatives:
-    """The derivatives at these `factors`, with those of M in the coordinates of the `root`."""
+    """Return the derivatives of log|V| and of M = X′V⁻¹X by the variance parameters, at the covariance `factors` Λ.
+
+    root·root′ (fits, c, c) is M⁻¹ at the estimates. ∂M comes as root′·∂M·root, and `second` is ∂²(log|V| + tr(M⁻¹·M))
+    with that inverse held fixed.
+    """
     derivatives = likelihood.sums.second_order(points.fits, factors, root @ root.mT)
     return replace(derivatives, gram=root.mT[:, None] @ derivatives.gram @ root[:, None])
 
 
 def _error_axes(likelihood: LinearLikelihood, points: Points, factors: Factors, derivatives: Derivatives) -> Floats:
-    """Each point's directions d, as the rows of a triangle: only the first few move the random effects' covariances.
+    """Return directions d (fits, k, directions + 1) whose Σdd′ is the inverse expected information under REML.
 
-    Their entries are by φ, and then by a rescaling of the whole of V, which adds nothing to Q − PΦP.
+    `derivatives` are those of log|V| and of M = X′V⁻¹X, in coordinates where M = I. A direction's entries are by φ, and
+    then by a rescaling of the whole of V. They are the rows of a triangle, so only the first few move the random
+    effects' covariances.
     """
-    second, part = derivatives.second, likelihood.random.residual
+    second = derivatives.second
+    part = likelihood.random.residual
     if part and part.count and part.processes[0].memory:
         # SciPy's sparse solvers are slow to import.
         from nestmix.inference.straight_residuals import beyond_blocks
 
         for of_fit, point in zip(second, points.singly(), strict=True):
-            shards, working = likelihood.batch[point.fits[0]].shards, Working.at(likelihood, point)
+            shards = likelihood.batch[point.fits[0]].shards
+            working = Working.at(likelihood, point)
             of_fit[-part.count :, -part.count :] += likelihood.executor.reduce(beyond_blocks, shards, working)
     flat = derivatives.gram.reshape(*second.shape[:2], derivatives.gram.shape[-1] ** 2)
     with_scale = (derivatives.log_det + diagonal(derivatives.gram).sum(axis=-1))[:, None]
@@ -79,14 +98,23 @@ def _error_axes(likelihood: LinearLikelihood, points: Points, factors: Factors, 
 def _q_of_effects(
     likelihood: LinearLikelihood, points: Points, factors: Factors, root: Floats, steps: Floats
 ) -> Floats:
-    """The first term of Q = ∂ᵣ(½∂ᵣM + ∂ₑM) + ½∂ₑ∂ₑM, where r and e are d's parts in the effects and the residuals."""
+    """Return the random effects' part of Kenward and Roger's Σ Q = Σ ½∂²M (fits, p, p), where M = X′V⁻¹X.
+
+    Each of the `steps` (fits, k, directions) has a part r in the effects' covariances and a part e in the residuals'.
+    This is Σ ∂ᵣ(½∂ᵣM + ∂ₑM) in the coordinates of `root`, by extrapolated differences of the exact ∂M around `factors`.
+    """
     space = likelihood.sums.space
     effects = space.count - likelihood.random.residual_count
     moving = steps[:, :effects]
     halved = moving * np.where(np.arange(space.count) < effects, 0.5, 1.0)
     q = np.zeros((len(points), root.shape[2], root.shape[2]))
-    for length, weight in ((_STEP, 2), (2 * _STEP, -1)) if moving.size else ():
-        slopes = (_differentiated(likelihood, points, at, root).gram for at in _moved(space, factors, length * moving))
+    if not moving.size:
+        return q
+    for length, weight in ((_STEP, 2), (2 * _STEP, -1)):
+        slopes = (
+            _differentiated(likelihood, points, shifted, root).gram
+            for shifted in _moved(space, factors, length * moving)
+        )
         base = next(slopes)
         for step, moved in enumerate(slopes):
             q += weight * _along(halved[:, [step]], moved - base)[:, 0] / length
@@ -94,7 +122,12 @@ def _q_of_effects(
 
 
 def _q_of_residuals(likelihood: LinearLikelihood, points: Points, root: Floats, directions: Floats) -> Floats:
-    """½ Σ ∂ₑ∂ₑM. Where V is R, in blocks, the blocks' own algebra gives it."""
+    """Return the residual structure's part of Kenward and Roger's Σ Q: ½ Σ ∂²M (fits, p, p), where M = X′V⁻¹X.
+
+    R moves in a straight line along each of the `directions` (fits, k, its parameters). The result is in the
+    coordinates of `root`. Where V is R, in separate blocks, their algebra gives it. Otherwise it takes a pass over
+    whole clusters.
+    """
     sums, random = likelihood.sums, likelihood.random
     assert isinstance(sums, ResidualSums)
     assert random.residual
@@ -110,12 +143,19 @@ def _q_of_residuals(likelihood: LinearLikelihood, points: Points, root: Floats, 
 
 
 def _free_directions(likelihood: LinearLikelihood, factors: Factors) -> Floats:
-    """The free entries of each covariance, and the residual variance, whose direction is V less the random part."""
-    space, covariances = likelihood.sums.space, likelihood.random.covariances
+    """Return the direction of each estimated variance parameter, over φ and a rescaling of V: (fits, k, directions +
+    1).
+
+    The last is the residual variance's. Where some covariance is fixed in absolute terms, that is V less the random
+    part.
+    """
+    space = likelihood.sums.space
+    covariances = likelihood.random.covariances
     free = np.ones(space.count + 1, bool)
     directions = np.tile(np.eye(space.count + 1), (len(factors.residual), 1, 1))
     for block, span in space.spans.items():
-        basis, factor = space.directions[block], factors.values[block]
+        basis = space.directions[block]
+        factor = factors.values[block]
         free[span] = [entry.free for entry in covariances[block].entries]
         if likelihood.random.absolute:
             directions[:, -1, span] = -np.einsum("dij,fij->fd", basis, factor @ factor.mT) / (basis**2).sum(axis=(1, 2))
@@ -123,7 +163,10 @@ def _free_directions(likelihood: LinearLikelihood, factors: Factors) -> Floats:
 
 
 def _inverse_root(information: Floats) -> Floats:
-    """Columns d with Σdd′ the inverse. A direction in which the data say nothing gets a column of zeros."""
+    """Return columns d (fits, k, k) whose Σdd′ is the inverse of `information` (fits, k, k).
+
+    A direction in which the data say nothing gets a column of zeros.
+    """
     sizes = diagonal(information)
     scales = 1 / np.sqrt(np.where(sizes > 0, sizes, np.inf))
     values, vectors = np.linalg.eigh(information * outer(scales, scales))
@@ -131,7 +174,12 @@ def _inverse_root(information: Floats) -> Floats:
 
 
 def _moved(space: CovarianceSpace, factors: Factors, steps: Floats) -> list[Factors]:
-    """Λ at a base, and then at each step from it. The base is just far enough inside the boundary for every step."""
+    """Return the covariance factors Λ at a base point, and then at each of the `steps` (fits, k, directions) in φ from
+    it.
+
+    The base is Σ = ΛΛ′ of `factors`, plus just enough that every step leaves a valid covariance, even from the
+    boundary.
+    """
     moved = {}
     for block, span in space.spans.items():
         changes = np.tensordot(steps[..., span], space.directions[block], 1)

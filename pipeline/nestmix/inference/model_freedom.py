@@ -17,24 +17,34 @@ class ModelFreedom:
 
     @property
     def coefficients(self) -> int:
+        """The number of coefficients that the covariance describes."""
         return len(self.covariance)
 
     def mapped(self, directions: Floats) -> "ModelFreedom":
-        """For the combinations in the rows of `directions`."""
+        """Return the covariance and its slopes for the combinations of the coefficients in the rows of `directions`."""
         return ModelFreedom(directions @ self.covariance @ directions.T, directions @ self.slopes @ directions.T)
 
     def df(self, contrasts: Floats) -> Floats:
-        """Of each row alone. For one restriction, Kenward and Roger's rule is Satterthwaite's."""
+        """Return Satterthwaite's degrees of freedom for each row of `contrasts` (k, p) alone.
+
+        For one restriction, Kenward and Roger's rule gives the same.
+        """
         return satterthwaite_df(contrasts, self.covariance, self.slopes)
 
     @np.errstate(all="ignore")
     def f_test(self, restrictions: Floats) -> tuple[float, float]:
-        """Kenward and Roger's factor of χ²/q, and the denominator, which match the statistic's first two moments."""
-        own, q = self.mapped(restrictions), len(restrictions)
-        errors = np.sqrt(np.diag(own.covariance))
-        values, vectors = np.linalg.eigh(own.covariance / np.outer(errors, errors))
-        slopes = own.mapped((vectors / np.sqrt(values)).T / errors).slopes
-        a1, a2 = (np.trace(slopes, axis1=1, axis2=2) ** 2).sum(), np.vdot(slopes, slopes)
+        """Return Kenward and Roger's factor of χ²/q, and the denominator degrees of freedom, for `restrictions` (q, p).
+
+        They match the Wald statistic's first two moments to an F distribution's. a1, a2, g and rho are as in their 1997
+        paper.
+        """
+        tested = self.mapped(restrictions)
+        q = len(restrictions)
+        errors = np.sqrt(np.diag(tested.covariance))
+        values, vectors = np.linalg.eigh(tested.covariance / np.outer(errors, errors))
+        slopes = tested.mapped((vectors / np.sqrt(values)).T / errors).slopes
+        a1 = (np.trace(slopes, axis1=1, axis2=2) ** 2).sum()
+        a2 = np.vdot(slopes, slopes)
         if a1 > q * a2 * (1 - 1e-7):
             # The covariance moves as a whole, so the F is exact. The general formula is 0/0 at two degrees of freedom.
             return 1.0, float(2 * q / a2)

@@ -19,11 +19,13 @@ _BELOW_THE_REGRESSION = (
 
 
 def wald_combinations(models: Models) -> tuple[Floats, list[str]]:
-    """(samples, restrictions, estimates): the free coefficients but the intercept; and notes.
+    """Return the restrictions (samples, q, estimates) of the overall Wald test, and notes on what it leaves out.
 
-    They are whitened, so that ill-scaled columns cannot look singular.
+    They set all free coefficients but the intercept to zero. They are whitened, so that ill-scaled columns cannot look
+    singular. Where there is no such test, q is zero.
     """
-    model, parameters = models.first, models.first.parameters
+    model = models.first
+    parameters = models.first.parameters
     slopes = [index for index, column in enumerate(model.design.fixed) if column.product]
     tested = [index for index in slopes if parameters.reported[index].free]
     none = np.zeros((len(models), 0, len(parameters.reported)))
@@ -34,20 +36,24 @@ def wald_combinations(models: Models) -> tuple[Floats, list[str]]:
     directions = models.parameters.basis.directions[:, tested]
     lengths = np.linalg.norm(directions, axis=-1, keepdims=True)
     left, spectrum, _ = np.linalg.svd(directions / lengths, full_matrices=False)
-    require_alike(ranks := (spectrum > 1e-13).sum(axis=1))
+    ranks = (spectrum > 1e-13).sum(axis=1)
+    require_alike(ranks)
     rank = int(ranks[0])
     combinations = np.zeros((len(models), rank, len(parameters.reported)))
     combinations[..., tested] = (left[..., :rank] / spectrum[:, None, :rank] / lengths).mT
     held = [parameters.names[index] for index in slopes if index not in tested and parameters.basis.origin[index]]
-    return combinations, [f"The Wald test leaves out {', '.join(held)}, which the constraints fix."] * bool(held)
+    notes = [f"The Wald test leaves out {', '.join(held)}, which the constraints fix."] if held else []
+    return combinations, notes
 
 
 def _can_be_zero(model: Model, tested: list[int]) -> bool:
+    """Whether the model's constraints allow all the coefficients with the indices `tested` to be zero at once."""
     if not model.spec.constraints:
         return True
     omitted = [column.name for column in model.design.omitted]
     origin, directions = solve_constraints(model.spec.constraints, model.parameters.basis.names, omitted)
-    origin, directions = origin[tested], directions[tested]
+    origin = origin[tested]
+    directions = directions[tested]
     gap = origin - directions @ np.linalg.lstsq(directions, origin, rcond=None)[0]
     return bool(np.abs(gap).max() <= 1e-10 * np.abs(origin).max())
 
@@ -55,12 +61,19 @@ def _can_be_zero(model: Model, tested: list[int]) -> bool:
 def lr_tests(
     model: Model, values: Floats, regressions: Floats, mean_weights: Floats
 ) -> Iterator[tuple[dict[str, float], list[str]]]:
-    """Each fit's test against its log likelihood without random effects, which may be NaN; or why there is none."""
+    """Yield each fit's likelihood-ratio test of the random effects (χ², df and p) and notes; or {} and why there is
+    none.
+
+    `values` (fits,) are the log likelihoods, and `regressions` those without random effects, or NaN. `mean_weights`
+    scales the tolerance for a fit that lies below its regression. One variance is referred to an even mixture of 0 and
+    χ²(1).
+    """
     random = model.parameters.random
     gains = np.full(len(values), np.nan) if random.absolute else values - regressions
     below = -gains > np.maximum(1e-6 * mean_weights, 1e-10 * np.abs(values))
     statistics = np.where(2 * gains > 1e-11 * np.abs(values), 2 * gains, 0.0)
-    no_test, df = _why_no_lr_test(model), random.count
+    no_test = _why_no_lr_test(model)
+    df = random.count
     interior = null_is_interior(model.spec, random.residual.nonnegative_rhos if random.residual else 0)
     tail = boundary_tail if df == 1 and not interior else chi2_tail
     for gain, is_below, chi2 in zip(gains.tolist(), below.tolist(), statistics.tolist(), strict=True):
@@ -75,8 +88,9 @@ def lr_tests(
 
 
 def _why_no_lr_test(model: Model) -> list[str] | None:
-    """The notes of a model that has no test."""
-    spec, random = model.spec, model.parameters.random
+    """Return None if the model has an LR test of its random effects, and otherwise any notes that say why not."""
+    spec = model.spec
+    random = model.parameters.random
     # Sampling weights and plausible values have their own notes, which also cover AIC and BIC.
     if not spec.lr_test or spec.weight_kind == "sampling" or spec.plausible_values:
         return []

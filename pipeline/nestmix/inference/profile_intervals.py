@@ -13,52 +13,86 @@ from nestmix.estimation.likelihoods.linear import LinearLikelihood
 from nestmix.estimation.search.newton import Axes
 from nestmix.estimation.search.surface import Points
 from nestmix.inference.distributions import critical_value
-from nestmix.inference.profile_search import End, Landscape, Quantity, in_step, interval_end
+from nestmix.inference.profile_climb import Landscape, Quantity, in_step
+from nestmix.inference.profile_search import End, interval_end
 from nestmix.model.parameters import Parameter, Parameters
 from nestmix.model.residuals.autoregressions import Autoregressive, Exponential
 from nestmix.model.residuals.part import is_variance
 
 # Searches that share a round. Each holds a matrix of the parameters squared.
-_PER_ROUND, _MOST_NAMED = 64, 5
+_PER_ROUND = 64
+_MOST_NAMED = 5
 
 
 def profile_intervals(fitted: Fitted) -> tuple[dict[str, list[float]], list[str]]:
-    """For a batch of one: the ends by name, NaN where none was found; and notes. REML leaves the coefficients out."""
+    """Return the profile likelihood intervals of a single fit by name, with NaN for an end not found; and notes.
+
+    An end is where the best ℓ lies c²/2 below its maximum, for the normal quantile c. REML leaves the coefficients out.
+    """
     likelihood, optimum = fitted.likelihood, fitted.optima
-    parameters, spec = likelihood.parameters, likelihood.model.spec
-    chosen = [at for at, own in enumerate(parameters.reported) if own.free and spec.profiles(own.kind)]
-    names = [parameters.names[at] for at in chosen]
+    parameters = likelihood.parameters
+    spec = likelihood.model.spec
+    reported = parameters.reported
+    chosen = [index for index, parameter in enumerate(reported) if parameter.free and spec.profiles(parameter.kind)]
+    names = [parameters.names[index] for index in chosen]
     information = likelihood.whole_information(optimum.points, optimum.information)[0]
     if optimum.failed[0] or not np.isfinite(information).all():
         return {name: [np.nan] * 2 for name in names}, ["There are no profile intervals, for want of a maximum."]
+
     # A linear model's coefficients follow the variances exactly, so only their own searches need to move them.
-    firsts = [parameters.basis.count * (spec.linear and parameters.reported[at].kind != "fixed") for at in chosen]
+    firsts = [parameters.basis.count if spec.linear and reported[index].kind != "fixed" else 0 for index in chosen]
+    vector = likelihood.vectors(optimum.points)[0]
+    estimates = [_estimate(parameters, vector[:first], index) for index, first in zip(chosen, firsts, strict=True)]
+    reached = _search_ends(fitted, information, estimates)
+
+    intervals = np.array(
+        [
+            estimate.reported(reached[place, -1].value, reached[place, 1].value)
+            for place, estimate in enumerate(estimates)
+        ]
+    )
+    gain = max((end.highest for end in reached.values()), default=-np.inf) - optimum.points.value[0]
+    return dict(zip(names, intervals.tolist(), strict=True)), _profile_notes(names, intervals, gain)
+
+
+def _search_ends(
+    fitted: Fitted, information: Floats, estimates: list["_Estimate | _Rho"]
+) -> dict[tuple[int, int], End]:
+    """Search for both ends of each estimate's profile interval, and return them by its place and the side, −1 or 1.
+
+    `information` is the fit's, over all parameters. Searches that move the same parameters share passes over the data.
+    """
+    likelihood = fitted.likelihood
+    vector = likelihood.vectors(fitted.optima.points)[0]
+    depth = float(critical_value(likelihood.model.spec.level, np.inf))
+    firsts = [len(estimate.leading) for estimate in estimates]
     landscapes = {first: _landscape(fitted, information, first) for first in set(firsts)}
-    vector, depth = likelihood.vectors(optimum.points)[0], float(critical_value(spec.level, np.inf))
-    estimates = [_estimate(parameters, vector[:first], at) for at, first in zip(chosen, firsts, strict=True)]
     reached: dict[tuple[int, int], End] = {}
     for first, landscape in landscapes.items():
-        wanted = [(place, side) for place in range(len(chosen)) if firsts[place] == first for side in (-1, 1)]
-        for some in (wanted[at : at + _PER_ROUND] for at in range(0, len(wanted), _PER_ROUND)):
+        wanted = [(place, side) for place in range(len(estimates)) if firsts[place] == first for side in (-1, 1)]
+        for start in range(0, len(wanted), _PER_ROUND):
+            some = wanted[start : start + _PER_ROUND]
             searches = [interval_end(landscape, estimates[place].quantity(vector), side, depth) for place, side in some]
             reached |= zip(some, in_step(searches, partial(_evaluate, likelihood)), strict=True)
-    found = [end for _, end in sorted(reached.items())]
-    ends = np.array(
-        [own.reported(low.value, high.value) for own, low, high in zip(estimates, found[::2], found[1::2], strict=True)]
-    )
+    return reached
+
+
+def _profile_notes(names: list[str], intervals: Floats, gain: float) -> list[str]:
+    """Return notes on the `intervals` (names, 2) that lack an end, and on any `gain` in ℓ over the supposed maximum."""
     notes = []
-    if open_ended := [name for name, own in zip(names, ends, strict=True) if np.isnan(own).any()]:
-        more = f" and {len(open_ended) - _MOST_NAMED:,} more" * (len(open_ended) > _MOST_NAMED)
+    open_ended = [name for name, ends in zip(names, intervals, strict=True) if np.isnan(ends).any()]
+    if open_ended:
+        more = f" and {len(open_ended) - _MOST_NAMED:,} more" if len(open_ended) > _MOST_NAMED else ""
         notes.append(
             f"The profile interval of {', '.join(open_ended[:_MOST_NAMED])}{more} lacks an end: the likelihood does "
             "not fall far enough on that side, or could not be followed there."
         )
-    if (gain := max((end.highest for end in found), default=-np.inf) - optimum.points.value[0]) > 1e-3:
+    if gain > 1e-3:
         notes.append(
             f"This is not the maximum: a profile passed a log likelihood {gain:.3g} higher, so the intervals are too "
             "wide. Try other values for 'optimizer.start'."
         )
-    return dict(zip(names, ends.tolist(), strict=True)), notes
+    return notes
 
 
 @dataclass(frozen=True)
@@ -75,34 +109,47 @@ class _Estimate:
 
     @property
     def _positive(self) -> bool:
-        own = self.parameters.reported[self.index]
-        return own.kind in ("variance", "dispersion") or (own.kind == "residual" and is_variance(own.name))
+        """Whether the estimate is a variance or a dispersion, and so cannot be negative."""
+        parameter = self.parameters.reported[self.index]
+        return parameter.kind in ("variance", "dispersion") or (
+            parameter.kind == "residual" and is_variance(parameter.name)
+        )
 
     @property
     def _reciprocal(self) -> bool:
+        """Whether the estimate is a dispersion that is infinite where its parameter is zero."""
         return self.parameters.family.reciprocal and self.parameters.reported[self.index].kind == "dispersion"
 
     def quantity(self, vector: Floats) -> Quantity:
+        """Return the function of the searched parameters, with its gradient, that the profile holds for this estimate.
+
+        It is the estimate, the root of a positive one, or the parameter of a reciprocal dispersion. A coefficient is
+        linear, so its gradient is taken once, at the fit's parameter `vector`.
+        """
         x = vector[len(self.leading) :]
         if self._reciprocal:
-            return Quantity(lambda other: (abs(other[-1]), np.sign(other) * (np.arange(len(x)) == len(x) - 1)), True)
+            return Quantity(lambda moved: (abs(moved[-1]), np.sign(moved) * (np.arange(len(x)) == len(x) - 1)), True)
         if self.parameters.reported[self.index].kind != "fixed":
             return Quantity(self._root if self._positive else self._plain, self._positive)
         value, slopes = self._plain(x)
-        return Quantity(lambda other: (value + float(slopes @ (other - x)), slopes), False)
+        return Quantity(lambda moved: (value + float(slopes @ (moved - x)), slopes), False)
 
     def reported(self, low: float, high: float) -> list[float]:
-        """The ends of the estimate, from those of the quantity."""
+        """Convert the ends `low` and `high` of the profiled quantity, such as a variance's root, to those of the
+        estimate.
+        """
         if self._reciprocal:
             return [float(self.parameters.family.report(np.array([end or np.nan]))[-1]) for end in (high, low)]
         return [low**2, high**2] if self._positive else [low, high]
 
     def _plain(self, x: Floats) -> tuple[float, Floats]:
+        """Return the reported estimate and its gradient at `x`, the parameters that follow the `leading` ones."""
         vector = np.concatenate([self.leading, x])
         slopes = self.parameters.jacobian(vector)[self.index, len(self.leading) :].copy()
         return float(self.parameters.report(vector)[self.index]), slopes
 
     def _root(self, x: Floats) -> tuple[float, Floats]:
+        """Return the square root of the reported estimate, and its gradient, at the searched parameters `x`."""
         value, slopes = self._plain(x)
         return float(np.sqrt(value)), slopes / (2 * np.sqrt(value) or 1.0)
 
@@ -119,17 +166,28 @@ class _Rho:
     place: int
 
     def quantity(self, vector: Floats) -> Quantity:
+        """Return the function that is profiled for a serial correlation: rho on a scale free of the unit of time."""
         return Quantity(self._unit_free, not self.process.signed)
 
     def reported(self, low: float, high: float) -> list[float]:
+        """Convert the ends `low` and `high` from the scale that is free of units to the correlation at one unit of
+        time.
+        """
         return [self.process.rho_of(low), self.process.rho_of(high)]
 
     def _unit_free(self, x: Floats) -> tuple[float, Floats]:
+        """Return the serial correlation on the scale that is free of the unit of time, and its gradient, at parameters
+        `x`.
+        """
         value, slope = self.process.unit_free(float(x[self.place]))
         return value, slope * (np.arange(len(x)) == self.place)
 
 
 def _estimate(parameters: Parameters, leading: Floats, index: int) -> _Estimate | _Rho:
+    """Return the object that profiles the reported estimate at `index`: a `_Rho` for a serial correlation rho.
+
+    `leading` has the values of the first parameters, which the search does not move.
+    """
     if residual := parameters.random.residual:
         first = parameters.spans[1].start + parameters.random.residual_span.start - len(leading)
         for value, (process, suffix) in enumerate(zip(residual.processes, residual.suffixes, strict=True)):
@@ -140,20 +198,27 @@ def _estimate(parameters: Parameters, leading: Floats, index: int) -> _Estimate 
 
 
 def _landscape(fitted: Fitted, information: Floats, first: int) -> Landscape:
-    """Over the parameters from `first` on, with the others at their best."""
-    likelihood, point = fitted.likelihood, fitted.optima.points
-    searched, vector = likelihood.searched, likelihood.vectors(point)[0]
-    before, own = slice(0, first), slice(first, None)
-    beside = information[own, before]
-    information = information[own, own] - beside @ np.linalg.solve(information[before, before], beside.T)
+    """Describe the likelihood around a single fit's maximum for the profile searches, over the parameters from `first`
+    on.
+
+    The earlier parameters are profiled out, so the `information` (all, all) is reduced to its Schur complement.
+    """
+    likelihood = fitted.likelihood
+    point = fitted.optima.points
+    searched = likelihood.searched
+    vector = likelihood.vectors(point)[0]
+    before, moved = slice(0, first), slice(first, None)
+    beside = information[moved, before]
+    information = information[moved, moved] - beside @ np.linalg.solve(information[before, before], beside.T)
 
     def sizes(x: Floats) -> Floats:
+        """Return each parameter's natural size at `x`, at least 1, which bounds a step in it."""
         whole = np.ones(len(vector))
         whole[searched] = likelihood.sizes(np.concatenate([vector[before], x])[searched])
-        return np.maximum(whole[own], 1.0)
+        return np.maximum(whole[moved], 1.0)
 
     # On a boundary some directions are flat. The ridge keeps the steps along them of the parameters' own size.
-    axes = Axes.of(information + np.diag(0.1 / sizes(vector[own]) ** 2), sizes(vector[own]))
+    axes = Axes.of(information + np.diag(0.1 / sizes(vector[moved]) ** 2), sizes(vector[moved]))
     scales = np.flatnonzero(likelihood.scales) + searched.start - first
     lifts = np.zeros(len(information))
     lifts[scales] = 1 / np.sqrt(np.maximum(np.abs(np.diag(information))[scales], 1.0))
@@ -161,15 +226,21 @@ def _landscape(fitted: Fitted, information: Floats, first: int) -> Landscape:
     infinite = infinite_directions(likelihood, fitted.optima, 0)
 
     def lifted(x: Floats) -> Floats:
+        """Return `x` with scales near zero raised to their standard error, and infinite estimates brought back."""
         return brought_back(likelihood.parameters, np.where(np.abs(x) < lifts / 4, lifts, x), infinite)
 
     def other_starts(x: Floats) -> list[Floats]:
+        """Return variants of `x` from which a residual structure's parameters may climb to another maximum."""
         return likelihood.random.other_starts(x, likelihood.parameters.spans[1].start - first)
 
-    return Landscape(vector[own], float(point.value[0]), inverse, lifted, other_starts, sizes)
+    return Landscape(vector[moved], float(point.value[0]), inverse, lifted, other_starts, sizes)
 
 
 def _evaluate(likelihood: Likelihood, x: Floats) -> Points:
+    """Return a single fit's log likelihood and gradient at each row of `x` (points, parameters), in one round.
+
+    The value is NaN where the random effects' modes did not settle.
+    """
     fits = np.zeros(len(x), np.int64)
     if isinstance(likelihood, LinearLikelihood):
         return likelihood.held(fits, x)

@@ -53,6 +53,7 @@ class _Strata:
     totals: Floats
 
     def __add__(self, other: "_Strata") -> "_Strata":
+        """Join the strata of two shards, adding the totals of those that both have."""
         samples, keys = np.append(self.samples, other.samples), np.append(self.keys, other.keys)
         codes, count = _codes(samples, keys)
         first = first_rows(codes, count)
@@ -60,23 +61,32 @@ class _Strata:
 
 
 def meats_of(executor: Executor, batch: Batch, scores: Scores, designs: Sequence[SurveyDesign | None]) -> Meats:
-    """Σ (1 − f)·n/(n − 1)·Σ (s − s̄)(s − s̄)′ over the strata, each with n clusters and the sampling fraction f.
+    """Return each sample's meat of the sandwich (parameters, parameters), with its counts of clusters and strata.
 
-    The clusters of a sample's survey design that have no rows here have scores of zero.
+        Σ over strata  (1 − f)·n/(n − 1)·Σ over its n clusters  (s − s̄)(s − s̄)′
+
+    s is a cluster's weighted sum of the `scores`, and f the stratum's sampling fraction. The clusters of a sample's
+    survey design that have no rows here have scores of zero.
     """
-    model, count = batch.model, len(batch)
-    vce, groups = model.spec.vce, lazy(_group_scores, batch.shards, model, scores)
+    model = batch.model
+    count = len(batch)
+    vce = model.spec.vce
+    groups = lazy(_group_scores, batch.shards, model, scores)
     clusters = executor.keep(cluster_totals(executor, batch, groups, vce.cluster is not None))
     strata = executor.reduce(_stratum_totals, clusters)
-    samples, sums = strata.samples, strata.totals[:, 1:]
+    samples = strata.samples
+    sums = strata.totals[:, 1:]
     sizes, unsampled, notes = _design_of(strata, designs)
-    present, n_strata, n_clusters = sum_by(samples, strata.totals[:, 0]), np.bincount(samples), sum_by(samples, sizes)
+    present = sum_by(samples, strata.totals[:, 0])
+    n_strata = np.bincount(samples)
+    n_clusters = sum_by(samples, sizes)
 
-    # A stratum that was taken whole has no variance to show.
+    # A stratum that was taken whole has no variance to show, so it does not count as a single cluster.
     single = (sizes == 1) & (unsampled > 0)
     n_single = np.bincount(samples[single], minlength=count)
     _check_clusters(vce, present, n_single, n_strata)
-    means, factors = sums / sizes[:, None], unsampled * sizes / np.maximum(sizes - 1, 1)
+    means = sums / sizes[:, None]
+    factors = unsampled * sizes / np.maximum(sizes - 1, 1)
     if vce.single_cluster == "center":
         means[single] = (summed(sums, samples, count) / n_clusters[:, None])[samples[single]]
     else:
@@ -100,8 +110,12 @@ def meats_of(executor: Executor, batch: Batch, scores: Scores, designs: Sequence
 
 
 def _design_of(strata: _Strata, designs: Sequence[SurveyDesign | None]) -> tuple[Floats, Floats, list[list[str]]]:
-    """Each stratum's number of clusters and the unsampled share of its population; and each sample's notes."""
-    sizes, unsampled = strata.totals[:, 0].copy(), np.ones(len(strata.keys))
+    """Return each stratum's number of clusters and the unsampled share of its population, and each sample's notes.
+
+    They come from the sample's survey design. Without one, they are the clusters that occur, and 1.
+    """
+    sizes = strata.totals[:, 0].copy()
+    unsampled = np.ones(len(strata.keys))
     notes: list[list[str]] = [[] for _ in designs]
     for sample, design in enumerate(designs):
         if design:
@@ -114,6 +128,10 @@ def _design_of(strata: _Strata, designs: Sequence[SurveyDesign | None]) -> tuple
 
 
 def _check_clusters(vce: Vce, present: Floats, n_single: Ints, n_strata: Ints) -> None:
+    """Raise DataError if there are too few clusters for robust standard errors, or single ones with no rule for them.
+
+    The arrays (samples,) count the clusters that have rows, the strata with a single cluster, and all strata.
+    """
     too_few: Mask = (present < 2) | ((n_single == n_strata) & (vce.single_cluster != "center"))
     if alone(too_few):
         raise DataError("Robust errors need at least two clusters" + (" in some stratum." if vce.strata else "."))
@@ -126,12 +144,17 @@ def _check_clusters(vce: Vce, present: Floats, n_single: Ints, n_strata: Ints) -
 
 
 def _weight_moments(clusters: Clusters, count: int) -> Floats:
+    """Return Σ w and Σ w² over the clusters' total weights w, for each of `count` samples: (count, 2)."""
     return np.asarray(summed(clusters.weights[:, None] ** [1, 2], clusters.samples, count))
 
 
 def _dominance_notes(moments: Floats, clusters: float) -> list[str]:
-    """By Kish's effective number. The sandwich is too small when a few clusters carry most of the weight."""
-    if (effective := moments[0] ** 2 / moments[1]) >= min(_ENOUGH_CLUSTERS, clusters / 2):
+    """Return a note if a few of the `clusters` carry most of the weight, which makes the sandwich too small.
+
+    `moments` has Σ w and Σ w² of their weights, and the measure is Kish's effective number (Σ w)²/Σ w².
+    """
+    effective = moments[0] ** 2 / moments[1]
+    if effective >= min(_ENOUGH_CLUSTERS, clusters / 2):
         return []
     return [
         f"The clusters differ so much in size or total weight that the {clusters:,.0f} clusters count as about "
@@ -140,28 +163,41 @@ def _dominance_notes(moments: Floats, clusters: float) -> list[str]:
 
 
 def _group_scores(shard: Shard, model: Model, scores: Scores) -> Clusters:
-    """By the working coefficients, and then by the other parameters."""
+    """Return the weighted scores (groups, parameters) of a shard's top-level groups, with their strata and clusters.
+
+    The working coefficients come first, as X′ times the rows' scores, and then the other parameters.
+    """
     values = []
     for chunk in scores(shard):
-        x, starts = chunk.rows.x, chunk.rows.tree.starts[0]
+        x = chunk.rows.x
+        starts = chunk.rows.tree.starts[0]
         coded = [cell_sums(chunk.rows, x.coded.values * chunk.by_row)] if x.coded.size else []
         values.append(side_by_side([segment_dot(x.dense, chunk.by_row, starts).T, *coded, chunk.others.T]))
     return Clusters.of_groups(shard, model, values, model.spec.vce.strata, model.spec.vce.cluster)
 
 
 def _codes(samples: Ints, strata: Hashes) -> tuple[Ints, int]:
+    """Number the distinct pairs of a sample and a stratum as they first appear. Return each entry's code, and the
+    count.
+    """
     return encode(pa.table({"sample": samples, "stratum": strata}), ("sample", "stratum"))
 
 
 def _stratum_totals(clusters: Clusters) -> _Strata:
+    """Return each stratum's number of clusters and the sum of their scores, counting frequency weights as copies."""
     codes, count = _codes(clusters.samples, clusters.strata)
-    sums, first = as_dense(summed(scaled(clusters.scores, clusters.copies), codes, count)), first_rows(codes, count)
+    sums = as_dense(summed(scaled(clusters.scores, clusters.copies), codes, count))
+    first = first_rows(codes, count)
     return _Strata(
         clusters.samples[first], clusters.strata[first], np.column_stack([sum_by(codes, clusters.copies), sums])
     )
 
 
 def _squares(clusters: Clusters, samples: Ints, strata: Hashes, factors: Floats, count: int) -> Floats:
+    """Return Σ factor·ss′ over the clusters' scores s, for each of `count` samples: (count, parameters, parameters).
+
+    `samples` and `strata` identify all the strata, and `factors` has each one's multiplier.
+    """
     # Codes follow the order of appearance, so the known strata keep their places.
     places = _codes(np.append(samples, clusters.samples), np.append(strata, clusters.strata))[0][len(strata) :]
     scores = scaled(clusters.scores, np.sqrt(factors[places] * clusters.copies))

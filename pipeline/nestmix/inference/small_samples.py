@@ -22,8 +22,13 @@ _ENOUGH = 30
 def corrected(
     fitted: Fitted, reported: Floats, model_based: Floats, meats: Meats | None
 ) -> tuple[Floats, Sequence[Freedom | None]]:
-    """The covariances to report in place of `reported`, and their degrees of freedom; by fit, in internal units."""
-    likelihood, spec = fitted.likelihood, fitted.likelihood.model.spec
+    """Apply the spec's small-sample correction: return the covariances to report, and each fit's degrees of freedom.
+
+    Satterthwaite's keeps `reported`, while Kenward-Roger and CR2 replace the coefficients' block. `reported` and
+    `model_based` are (fits, parameters, parameters) in internal units. `meats` has the numbers of clusters for CR2.
+    """
+    likelihood = fitted.likelihood
+    spec = fitted.likelihood.model.spec
     count = likelihood.parameters.basis.count
     if isinstance(likelihood, LinearLikelihood) and spec.df == "satterthwaite":
         pairs = zip(model_based, likelihood.covariance_slopes(fitted.optima.points), strict=True)
@@ -33,7 +38,8 @@ def corrected(
         ]
     if not (isinstance(likelihood, LinearLikelihood) and spec.scaled_f and count):
         return reported, [None] * len(reported)
-    adjusted, freedom = reported.copy(), list[Freedom]()
+    adjusted = reported.copy()
+    freedom = list[Freedom]()
     if spec.df == "kenward-roger":
         from nestmix.inference.kenward_roger import kenward_roger
 
@@ -45,7 +51,8 @@ def corrected(
     from nestmix.inference.cr2 import cr2
 
     # The variances keep the plain sandwich, whose covariances with the coefficients would not fit CR2's.
-    adjusted[:, :count], adjusted[:, :, :count] = 0.0, 0.0
+    adjusted[:, :count] = 0.0
+    adjusted[:, :, :count] = 0.0
     for fit, point in enumerate(fitted.optima.points.singly()):
         adjusted[fit, :count, :count], moments = cr2(likelihood, point, int(meats.clusters[fit]) if meats else 0)
         freedom.append(moments)
@@ -53,24 +60,42 @@ def corrected(
 
 
 def few_groups_notes(spec: Spec, groups: Sequence[Mapping[str, Any]], statistics: Mapping[str, Any]) -> list[str]:
-    """`groups` and `statistics` are the rows of the result's tables."""
+    """Return advice on small-sample corrections, if a fit has fewer than 30 groups or clusters and lacks them.
+
+    `groups` and `statistics` are the fit's rows in the result's tables.
+    """
     if spec.replicates or not statistics["converged"]:
         return []
-    if spec.robust:
-        clusters, strata = statistics.get("n_clusters") or np.inf, statistics.get("n_strata")
-        survey = spec.weight_kind == "sampling" or strata or spec.vce.fpc or spec.subpopulation
-        option = "'vce.type: cr2'" if spec.linear and not survey else "'df: design'"
-        if option in (f"'vce.type: {spec.vce.type}'", f"'df: {spec.df}'") or clusters - (strata or 1) + 1 >= _ENOUGH:
-            return []
-        instead = " in place of 'df: design'" * (spec.df == "design")
-        within = f" in {strata:,} strata" if strata else ""
-        return [f"With {clusters:,} clusters{within}, these intervals are too short. Use {option}{instead}."]
+    return _robust_advice(spec, statistics) if spec.robust else _model_based_advice(spec, groups)
+
+
+def _robust_advice(spec: Spec, statistics: Mapping[str, Any]) -> list[str]:
+    """Advise CR2 or the design's degrees of freedom, if the fit's `statistics` show few clusters beyond its strata."""
+    clusters = statistics.get("n_clusters") or np.inf
+    strata = statistics.get("n_strata")
+    survey = spec.weight_kind == "sampling" or strata or spec.vce.fpc or spec.subpopulation
+    option = "'vce.type: cr2'" if spec.linear and not survey else "'df: design'"
+    if option in (f"'vce.type: {spec.vce.type}'", f"'df: {spec.df}'") or clusters - (strata or 1) + 1 >= _ENOUGH:
+        return []
+    instead = " in place of 'df: design'" if spec.df == "design" else ""
+    within = f" in {strata:,} strata" if strata else ""
+    return [f"With {clusters:,} clusters{within}, these intervals are too short. Use {option}{instead}."]
+
+
+def _model_based_advice(spec: Spec, groups: Sequence[Mapping[str, Any]]) -> list[str]:
+    """Advise REML, Kenward-Roger or profile intervals, if some grouping among the rows `groups` has few groups."""
     fewest = min(groups, key=lambda row: row["weight_sum"] or row["n_groups"], default=None)
-    if fewest is None or (count := round(fewest["weight_sum"] or fewest["n_groups"])) >= _ENOUGH:
+    if fewest is None:
+        return []
+    count = round(fewest["weight_sum"] or fewest["n_groups"])
+    if count >= _ENOUGH:
         return []
     options = []
     if spec.linear and spec.df == "none" and (spec.reml or spec.interval == "wald"):
-        options += ["'method: reml'"] * (not spec.reml) + ["'df: kenward-roger'"] * spec.vce.variance_errors
+        if not spec.reml:
+            options.append("'method: reml'")
+        if spec.vce.variance_errors:
+            options.append("'df: kenward-roger'")
     if spec.interval == "wald" and not spec.plausible_values:
         options.append("'interval: profile'")
     if not options:

@@ -17,6 +17,7 @@ from nestmix.likeness import alike, require_alike
 from nestmix.model.parameters import Parameters
 from nestmix.model.small_matrices import diagonal, finite, outer, symmetrized
 from nestmix.shards.survey_design import SurveyDesign
+from nestmix.spec.schema import Spec
 
 # The least eigenvalue that the information of identified parameters has, once scaled to a unit diagonal.
 _FLAT = 1e-7
@@ -43,12 +44,20 @@ class Covariances:
 
 
 def covariances_of(fitted: Fitted, tested: Floats, designs: Sequence[SurveyDesign | None]) -> Covariances:
-    """`tested` (fits, restrictions, estimates) has the Wald test's combinations."""
+    """Return the covariance of each fit's estimates in the user's units, with degrees of freedom and notes.
+
+    It is the inverse information, or the sandwich B·M·B for robust standard errors. Any small-sample correction is
+    applied, and then the delta method. `tested` (fits, restrictions, estimates) has the overall Wald test's
+    combinations, and `designs` has each sample's survey design.
+    """
     likelihood, optima = fitted.likelihood, fitted.optima
-    parameters, spec, count = likelihood.batch.models.parameters, likelihood.model.spec, len(optima)
+    parameters = likelihood.batch.models.parameters
+    spec = likelihood.model.spec
+    count = len(optima)
     information = likelihood.whole_information(optima.points, optima.information)
     df = np.full((count, len(parameters.reported)), np.inf)
-    require_alike(known := finite(information))
+    known = finite(information)
+    require_alike(known)
     if not known[0]:
         unknown = np.full((*df.shape, df.shape[1]), np.nan)
         return Covariances(
@@ -65,13 +74,10 @@ def covariances_of(fitted: Fitted, tested: Floats, designs: Sequence[SurveyDesig
     reported, freedom = corrected(fitted, reported, model_based, meats)
 
     notes = meats.notes if meats else [[] for _ in range(count)]
-    for fit in np.flatnonzero(missing.any(axis=1)).tolist():
-        names = ", ".join(np.array(parameters.names)[missing[fit]])
-        notes[fit].append(
-            f"Not identified: the likelihood is flat or not concave in {names}, which have no standard errors."
-        )
+    _note_unidentified(parameters, missing, notes)
     missing |= infinite_estimates(likelihood, optima)
-    basis, coefficients = parameters.basis, parameters.spans[0]
+    basis = parameters.basis
+    coefficients = parameters.spans[0]
     in_units = [of_fit and of_fit.mapped(basis.unit[fit] * basis.directions[fit]) for fit, of_fit in enumerate(freedom)]
     if isinstance(in_units[0], ClusterMoments):
         on_clusters = [of_fit.notes(basis.names) for of_fit in in_units if isinstance(of_fit, ClusterMoments)]
@@ -79,27 +85,47 @@ def covariances_of(fitted: Fitted, tested: Floats, designs: Sequence[SurveyDesig
         on_clusters = few_cluster_notes(fitted, basis.directions @ model_based[:, coefficients, coefficients])
     notes = [first + second for first, second in zip(notes, on_clusters, strict=True)]
 
-    if meats and (spec.df == "design" or spec.vce.type == "cr2"):
-        df[:] = np.maximum(meats.clusters - meats.strata, 1)[:, None]
-    for fit, of_fit in enumerate(in_units):
-        if of_fit:
-            df[fit, : len(basis.names)] = of_fit.df(np.eye(len(basis.names)))
+    _fill_df(spec, meats, in_units, df)
     _withhold(fitted, df, missing, notes)
 
     of_tested = (tested @ jacobian) @ reported @ (tested @ jacobian).mT
     of_tested[((tested != 0) & missing[:, None]).any(axis=2)] = np.nan
     overall: list[list[float] | None] = [None] * count
-    for fit, of_fit in enumerate(freedom) if spec.scaled_f and tested.shape[1] else ():
-        if of_fit and wald_statistic(np.zeros(tested.shape[1]), of_tested[fit]) is not None:
-            overall[fit] = list(of_fit.f_test(tested[fit] @ jacobian[fit, :, coefficients]))
+    if spec.scaled_f and tested.shape[1]:
+        for fit, of_fit in enumerate(freedom):
+            if of_fit and wald_statistic(np.zeros(tested.shape[1]), of_tested[fit]) is not None:
+                overall[fit] = list(of_fit.f_test(tested[fit] @ jacobian[fit, :, coefficients]))
     reported, model_based = (_in_user_units(matrix, jacobian, missing) for matrix in (reported, model_based))
     return Covariances(reported, model_based, of_tested, meats, df, in_units, notes, overall)
 
 
-def _without_infinite(fitted: Fitted, information: Floats) -> tuple[Floats, Floats]:
-    """The information and the estimates' Jacobian, with the directions that have gone to infinity held.
+def _note_unidentified(parameters: Parameters, missing: Mask, notes: list[list[str]]) -> None:
+    """Add to each fit's `notes` the names of its estimates that are not identified: `missing` (fits, estimates)."""
+    for fit in np.flatnonzero(missing.any(axis=1)).tolist():
+        names = ", ".join(np.array(parameters.names)[missing[fit]])
+        notes[fit].append(
+            f"Not identified: the likelihood is flat or not concave in {names}, which have no standard errors."
+        )
 
-    Those are cut loose from the rest, and move no estimate.
+
+def _fill_df(spec: Spec, meats: Meats | None, freedom: Sequence[Freedom | None], df: Floats) -> None:
+    """Write the finite degrees of freedom into `df` (fits, estimates).
+
+    Under 'df: design' or CR2, every estimate has clusters − strata. The coefficients, which come first, then take
+    those of their fit's small-sample correction, `freedom`, if there is one.
+    """
+    if meats and (spec.df == "design" or spec.vce.type == "cr2"):
+        df[:] = np.maximum(meats.clusters - meats.strata, 1)[:, None]
+    for fit, of_fit in enumerate(freedom):
+        if of_fit:
+            df[fit, : of_fit.coefficients] = of_fit.df(np.eye(of_fit.coefficients))
+
+
+def _without_infinite(fitted: Fitted, information: Floats) -> tuple[Floats, Floats]:
+    """Return the `information` (fits, k, k) and the estimates' Jacobian (fits, estimates, k), with infinities held
+    fixed.
+
+    The directions of a zero inflation that have gone to infinity are projected out of both, so they move no estimate.
     """
     likelihood, optima = fitted.likelihood, fitted.optima
     jacobian = likelihood.batch.models.parameters.jacobian(likelihood.vectors(optima.points))
@@ -115,11 +141,17 @@ def _without_infinite(fitted: Fitted, information: Floats) -> tuple[Floats, Floa
 
 
 def _breads(fitted: Fitted, information: Floats, jacobian: Floats) -> tuple[dict[str, Floats], Mask]:
-    """The inverses of each fit's information, by name, and the estimates that are not identified."""
+    """Return the sandwich's three breads (fits, k, k) by name, and which estimates (fits, estimates) are not
+    identified.
+
+    Each bread inverts the `information` (fits, k, k) with the variances that are zero held fixed. `jacobian` (fits,
+    estimates, k) tells which estimates move along a direction in which the likelihood is flat.
+    """
     likelihood, optima = fitted.likelihood, fitted.optima
     held = np.zeros(information.shape[:2], bool)
     held[:, likelihood.searched] = optima.zeroed
-    breads, missing = dict[str, Floats](), np.zeros(jacobian.shape[:2], bool)
+    breads = dict[str, Floats]()
+    missing = np.zeros(jacobian.shape[:2], bool)
     for fits in alike(held):
         inverses, missing[fits] = _inverses(
             information[fits], jacobian[fits], locations(likelihood.parameters), held[fits[0]]
@@ -128,7 +160,8 @@ def _breads(fitted: Fitted, information: Floats, jacobian: Floats) -> tuple[dict
             breads.setdefault(name, np.empty(information.shape))[fits] = inverse
     # A variance that the likelihood does not depend on was rounded to zero like any other.
     idle = held & (np.abs(diagonal(information)) < _FLAT * likelihood.scale[:, None])
-    parameters, vectors = likelihood.batch.models.parameters, likelihood.vectors(optima.points)
+    parameters = likelihood.batch.models.parameters
+    vectors = likelihood.vectors(optima.points)
     for place in np.flatnonzero(idle.any(axis=0)):
         moved = vectors + idle * (np.arange(idle.shape[1]) == place)
         missing |= parameters.report(moved) != parameters.report(vectors)
@@ -139,8 +172,12 @@ def _breads(fitted: Fitted, information: Floats, jacobian: Floats) -> tuple[dict
 
 
 def _withhold(fitted: Fitted, df: Floats, missing: Mask, notes: list[list[str]]) -> None:
-    """Mark as `missing` the standard errors that cannot be had, or were not asked for."""
-    spec, unseen = fitted.likelihood.model.spec, np.isnan(df)
+    """Mark as `missing` the standard errors that cannot be had or were not asked for, and add `notes`, in place.
+
+    `df` and `missing` are (fits, estimates). A NaN in `df` means that no cluster bears on that estimate. It becomes ∞.
+    """
+    spec = fitted.likelihood.model.spec
+    unseen = np.isnan(df)
     missing |= unseen
     df[unseen] = np.inf
     for fit in np.flatnonzero(unseen.any(axis=1)).tolist():
@@ -154,47 +191,58 @@ def _withhold(fitted: Fitted, df: Floats, missing: Mask, notes: list[list[str]])
 
 
 def _variance_components(parameters: Parameters) -> Mask:
-    return np.array([item.kind in ("variance", "covariance", "residual") for item in parameters.reported])
+    """Return which of the reported estimates are variances, covariances or parameters of the residuals."""
+    return np.array([parameter.kind in ("variance", "covariance", "residual") for parameter in parameters.reported])
 
 
 def _inverses(information: Floats, jacobian: Floats, location: Mask, held: Mask) -> tuple[dict[str, Floats], Mask]:
-    """The three inverses of the information, and the estimates that move along a direction in which it is flat."""
+    """Return three inverses of the `information` H (fits, k, k) by name, and which estimates are not identified.
+
+    `full` is H⁻¹. The others invert the block of the coefficients and cutpoints (`location`) alone. For the rest,
+    `profile` takes their block of H⁻¹, and `block` the inverse of their block of H. `held` parameters are left out. An
+    estimate is not identified if its row of `jacobian` (fits, estimates, k) moves along a direction in which H is flat.
+    """
     whole, flat = _inverse(information, location, ~held)
-    own_location = _inverse(information, location, location)[0]
+    of_location = _inverse(information, location, location)[0]
     breads = {
         "full": whole,
-        "profile": own_location + whole * np.outer(~location, ~location),
-        "block": own_location + _inverse(information, location, ~location & ~held)[0],
+        "profile": of_location + whole * np.outer(~location, ~location),
+        "block": of_location + _inverse(information, location, ~location & ~held)[0],
     }
-    along_flat, along_any = (
-        np.abs(own).max(axis=-1, initial=0.0)
-        for own in (jacobian @ flat, jacobian * _scales(information)[..., None, :])
-    )
+    along_flat = np.abs(jacobian @ flat).max(axis=-1, initial=0.0)
+    along_any = np.abs(jacobian * _scales(information)[..., None, :]).max(axis=-1, initial=0.0)
     return breads, along_flat > 1e-4 * along_any
 
 
 def _in_user_units(matrix: Floats, jacobian: Floats, missing: Mask) -> Floats:
+    """Carry a covariance (fits, k, k) to the reported estimates by the delta method, J·matrix·J′, with NaN where
+    `missing`.
+    """
     return np.where(missing[:, None] | missing[..., None], np.nan, symmetrized(jacobian @ matrix @ jacobian.mT))
 
 
 def _scales(information: Floats) -> Floats:
+    """Return the factors 1/√|diagonal| (fits, k) that scale the `information` to a unit diagonal; 1 for a zero."""
     sizes = np.abs(diagonal(information))
     return np.asarray(1 / np.sqrt(np.where(sizes > 0, sizes, 1.0)))
 
 
 def _inverse(information: Floats, location: Mask, free: Mask) -> tuple[Floats, Floats]:
-    """The inverse over the free parameters, leaving out the directions that are flat; and those directions, or zeros.
+    """Invert the `information` (fits, k, k) over the `free` parameters, leaving out the directions in which it is flat.
 
-    The coefficients' information can span many orders of magnitude and still be sound, so they are judged apart.
+    Also returns those directions, as columns (fits, k, free parameters) among columns of zeros. The information of the
+    coefficients (`location`) can span many orders of magnitude and still be sound, so they are judged apart.
     """
     scales = _scales(information)
     matrix = information * outer(scales, scales)
-    inverse, flat = np.zeros_like(matrix), [matrix[..., :0]]
+    inverse = np.zeros_like(matrix)
+    flat = [matrix[..., :0]]
     for chosen, least in ((free & location, 1e-14), (free & ~location, _FLAT)):
         # Each chosen direction, with the parameters already inverted following it to their best.
         directions = np.eye(len(location))[:, chosen] - inverse @ matrix[..., chosen]
         values, vectors = np.linalg.eigh(directions.mT @ matrix @ directions)
-        axes, values = directions @ vectors, values[..., None, :]
+        axes = directions @ vectors
+        values = values[..., None, :]
         inverse = inverse + axes / np.where(values > least, values, np.inf) @ axes.mT
         flat.append(axes * (values <= least))
     return inverse * outer(scales, scales), np.concatenate(flat, axis=-1) * scales[..., None]

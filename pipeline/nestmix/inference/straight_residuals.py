@@ -13,9 +13,11 @@ from nestmix.shards.sharding import Shard
 
 
 def beyond_blocks(shard: Shard, working: Working) -> Floats:
-    """What the engine's `second` lacks where it takes a series in blocks: 2 tr(B·∂R⁻¹·R·∂R⁻¹) beyond those blocks.
+    """Return a shard's correction (k, k) to the second derivatives by R's k parameters, for series that are cut in
+    blocks.
 
-    B = CC′ is the posterior covariance of Xβ + Zu within a series.
+    It is 2 tr(B·∂R⁻¹·R·∂R⁻¹) over whole series, less the part within blocks, which the engine has already. B is the
+    posterior covariance of Xβ + Zu within a series, at the estimates in `working`.
     """
     count = len(working.free)
     lacking = np.zeros((count, count))
@@ -25,16 +27,22 @@ def beyond_blocks(shard: Shard, working: Working) -> Floats:
         weights = np.repeat(copies, np.diff(rows.clusters)) * rows.weights.total(rows.tree)
         root = np.concatenate([rows.posterior_root(), rows.left_over(columns[:-1])])
         changed = np.array([covariance.changed(direction, root) for direction in np.eye(count)])
-        lacking += 2 * np.tensordot(changed * weights, [covariance.times(own) for own in changed], ((1, 2), (1, 2)))
+        times_r = [covariance.times(of_direction) for of_direction in changed]
+        lacking += 2 * np.tensordot(changed * weights, times_r, ((1, 2), (1, 2)))
         root *= covariance.roots
-        for own in covariance.patterns:
-            kernels.add_pairs(own.blocks.table, weights, root, root, moments := np.zeros(own.blocks.entries))
-            lacking[np.ix_(own.places, own.places)] -= own.second_order(np.zeros(own.blocks.patterns), moments)[0]
+        for patterns in covariance.patterns:
+            moments = np.zeros(patterns.blocks.entries)
+            kernels.add_pairs(patterns.blocks.table, weights, root, root, moments)
+            within_blocks = patterns.second_order(np.zeros(patterns.blocks.patterns), moments)[0]
+            lacking[np.ix_(patterns.places, patterns.places)] -= within_blocks
     return lacking
 
 
 def summed_q(shard: Shard, working: Working, directions: Floats) -> Floats:
-    """Σ T′V⁻¹T over the `directions`, where T = ∂R·V⁻¹X."""
+    """Return a shard's part of Kenward and Roger's Σ Q = Σ T′V⁻¹T (p, p), where T = ∂R·V⁻¹X.
+
+    The sum is over the `directions` (k, R's parameters), at the estimates in `working`, whose X has X′V⁻¹X = I.
+    """
     count = working.combinations.shape[1] - 1
     q = np.zeros((count, count))
     for rows, columns, copies in working.chunks(shard):

@@ -16,8 +16,13 @@ _DISTORTION = 1.5
 
 
 def row_weight_notes(executor: Executor, batch: Batch) -> list[list[str]]:
-    """A sampling weight on the rows alone is conditional on their groups, though it is often the overall weight."""
-    model, notes = batch.model, [list[str]() for _ in range(len(batch))]
+    """Return each sample's note if only its rows have sampling weights, unscaled, and those distort the groups' sizes.
+
+    Such a weight is taken as conditional on the groups, though it is often the overall weight. The note comes if the
+    mean weight, overall or in the typical group, is off 1 by a factor of more than 1.5.
+    """
+    model = batch.model
+    notes = [list[str]() for _ in range(len(batch))]
     weights = model.spec.weights
     if not (weights and weights.kind == "sampling" and weights.scale == "none" and model.parameters.random.covariances):
         return notes
@@ -42,22 +47,25 @@ def row_weight_notes(executor: Executor, batch: Batch) -> list[list[str]]:
 
 
 def _log_mean_weights(shard: Shard, model: Model) -> Floats:
-    """(2, samples): the number of innermost groups, and the sum of the squared logarithms of their mean weights."""
-    tree, starts = shard.tree, shard.group_starts(-1)
+    """Return the number of a shard's innermost groups, and Σ log²(a group's mean weight) over them: (2, samples)."""
+    tree = shard.tree
+    starts = shard.group_starts(-1)
     weights = final_weights(shard.table, tree, model.structure, model.spec.weights).total(tree)
     logs = np.log(tree.row_sums(weights, tree.depth - 1) / tree.sizes(tree.depth - 1))
     return np.array([np.diff(starts), np.add.reduceat(logs**2, starts[:-1])])
 
 
 def _weights_of_split_groups(shard: Shard, model: Model) -> GroupSums:
-    """Each innermost group's total weight, and its number of rows."""
-    tree, level = shard.tree, shard.tree.depth - 1
+    """Return a shard's part of each innermost group's total weight and number of rows, where groups span the shards."""
+    tree = shard.tree
+    level = shard.tree.depth - 1
     weights = final_weights(shard.table, tree, model.structure, model.spec.weights).total(tree)
     parts = GroupParts.of(shard.table, tree, model.structure, level)
     return parts.summed(np.array([tree.row_sums(weights, level), parts.sizes]))
 
 
 def precision_icc_notes(batch: Batch) -> list[list[str]]:
+    """Return each sample's note that, under precision weights, intraclass correlations depend on the weights' unit."""
     if batch.model.spec.weight_kind != "precision":
         return [[]] * len(batch)
     return [

@@ -35,7 +35,13 @@ class Working:
 
     @classmethod
     def at(cls, likelihood: LinearLikelihood, point: Points) -> "Working":
-        solution, factors = Solution.at(point), likelihood.factors(point.x[0])
+        """Collect one linear fit's estimates at `point`: each level's Λ, R's parameters, and the combinations for [X
+        e].
+
+        X is whitened so that X′V⁻¹X = I, and e are the marginal residuals y − Xβ.
+        """
+        solution = Solution.at(point)
+        factors = likelihood.factors(point.x[0])
         root = likelihood.mixing.to_working(np.pad(solution.root[0], ((0, 1), (0, 0))))
         combinations = np.column_stack([root, likelihood.working(solution)[0][0]])
         levels = [level.factor for level in likelihood.sums.space.levels(factors)]
@@ -43,37 +49,55 @@ class Working:
         return cls(model, combinations, levels, factors.residual, likelihood.executor.memory)
 
     def chunks(self, shard: Shard, repeats: int = 1) -> Iterator[tuple[ClusteredRows, Floats, Floats]]:
-        """The clusters, which are the top of the shard's tree, with their [X e] and how many each stands for.
+        """Yield a shard's whole clusters chunk by chunk: their covariance V, [X e] (p + 1, rows), and copies
+        (clusters,).
 
-        The caller will hold that many `repeats` of the columns.
+        The clusters are the top of the shard's tree. The caller will hold so many `repeats` of the columns. Raises
+        ExecutionError if the largest cluster would not fit in memory.
         """
-        size, rows, tree = self.combinations.shape[1], shard.table.num_rows, shard.tree
+        size = self.combinations.shape[1]
+        rows = shard.table.num_rows
+        tree = shard.tree
         if not rows:
             return
-        width, largest = repeats * (size + sum(map(len, self.factors))), int(tree.sizes(0).max())
-        if (part := self.model.parameters.random.residual) and part.processes[0].reach:
+        width = repeats * (size + sum(map(len, self.factors)))
+        largest = int(tree.sizes(0).max())
+        part = self.model.parameters.random.residual
+        if part and part.processes[0].reach:
             # A row of R⁻¹ has an entry for each row that it depends on.
             width += 2 * (2 * part.processes[0].memory or int(tree.sizes(tree.depth - 1).max()))
-        if (needed := 48 * width * largest) > self.memory:
+        needed = 48 * width * largest
+        if needed > self.memory:
             option = "'vce.type: cr2'" if self.model.spec.robust else "'df: kenward-roger' with 'residuals'"
             raise ExecutionError(
                 f"{option} holds each cluster whole, and one of {largest:,} rows needs about {needed / 1e9:.1f} GB of "
                 f"the {self.memory / 1e9:.1f} GB allowed. Raise --memory."
             )
-        for chunk in shard.chunks(
-            min(_VALUES_AT_ONCE * rows // (tree.count(0) * size**2), 8 * _VALUES_AT_ONCE // width)
-        ):
+        rows_at_once = min(_VALUES_AT_ONCE * rows // (tree.count(0) * size**2), 8 * _VALUES_AT_ONCE // width)
+        for chunk in shard.chunks(rows_at_once):
             levels = Tree(chunk.tree.starts[-len(self.model.structure.levels) :])
             yield self._clustered(replace(chunk, tree=levels), chunk.tree.starts[0])
 
     def _clustered(self, chunk: Shard, clusters: Ints) -> tuple[ClusteredRows, Floats, Floats]:
-        model, tree, series = self.model, chunk.tree, None
+        """Return a chunk's covariance V = R + ZΛΛ′Z′, its columns [X e] (p + 1, rows), and each cluster's number of
+        copies.
+
+        `clusters` has each one's first row. Under a residual structure the rows are put in the order of time.
+        """
+        model = self.model
+        tree = chunk.tree
+        series = None
         if model.parameters.random.residual:
             series = Series.of(chunk, model)
             chunk = replace(chunk, table=chunk.table.take(series.order))
-        rows, sizes = rows_of(chunk, Models.of(model)), model.parameters.random.sizes
-        weights, precision, copies = rows.weights, None, np.ones(len(clusters) - 1)
-        columns = np.array([rows.x.times(own) for own in np.delete(self.combinations, len(rows.x.dense), 0).T])
+        rows = rows_of(chunk, Models.of(model))
+        sizes = model.parameters.random.sizes
+        weights = rows.weights
+        precision = None
+        copies = np.ones(len(clusters) - 1)
+        columns = np.array(
+            [rows.x.times(combination) for combination in np.delete(self.combinations, len(rows.x.dense), 0).T]
+        )
         columns[-1] += rows.y
         if model.spec.weight_kind == "precision":
             weights, precision = weights.replaced(tree.depth, None), weights.at(tree.depth, tree)
@@ -84,7 +108,8 @@ class Working:
         if series:
             from nestmix.engines.residuals.sparse_covariance import SparseCovariance
 
-            part, roots = residual_part(model), np.ones(columns.shape[1]) if precision is None else np.sqrt(precision)
+            part = residual_part(model)
+            roots = np.ones(columns.shape[1]) if precision is None else np.sqrt(precision)
             patterns = patterns_at(series.blocks, part, part.split(self.free))
             covariance = SparseCovariance(patterns, roots, int(tree.sizes(tree.depth - 1).max()))
         loaded = [factor.T @ rows.z[span] for factor, span in zip(self.factors, consecutive(sizes), strict=True)]
