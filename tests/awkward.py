@@ -81,8 +81,8 @@ def assert_close_coefficients(result, names, values, errors, within):
     assert_allclose(result.bse[names], errors, rtol=within)
 
 
-def assert_as_orthonormal_columns(result, spec, frame, within=1e-4):
-    """The same model with X = QR given as the numbers Q, in one shard, must give R times the coefficients."""
+def assert_as_orthonormal_columns(result, spec, frame, within=1e-4, shards=1):
+    """The same model with X = QR given as the numbers Q must give R times the coefficients."""
     names, ordinal = coefficient_names(result), spec.get("family") == "ordinal"
     # The cutpoints of an ordinal model stand for an intercept, so its other columns are centred.
     q, r = np.linalg.qr(columns_named(frame, ["Intercept"] * ordinal + names))
@@ -91,7 +91,7 @@ def assert_as_orthonormal_columns(result, spec, frame, within=1e-4):
     random = re.findall(r"\([^()]*\|[^()]*\)", spec["formula"])
     formula = f"{spec['formula'].split()[0]} ~ {' + '.join([str(int(ordinal)), *plain, *random])}"
     numbers = pd.concat([frame, pd.DataFrame(q, columns=plain)], axis=1)
-    twin = nestmix.fit(spec | {"formula": formula}, numbers, shards=1)
+    twin = nestmix.fit(spec | {"formula": formula}, numbers, shards=shards)
     assert result.converged and twin.converged
 
     inverse = linalg.solve_triangular(r, np.eye(len(r)))

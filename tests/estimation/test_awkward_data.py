@@ -69,7 +69,8 @@ def test_a_linear_fit_is_that_of_orthonormal_columns(fixed, kind):
 @pytest.mark.parametrize("kind", GENERALIZED)
 def test_a_generalized_fit_is_that_of_orthonormal_columns(fixed, kind):
     result, spec, frame = fitted(fixed, *GENERALIZED[kind], seed=list(GENERALIZED).index(kind))
-    assert_as_orthonormal_columns(result, spec, frame)
+    # In one shard, a crossed twin would take the compiled engine, whose information is found in another way.
+    assert_as_orthonormal_columns(result, spec, frame, shards=2 if kind == "crossed" else 1)
     if kind == "crossed":
         assert_as_whole_laplace(result, frame, "count")
 

@@ -64,10 +64,6 @@ class SmallCrossed(GeneralizedLikelihood):
     def chunks(self) -> Parts[list[ChunkFits]]:
         return lazy(_chunks, self._engine, self.batch.models)
 
-    def information(self, points: Points, guess: Floats | None, final: bool) -> Floats:
-        """By central differences, since the matrix that confirms the maximum also gives the standard errors."""
-        return self.differenced_information(points, guess, central=True)
-
     def working_model(self, fit: int, x: Floats) -> None:
         return None
 
