@@ -24,6 +24,7 @@ class Problem:
 
     @property
     def mean_row_weight(self) -> float:
+        """The sum of the rows' unconditional weights, over the number of rows."""
         return self.census.weights[-1] / self.rows
 
 
@@ -38,11 +39,12 @@ class Batch:
     probes: int = 0
 
     def __len__(self) -> int:
+        """The number of samples."""
         return len(self.rows)
 
     @property
     def model(self) -> Model:
-        """The first sample's, which has the shape of all."""
+        """The first sample's model, which has the same shape as the others."""
         return self.models.first
 
     @cached_property
@@ -60,15 +62,18 @@ class Batch:
         return np.asarray(least)
 
     def __getitem__(self, sample: int) -> Problem:
-        rows, mean_weight = int(self.rows[sample]), float(self.mean_weight[sample])
+        """One sample's model, shards and counts."""
+        rows = int(self.rows[sample])
+        mean_weight = float(self.mean_weight[sample])
         return Problem(self.models[sample], self._shards_of(sample), self.censuses[sample], rows, mean_weight)
 
     @cached_property
     def first(self) -> Problem:
+        """The batch's first sample, with its model."""
         return self[0]
 
     def single(self, sample: int) -> "Batch":
-        """One of the samples, as a batch of its own."""
+        """The sample with this index, as a batch of one."""
         if len(self) == 1:
             return self
         chosen = np.array([sample])
@@ -77,4 +82,5 @@ class Batch:
         )
 
     def _shards_of(self, sample: int) -> Parts[Shard]:
+        """The shards that hold one sample's rows, cut out of the stack if the batch has several samples."""
         return self.shards if len(self) == 1 else lazy(Shard.sample, self.shards, sample)

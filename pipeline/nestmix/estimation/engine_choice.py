@@ -18,7 +18,10 @@ from nestmix.execution.executor import Executor
 
 
 def likelihood_of(executor: Executor, batch: Batch, varying: Varying | None = None) -> Likelihood:
-    """The likelihood of each of the batch's samples, or of each version of its one sample that `varying` makes."""
+    """Build the likelihood that suits the batch's model: linear or generalized, and nested, split or crossed.
+
+    It has a fit for each sample, or for each replicate that `varying` makes of a single sample.
+    """
     structure, linear = batch.model.structure, batch.model.spec.linear
     if structure.iterative:
         from nestmix.estimation.crossed.iterative_likelihoods import IterativeLaplace, IterativeLinear
@@ -42,6 +45,7 @@ def likelihood_of(executor: Executor, batch: Batch, varying: Varying | None = No
 
 
 def _linear_sums(batch: Batch) -> SumsMaker:
+    """Choose the class that computes a linear model's U′V⁻¹U and log|V|, by its residuals and random effects."""
     structure = batch.model.structure
     if batch.model.parameters.random.residual:
         return ResidualSums

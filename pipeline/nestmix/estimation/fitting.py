@@ -62,7 +62,7 @@ class Fitted:
     probe_error: ProbeError | None = None
 
     def single(self, sample: int) -> "Fitted":
-        """One of the fits as a batch of its own, for what is worked out one fit at a time."""
+        """One sample's fit as a batch of one, with its likelihood built anew and evaluated at the estimates."""
         if len(self.optima) == 1:
             return self
         likelihood = likelihood_of(self.likelihood.executor, self.likelihood.batch.single(sample))
@@ -72,11 +72,16 @@ class Fitted:
 
 
 def check_feasible(executor: Executor, batch: Batch) -> None:
+    """Raise a DataError if a generalized model's quadrature grid would need too much time or memory."""
     if not batch.model.spec.linear:
         check_grid(integration_rule(batch.first), batch.first, executor)
 
 
 def fit_prepared(executor: Executor, prepared: Prepared, start: Start) -> Fitted:
+    """Maximize the likelihood of each prepared sample: start, climb, look for higher maxima, and judge the end.
+
+    The fit is repeated on a changed batch if it proves to need mean-variance quadrature or dense columns.
+    """
     check_feasible(executor, prepared.batch)
     likelihood = likelihood_of(executor, prepared.batch)
     for note in grid_notes(prepared.batch.first):
@@ -84,8 +89,8 @@ def fit_prepared(executor: Executor, prepared: Prepared, start: Start) -> Fitted
     coarse = _coarse_grids(likelihood)
     stage("Finding starting values")
     points, guess, regression = _first_points(coarse[0] if coarse else likelihood, prepared, start)
-    if other := by_moments(likelihood, points):
-        return fit_prepared(executor, replace(prepared, batch=other), start)
+    if revised := by_moments(likelihood, points):
+        return fit_prepared(executor, replace(prepared, batch=revised), start)
     if not likelihood.model.spec.optimizer.estimate:
         optima = Optima.at(points, "'estimate: false' shows the starting values")
         return Fitted(likelihood, optima, np.full(len(points), np.nan), with_enough_probes(likelihood, optima))
@@ -98,8 +103,8 @@ def fit_prepared(executor: Executor, prepared: Prepared, start: Start) -> Fitted
     optima = climb(likelihood, points, settings, guess)
     climb_to_highest(likelihood, optima, settings, regression, not coarse, partial(is_false_peak, likelihood))
     judge(likelihood, optima)
-    if other := by_moments(likelihood, optima.points) or in_dense_columns(likelihood, optima):
-        return fit_prepared(executor, replace(prepared, batch=other), start)
+    if revised := by_moments(likelihood, optima.points) or in_dense_columns(likelihood, optima):
+        return fit_prepared(executor, replace(prepared, batch=revised), start)
     if probe_error := with_enough_probes(likelihood, optima, settings):
         judge(likelihood, optima)
 
@@ -113,9 +118,12 @@ def fit_prepared(executor: Executor, prepared: Prepared, start: Start) -> Fitted
 
 
 def _settings(likelihood: Likelihood, start: Start) -> Settings:
-    options, numbers = likelihood.model.spec.optimizer, count()
+    """The optimizer's settings from the spec. A single fit also logs each iteration and passes it to `start.save`."""
+    options = likelihood.model.spec.optimizer
+    numbers = count()
 
     def observe(point: Points) -> None:
+        """Log an iteration's log likelihood, and save its estimates by name if checkpoints are wanted."""
         log.info(f"Iteration {next(numbers)}: log likelihood {point.value[0]:.10g}")
         if start.save:
             start.save(dict(zip(likelihood.parameters.names, likelihood.estimates(point)[0].tolist(), strict=True)))
@@ -131,7 +139,7 @@ def _settings(likelihood: Likelihood, start: Start) -> Settings:
 
 
 def _em_iterations(likelihood: Likelihood, points: Points, settings: Settings) -> dict[int, list[Iteration]]:
-    """Move the points by the EM steps that come before the search. Returns each fit's log of those."""
+    """Move a linear model's `points` in place by the spec's `em_iterations` EM steps. Returns each fit's log."""
     history: dict[int, list[Iteration]] = {}
     if not isinstance(likelihood, LinearLikelihood):
         return history
@@ -146,14 +154,10 @@ def _em_iterations(likelihood: Likelihood, points: Points, settings: Settings) -
 
 
 def _coarse_grids(likelihood: Likelihood) -> list[NestedGeneralized]:
-    """The likelihood on coarser grids, where those save time. Only a batch of one has any."""
+    """Copies of a costly quadrature likelihood with fewer points, coarsest first; none for any other likelihood."""
     options = likelihood.model.spec.optimizer
-    if (
-        not isinstance(likelihood, NestedGeneralized)
-        or likelihood.cheap
-        or not options.estimate
-        or options.iterations == 0
-    ):
+    searches = options.estimate and options.iterations != 0
+    if not isinstance(likelihood, NestedGeneralized) or likelihood.cheap or not searches:
         return []
     return [likelihood.on_grid(rule) for rule in coarser_rules(likelihood.rule, likelihood.random.sizes)]
 
@@ -161,8 +165,13 @@ def _coarse_grids(likelihood: Likelihood) -> list[NestedGeneralized]:
 def _up_the_grids(
     likelihood: Likelihood, grids: list[NestedGeneralized], start: Points, regression: Points | None, iterations: int
 ) -> tuple[Points, Floats | None]:
-    """A start for the grid that was asked for, with the information found on the way."""
-    point, guess = start, None
+    """Climb from `start` on each coarser quadrature grid in turn, to find a start for the full `likelihood`.
+
+    Returns that point and an approximate information there; or `start` and None, if a finer grid cannot be evaluated.
+    `regression` is the fit without random effects, and `iterations` limits each climb.
+    """
+    point = start
+    guess = None
     settings = Settings(tolerance=1e-3, iterations=min(iterations, 30), scouting=True)
     for coarse, finer in zip(grids, [*grids[1:], likelihood], strict=True):
         stage(f"Climbing on a grid of {max(coarse.rule.points)} point(s)")
@@ -180,7 +189,10 @@ def _up_the_grids(
 def _first_points(
     likelihood: Likelihood, prepared: Prepared, start: Start
 ) -> tuple[Points, Floats | None, Points | None]:
-    """The starts; the information there, if a pilot gave it; and the fits without random effects, if there are any."""
+    """Evaluate each fit's starting values: the default ones, overridden by `start` and by any grid search.
+
+    Returns the points; their information, if a pilot fit gave it; and the fits without random effects, if any.
+    """
     grid, models = likelihood.model.spec.optimizer.start_grid, prepared.batch.models
     if isinstance(likelihood, LinearLikelihood):
         points, guess = starting_values.piloted_start(likelihood) or (starting_values.linear_start(likelihood), None)
@@ -193,8 +205,9 @@ def _first_points(
     else:
         assert isinstance(likelihood, GeneralizedLikelihood)
         vectors, regression = starting_values.generalized_start(likelihood, prepared.response)
-    for fit in likelihood.fits.tolist() if start.values else ():
-        vectors[fit] = starting_values.with_values(models[fit].parameters, vectors[fit], start.values, start.strict)
+    if start.values:
+        for fit in likelihood.fits.tolist():
+            vectors[fit] = starting_values.with_values(models[fit].parameters, vectors[fit], start.values, start.strict)
     points = likelihood.evaluate(likelihood.fits, vectors[:, likelihood.searched])
     for fit in np.flatnonzero(~points.valid | bool(grid)).tolist():
         points[np.array([fit])] = starting_values.search_grid(likelihood, fit, vectors[fit], grid or True)

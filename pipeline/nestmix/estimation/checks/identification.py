@@ -15,7 +15,10 @@ MAX_LOCAL_EFFECTS = 1_000
 
 
 def check_structure(spec: Spec, structure: Structure, executor: Executor, terms: list[int], fixed: int) -> None:
-    """`terms` counts each block's columns, and `fixed` those of the fixed part."""
+    """Raise a DataError if the random structure rules out the spec's options, or needs too much memory.
+
+    `terms` counts each block's columns, and `fixed` those of the fixed part.
+    """
     if structure.as_declared().crossed or structure.levels[0].name == ALL:
         if spec.weight_kind == "sampling" or spec.robust:
             raise DataError(
@@ -34,31 +37,31 @@ def check_structure(spec: Spec, structure: Structure, executor: Executor, terms:
             f"and {room / 1e9:,.2f} GB may be used beside the libraries. Raise --memory, merge levels of the largest "
             "factor, or make it a random effect."
         )
-    effects = {item: item.width * terms[item.block] for item in structure.crossed}
+    effects = {placement: placement.width * terms[placement.block] for placement in structure.crossed}
     if effects and (needed := solver_bytes(spec, structure, terms, fixed, executor)) > executor.memory:
-        largest, reason = max(effects, key=effects.__getitem__), needs_dense_block(spec, structure)
+        largest = max(effects, key=effects.__getitem__)
+        reason = needs_dense_block(spec, structure)
         cure = "merge or drop levels of that factor." if structure.iterative else "use 'optimizer: {crossed: auto}'."
+        advice = f"Raise --memory, or {cure}"
+        if reason:
+            advice = f"{reason} needs that block. Raise --memory, or do without it."
         raise DataError(
             f"The crossed factor '{structure.units[largest.block].name}' has {largest.width:,} levels. "
             f"The {'iterative solver for' if structure.iterative else 'dense block of'} "
             f"{sum(effects.values()):,} effects needs {needed / 1e9:,.1f} GB, "
-            f"and {executor.memory / 1e9:,.1f} GB may be used. "
-            + (
-                f"{reason} needs that block. Raise --memory, or do without it."
-                if reason
-                else f"Raise --memory, or {cure}"
-            )
+            f"and {executor.memory / 1e9:,.1f} GB may be used. {advice}"
         )
     for level in structure.levels:
-        for item in level.placements:
-            if item.width * terms[item.block] > MAX_LOCAL_EFFECTS and level.name != ALL:
+        for placement in level.placements:
+            if placement.width * terms[placement.block] > MAX_LOCAL_EFFECTS and level.name != ALL:
                 raise DataError(
-                    f"A group of '{level.name}' has {item.width:,} levels of '{structure.units[item.block].name}'; "
+                    f"A group of '{level.name}' has {placement.width:,} levels of '{structure.units[placement.block].name}'; "
                     f"the limit for a factor within a group is {MAX_LOCAL_EFFECTS:,} effects."
                 )
 
 
 def check_identified(model: Model, census: Census, rows: int) -> None:
+    """Raise a DataError if parameter names repeat, or the sample has too few rows or groups to estimate them."""
     spec, parameters, structure = model.spec, model.parameters, model.structure
     names = parameters.names
     if repeated := [name for name in names if names.count(name) > 1]:

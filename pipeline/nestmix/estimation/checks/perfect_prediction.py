@@ -21,16 +21,18 @@ Perfect = tuple[Column, float]
 
 
 def guarded(spec: Spec) -> bool:
+    """Whether to look for perfect prediction: for a binary or binomial response, unless the spec says `asis`."""
     return spec.response_kind == "successes" and not spec.asis
 
 
 @dataclass(frozen=True)
 class Ranges:
-    """(failures and successes, the least and minus the greatest, the dense columns and then the cells)"""
+    """Column ranges by outcome: `ends` is (failures or successes, minimum or −maximum, dense columns then cells)."""
 
     ends: Floats
 
     def __add__(self, other: "Ranges") -> "Ranges":
+        """The column ranges over the rows of both parts. Maxima are stored negated, so one minimum serves."""
         return Ranges(np.minimum(self.ends, other.ends))
 
 
@@ -43,6 +45,7 @@ class Suspects:
 
     @classmethod
     def of(cls, design: Design, spec: Spec) -> "Suspects":
+        """Collect the design's columns that could separate a binary response; none if that check is off."""
         columns = {column.product: column for column in design.fixed if column.product and guarded(spec)}
         for name in dict.fromkeys(product[0].variable for product in columns if len(product) == 1):
             for index, level in enumerate(design.variables[name].level_names or ()):
@@ -51,28 +54,35 @@ class Suspects:
         return cls(list(columns.values()), CodedColumns.of(design, list(columns.values())))
 
     def ranges(self, frame: Frame, failures: Mask, successes: Mask) -> Ranges | None:
+        """Each suspect column's minimum and −maximum among a chunk's rows with `failures`, and with `successes`."""
         if not self.columns:
             return None
-        dense, coded = frame.matrix([self.columns[at] for at in self.layout.dense]), self.layout.rows(frame)
+        dense = frame.matrix([self.columns[position] for position in self.layout.dense])
+        coded = self.layout.rows(frame)
         ends = np.full((2, 2, len(dense) + coded.size), np.inf)
-        for own, rows in zip(ends, map(np.flatnonzero, (failures, successes)), strict=True):
+        for of_outcome, rows in zip(ends, map(np.flatnonzero, (failures, successes)), strict=True):
             side, index, values = (part.take(rows, axis=1) for part in (dense, coded.index, coded.values))
-            own[:, : len(dense)] = side.min(axis=1, initial=np.inf), -side.max(axis=1, initial=-np.inf)
-            for end, sign in zip(own[:, len(dense) :], (1, -1), strict=True):
+            of_outcome[:, : len(dense)] = side.min(axis=1, initial=np.inf), -side.max(axis=1, initial=-np.inf)
+            for end, sign in zip(of_outcome[:, len(dense) :], (1, -1), strict=True):
                 np.minimum.at(end, index.ravel().astype(np.intp), sign * values.ravel())
         return Ranges(ends)
 
     def separating(self, frame: Frame, failures: Mask, successes: Mask, starts: Ints) -> Mask:
-        """The samples in which some column's values among the failures and among the successes do not overlap."""
-        values, outcomes = frame.matrix(self.columns), (failures, successes)
+        """Mark the stacked samples, which begin at the rows `starts`, in which a column separates the two outcomes."""
+        values = frame.matrix(self.columns)
+        outcomes = (failures, successes)
         least = [np.minimum.reduceat(np.where(rows, values, np.inf), starts[:-1], axis=1) for rows in outcomes]
         greatest = [np.maximum.reduceat(np.where(rows, values, -np.inf), starts[:-1], axis=1) for rows in outcomes]
         apart = (greatest[0] <= least[1]) | (greatest[1] <= least[0])
         return np.asarray((apart & (np.minimum(*least) < np.maximum(*greatest))).any(axis=0))
 
     def perfect(self, ranges: Ranges, design: Design) -> list[Perfect]:
-        """The first perfect predictor; or, if that is a level with one outcome, every such level."""
-        found: list[Perfect] = []
+        """Find columns that predict a binary response perfectly wherever they differ from some value.
+
+        `ranges` has each column's extremes by outcome. Returns the first such (column, value); or, if that is a factor
+        level with one outcome, every such level. Raises a DataError if a column separates all the rows.
+        """
+        predictors: list[Perfect] = []
         shifts = any(not column.product for column in design.fixed)
         for column, (failures, successes) in zip(self.columns, self._by_column(ranges, design), strict=True):
             if min(failures[0], successes[0]) == -min(failures[1], successes[1]):
@@ -81,48 +91,60 @@ class Suspects:
             for below, above in ((-failures[1], successes[0]), (-successes[1], failures[0])):
                 if below == above and (shifts or indicator or below == 0):
                     if not (indicator and below == 0 and column.product[0].coding is None):
-                        return found or [(column, float(below))]
-                    found.append((column, 0.0))
+                        return predictors or [(column, float(below))]
+                    predictors.append((column, 0.0))
                     break
-                if below < above and (shifts or indicator or below <= 0 <= above) and not found:
+                if below < above and (shifts or indicator or below <= 0 <= above) and not predictors:
                     raise DataError(
                         f"'{column.name}' predicts the response perfectly in every row, so the likelihood has no "
                         "maximum. Remove it from the model, or set 'asis: true'."
                     )
-        return found
+        return predictors
 
     def _by_column(self, ranges: Ranges, design: Design) -> Floats:
-        """In each cell, a coded column is its contrast times the cell's numbers."""
-        ends, count = np.empty((len(self.columns), 2, 2)), len(self.layout.dense)
+        """Each suspect column's range (columns, outcome, minimum or −maximum), from those of the factors' cells.
+
+        In each cell, a coded column is its contrast times the cell's numbers.
+        """
+        ends = np.empty((len(self.columns), 2, 2))
+        count = len(self.layout.dense)
         ends[list(self.layout.dense)] = ranges.ends[:, :, :count].transpose(2, 0, 1)
-        contrasts, first = self.layout.contrasts(design, self.columns), 0
+        contrasts = self.layout.contrasts(design, self.columns)
+        first = 0
         for term in self.layout.terms:
-            own = contrasts[first : first + term.cells]
-            members = np.flatnonzero(own.any(axis=0))
-            for outcome, (least, minus) in enumerate(ranges.ends[:, :, count + first : count + first + term.cells]):
+            of_term = contrasts[first : first + term.cells]
+            members = np.flatnonzero(of_term.any(axis=0))
+            for outcome, (least, minus_greatest) in enumerate(
+                ranges.ends[:, :, count + first : count + first + term.cells]
+            ):
                 seen = np.isfinite(least)
-                values = np.concatenate([own[seen][:, members] * end[seen, None] for end in (least, -minus)]) + 0.0
+                values = (
+                    np.concatenate([of_term[seen][:, members] * end[seen, None] for end in (least, -minus_greatest)])
+                    + 0.0
+                )
                 ends[members, outcome] = np.transpose([values.min(0, initial=np.inf), -values.max(0, initial=-np.inf)])
             first += term.cells
         return ends
 
 
 def _first_to_predict(shard: Shard, design: Design, perfect: Sequence[Perfect]) -> Ints:
-    """For each row, the first of the columns that predicts it; their number if none does."""
-    frame, first = design.over(shard.table), np.full(shard.table.num_rows, len(perfect))
+    """For each row, the index of the first (column, value) in `perfect` that it differs from; else len(perfect)."""
+    frame = design.over(shard.table)
+    first = np.full(shard.table.num_rows, len(perfect))
     for position, (column, value) in reversed(list(enumerate(perfect))):
         first[frame.matrix([column])[0] != value] = position
     return first
 
 
 def count_predicted(shard: Shard, design: Design, perfect: Sequence[Perfect]) -> Ints:
+    """Count the shard's rows that each perfect predictor foretells. A row counts for the first that does."""
     return np.bincount(_first_to_predict(shard, design, perfect), minlength=len(perfect) + 1)[:-1]
 
 
 def without_predicted(
     pair: tuple[Shard, Shard], design: Design, perfect: Sequence[Perfect], structure: Structure
 ) -> Shard:
-    """The first shard without the rows that the columns predict in the second, which is its centred form."""
+    """Drop a shard's perfectly predicted rows, and count them. `pair` is the shard and its centred copy."""
     shard, centred = pair
     keep = _first_to_predict(centred, design, perfect) == len(perfect)
     dropped = add(shard.dropped, replace(Dropped(), predicted=int((~keep).sum())))

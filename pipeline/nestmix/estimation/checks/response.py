@@ -21,14 +21,18 @@ from nestmix.spec.schema import Spec
 
 @dataclass(frozen=True)
 class Offenders:
+    """How many values break a rule, and the least of them as an example."""
+
     count: int
     example: float
 
     @classmethod
     def among(cls, values: Floats, mask: Mask) -> "Offenders":
+        """Count the `values` that `mask` marks as breaking a rule, and keep the least as an example."""
         return cls(int(mask.sum()), float(values[mask].min(initial=np.inf)))
 
     def __add__(self, other: "Offenders") -> "Offenders":
+        """The rule-breaking values of two parts of the data together."""
         return Offenders(self.count + other.count, min(self.example, other.example))
 
 
@@ -48,6 +52,7 @@ class ResponseScan:
     outcomes: dict[str, Floats]
 
     def moments(self) -> list[Moments]:
+        """Each sample's weighted mean and variance of the response, and the shares of its ordinal categories."""
         count = self.values.count
         figures = self.values.mean.tolist(), (self.values.squares / count).tolist(), self.categories / count[:, None]
         return list(map(Moments, *figures))
@@ -57,36 +62,33 @@ class ResponseScan:
 def scan_response(
     chunk: Shard, frame: Frame, spec: Spec, family: Family, structure: Structure, suspects: Suspects
 ) -> ResponseScan:
+    """Summarize a chunk's response: its moments, invalid values, and what would show perfect prediction."""
     design = frame.design
-    y, trials = response_of(frame, spec), trials_of(frame, spec)
+    y = response_of(frame, spec)
+    trials = trials_of(frame, spec)
     weights = read_weights(chunk.table, chunk.tree, structure, spec.weights).total(chunk.tree)
-    what = (
-        f"The proportion '{design.response}' times the trials"
-        if spec.proportions
-        else f"The response '{design.response}'"
-    )
-    rules = {f"{what} must be {family.support}": (y, family.outside(y, trials))}
-    if isinstance(spec.trials, str):
-        rules = {
-            f"The trials '{spec.trials}' must be a positive whole number": (trials, not_counts(trials - 1))
-        } | rules
-    if spec.exposure:
-        exposure = frame.numbers(spec.exposure)
-        rules[f"The exposure '{spec.exposure}' must be positive"] = exposure, exposure <= 0
-    starts, failures, successes, ranges = chunk.starts, y < trials, y > 0, None
+    rules = _support_rules(frame, spec, family, y, trials)
+    starts = chunk.starts
+    failures = y < trials
+    successes = y > 0
+    ranges = None
     if chunk.stacked is None:
         ranges = suspects.ranges(frame, failures, successes)
     else:
         offending = np.logical_or.reduceat(np.any([rows for _, rows in rules.values()], axis=0), starts[:-1])
         alone(offending | suspects.separating(frame, failures, successes, starts))
-    outcomes, inner = {}, structure.levels[-1]
-    if guarded(spec) and any(not (item.keys or design.random[item.block][0].product) for item in inner.placements):
-        first, groups = chunk.tree.starts[-1][:-1], chunk.group_starts(-1)
+    outcomes = {}
+    inner = structure.levels[-1]
+    intercepts = (not (placement.keys or design.random[placement.block][0].product) for placement in inner.placements)
+    if guarded(spec) and any(intercepts):
+        first = chunk.tree.starts[-1][:-1]
+        groups = chunk.group_starts(-1)
         both = np.logical_or.reduceat(failures, first) & np.logical_or.reduceat(successes, first)
         outcomes[inner.name] = np.column_stack(
             [np.diff(groups), np.add.reduceat(both * 1.0, groups[:-1]), np.diff(starts)]
         )
-    samples, count = len(starts) - 1, len(family.auxiliary) + 1
+    samples = len(starts) - 1
+    count = len(family.auxiliary) + 1
     categories = np.zeros((samples, 0))
     if spec.family == "ordinal":
         cells = np.repeat(count * np.arange(samples), np.diff(starts)) + y.astype(np.intp)
@@ -103,7 +105,24 @@ def scan_response(
     )
 
 
+def _support_rules(
+    frame: Frame, spec: Spec, family: Family, y: Floats, trials: Floats
+) -> dict[str, tuple[Floats, Mask]]:
+    """By the wording of each rule on the trials, response and exposure: the values, and which rows break it."""
+    rules = {}
+    if isinstance(spec.trials, str):
+        rules[f"The trials '{spec.trials}' must be a positive whole number"] = trials, not_counts(trials - 1)
+    name = frame.design.response
+    subject = f"The proportion '{name}' times the trials" if spec.proportions else f"The response '{name}'"
+    rules[f"{subject} must be {family.support}"] = y, family.outside(y, trials)
+    if spec.exposure:
+        exposure = frame.numbers(spec.exposure)
+        rules[f"The exposure '{spec.exposure}' must be positive"] = exposure, exposure <= 0
+    return rules
+
+
 def check_response(scan: ResponseScan, design: Design, spec: Spec, family: Family) -> None:
+    """Raise a DataError if the scanned response is outside the family's support, or constant overall or by group."""
     for rule, offenders in scan.offenders.items():
         if offenders.count:
             raise DataError(
@@ -112,7 +131,8 @@ def check_response(scan: ResponseScan, design: Design, spec: Spec, family: Famil
             )
     if family.auxiliary and isinstance(spec.trials, str) and alone(scan.trials.greatest == 1):
         raise DataError(f"'{spec.trials}' is 1 in every row, which shows no extra variance. Use 'family: bernoulli'.")
-    value, binomial = scan.values.least, spec.response_kind == "successes"
+    value = scan.values.least
+    binomial = spec.response_kind == "successes"
     # Equal proportions are a fit with no variance; only all failures or all successes have no maximum.
     hopeless = np.isin(value, family.ends) | ((scan.offsets.least == scan.offsets.greatest) & (not binomial))
     if alone((value == scan.values.greatest) & hopeless):
@@ -128,6 +148,7 @@ def check_response(scan: ResponseScan, design: Design, spec: Spec, family: Famil
 
 
 def _cure(rule: str, example: float, design: Design, spec: Spec, family: Family) -> str:
+    """Advice to end the error message for a response that breaks `rule` with the value `example`; or ""."""
     if rule.startswith("The proportion") and example % 1:
         return f"If it was stored with few digits, derive the count: round({design.response} * {spec.trials})."
     return family.cure(design.variables[design.response].expression, example) if rule.startswith("The response") else ""

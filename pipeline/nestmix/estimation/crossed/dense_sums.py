@@ -36,7 +36,7 @@ class Solved(Generic[B]):
     sums: Sums
 
     def lifted(self, combinations: Floats) -> Floats:
-        """Combinations of the fixed columns, less their crossed effects."""
+        """Extend `combinations` of the columns [X y] to [X y Z], so that they subtract their crossed BLUPs."""
         return np.concatenate([combinations, -self.effects @ combinations])
 
 
@@ -47,13 +47,14 @@ class BlockSums(LinearSums, Generic[B]):
 
     @abstractmethod
     def solve(self, fit: int, factors: Factors) -> Solved[B]:
-        """`factors` has a first axis of length 1."""
+        """Solve one fit's crossed effects for each column of U = [X y], at the `factors` Λ (first axis of length 1)."""
 
     @abstractmethod
     def moments(self, solved: Solved[B], root: Floats) -> Symmetric:
-        """W over all of U: the lifted root·root′, and the crossed effects' covariance."""
+        """Ω over [X y Z]: `root`·`root`′ extended to the crossed effects, plus their conditional covariance."""
 
     def sums(self, fits: Ints, factors: Factors) -> Sums:
+        """M = U′V⁻¹U and log|V| of one fit with crossed effects, at the `factors` Λ; NaN if those are not valid."""
         if not factors.valid[0]:
             unknown = np.full(1, np.nan)
             return Sums(np.full((1, self.columns, self.columns), np.nan), unknown, Totals(unknown, unknown), None)
@@ -61,8 +62,9 @@ class BlockSums(LinearSums, Generic[B]):
 
     @np.errstate(all="ignore")
     def solved(self, fits: Ints, factors: Factors) -> Solved[B]:
-        """The last one is kept, since its slopes, information and effects are asked for next."""
-        (fit,), last = fits.tolist(), self._last
+        """One fit's crossed block solved at the `factors` Λ. The last is cached, for its derivatives and BLUPs."""
+        (fit,) = fits.tolist()
+        last = self._last
         if not (last and last.fit == fit and all(map(np.array_equal, last.factors.values, factors.values))):
             self._last = last = None
         self._last = last or self.solve(fit, factors)
@@ -71,11 +73,16 @@ class BlockSums(LinearSums, Generic[B]):
     def slopes(
         self, fits: Ints, factors: Factors, sums: Sums, residual: Floats, root: Floats, parameters: int
     ) -> Floats:
+        """∂ log|V| + tr(root′·∂M·root) and residual′·∂M·residual (2, 1, parameters), for one fit's M = U′V⁻¹U.
+
+        A pass over the shards gives the nested variances' part, and the solved block the crossed ones'.
+        """
         if not np.isfinite(sums.log_det[0]):
             return np.full((2, 1, parameters), np.nan)
         solved = self.solved(fits, factors)
         request = (solved.fit, self.space.levels(factors[0]))
-        moments, lifted = self.moments(solved, root[0]), solved.lifted(residual[0])
+        moments = self.moments(solved, root[0])
+        lifted = solved.lifted(residual[0])
         nested = self.executor.reduce(slopes_of_shard, self.reduced, request, moments, lifted)
         slopes = nested @ self.space.jacobian(factors[0], parameters)[: self.space.nested]
         for slope, side in zip(slopes, (root[0], residual.T), strict=True):
@@ -85,24 +92,33 @@ class BlockSums(LinearSums, Generic[B]):
         return np.asarray(slopes[:, None])
 
     def effects(self, fits: Ints, factors: Factors, residual: Floats, sigma: Floats) -> Effects:
-        asked, crossed = [], []
+        """Each fit's BLUPs and covariances: the crossed ones at once, and each shard's nested ones lazily."""
+        requests, crossed = [], []
         for place in range(len(fits)):
             solved = self.solved(fits[place : place + 1], factors[place : place + 1])
             moments = self.moments(solved, np.zeros((self.columns, 0)))
             levels = self.space.levels(factors[place])
-            asked.append((solved.fit, levels, solved.lifted(residual[place]), moments, float(sigma[place])))
+            requests.append((solved.fit, levels, solved.lifted(residual[place]), moments, float(sigma[place])))
             crossed.append((solved.effects @ residual[place], float(sigma[place]) ** 2 * solved.block.covariance))
-        return Effects(lazy(effects_beside_shared, self.reduced, asked), tuple(crossed))
+        return Effects(lazy(effects_beside_shared, self.reduced, requests), tuple(crossed))
 
 
 class DenseSums(BlockSums[DenseBlock]):
     def solve(self, fit: int, factors: Factors) -> Solved[DenseBlock]:
-        fixed, levels = self.columns, self.space.levels(factors)
+        """Solve one fit's crossed effects for each column of U = [X y], by a Cholesky factor of B = I + Λ′SΛ.
+
+        S is the Schur complement that the nested effects leave of the crossed Z′Z. The result has U′V⁻¹U and log|V|
+        too.
+        """
+        fixed = self.columns
+        levels = self.space.levels(factors)
         nested = self.executor.reduce(
             sum_shard, self.reduced, np.array([fit]), levels, fixed + dense_size(self.random), False
         )
-        whole, crossed = mirrored(nested.lower[0]), CrossedFactor(self.random, factors[0])
-        block, beside = DenseBlock(crossed, whole[fixed:, fixed:], self.executor.threads), whole[fixed:, :fixed]
+        whole = mirrored(nested.lower[0])
+        crossed = CrossedFactor(self.random, factors[0])
+        block = DenseBlock(crossed, whole[fixed:, fixed:], self.executor.threads)
+        beside = whole[fixed:, :fixed]
         standardized = block.solve(crossed.times(beside, transpose=True))
         effects = crossed.times(standardized)
         sums = Sums(
@@ -111,14 +127,19 @@ class DenseSums(BlockSums[DenseBlock]):
         return Solved(fit, factors, block, effects, standardized, beside - block.schur_times(effects), sums)
 
     def moments(self, solved: Solved[DenseBlock], root: Floats, right: Floats | None = None) -> Floats:
+        """Ω over [X y Z]: root·right′ extended to the crossed effects, plus their covariance.
+
+        `right` defaults to `root`.
+        """
         lifted = solved.lifted(root)
         moments = lifted @ (lifted if right is None else solved.lifted(right)).T
         moments[len(root) :, len(root) :] += solved.block.covariance
         return moments
 
     def second_order(self, fits: Ints, factors: Factors, shared: Floats) -> Derivatives:
+        """∂M and ∂²(log|V| + tr(Ω·M)) by nested and crossed covariances, for one fit's M = U′V⁻¹U and Ω = `shared`."""
         solved = self.solved(fits, factors)
-        directions = [self.space.directions[item.block] for item in self.random.structure.crossed]
+        directions = [self.space.directions[placement.block] for placement in self.random.structure.crossed]
         nested = self.nested_second_order(fits, factors, self.moments(solved, shared[0], np.eye(self.columns))[None])
         with solved.block.threads():
             return through_block(solved.block, directions, solved.effects, solved.scores, nested[0], shared[0])[None]

@@ -27,42 +27,51 @@ _TOLERANCE = 1e-6
 
 class IterativeSums(BlockSums[ProbedBlock]):
     def __init__(self, executor: Executor, reduced: Parts[Chunks], model: Model, probes: Probes) -> None:
+        """Hold the shards' `reduced` rows, and the `probes` that estimate the crossed block's log-determinant."""
         super().__init__(executor, reduced, model.parameters.random, model.working.size + 1)
-        self.probes, self._blocks, self._dense = probes, blocks_of(self.random), len(model.working.center) + 1
+        self.probes = probes
+        self._blocks = blocks_of(self.random)
+        self._dense = len(model.working.center) + 1
 
     def solve(self, fit: int, factors: Factors) -> Solved[ProbedBlock]:
-        request, factor = (fit, self.space.levels(factors[0])), CrossedFactor(self.random, factors[0])
+        """Solve one fit's crossed effects for each column of U = [X y], by conjugate gradients on B = I + Λ′SΛ.
+
+        S is the Schur complement that the nested effects leave. The result has U′V⁻¹U too, and log|V| from the probes.
+        """
+        request = (fit, self.space.levels(factors[0]))
+        factor = CrossedFactor(self.random, factors[0])
         parts = self.executor.persist(linear_links.link_shard, self.reduced, request, self._blocks)
         schur = Schur(self.executor, parts, self._blocks)
         del parts
         nested = schur.beside
-        own, beside = np.split(nested.lower, [nested.lower.shape[1]])
+        of_fixed, beside = np.split(nested.lower, [nested.lower.shape[1]])
         right = factor.times(beside, transpose=True)
         block = ProbedBlock(ScaledBlock(factor, schur), self.probes, _TOLERANCE, right, self._dense)
         effects = factor.times(block.solved)
         scores = beside - block.schur_times(effects)
         # With the solves' residuals put back, their error enters M squared.
-        gram = mirrored(own) - beside.T @ effects - effects.T @ scores + block.solved.T @ block.solved
+        gram = mirrored(of_fixed) - beside.T @ effects - effects.T @ scores + block.solved.T @ block.solved
         totals = Totals(np.array([nested.totals.count]), np.array([nested.totals.log_precision]))
         sums = Sums((gram + gram.T)[None] / 2, np.array([nested.log_det + block.log_det]), totals, None)
         return Solved(fit, factors, block, effects, block.solved, scores, sums)
 
     def moments(self, solved: Solved[ProbedBlock], root: Floats) -> LowRankSum:
+        """Ω over [X y Z] in low-rank form: `root`·`root`′ extended to the crossed effects, plus their covariance."""
         return solved.block.covariance.plus_square(solved.lifted(root))
 
     def second_order(self, fits: Ints, factors: Factors, shared: Floats) -> Derivatives:
         raise TypeError("The iterative solver has first derivatives only.")
 
     def deviations(self, fits: Ints, factors: Factors, parameters: int) -> Floats:
-        """(several, parameters): changes of ∂ log|V| whose variances add up to that of its noise."""
+        """Uncorrelated changes (several, k) of ∂ log|V|, whose variances add up to that of the probes' noise."""
         solved = self.solved(fits, factors)
         request = (solved.fit, self.space.levels(factors[0]))
         fixed = np.zeros((self.columns + self._blocks.size, 0))
         traces = list(solved.block.deviations())
-        covariances = [own.covariance.plus_square(fixed) for own in traces]
+        covariances = [trace.covariance.plus_square(fixed) for trace in traces]
         nested = self.executor.reduce(
             linear_links.traces_of_shard, self.reduced, request, covariances, self.space.nested
         )
-        found = nested @ self.space.jacobian(factors[0], parameters)[: self.space.nested]
-        found += [own.log_det_slopes for own in traces]
-        return np.asarray(found[1:] - found[0])
+        slopes = nested @ self.space.jacobian(factors[0], parameters)[: self.space.nested]
+        slopes += [trace.log_det_slopes for trace in traces]
+        return np.asarray(slopes[1:] - slopes[0])

@@ -44,21 +44,26 @@ class ProbedLikelihood(Likelihood):
 
     @property
     @abstractmethod
-    def probes(self) -> "Probes": ...
+    def probes(self) -> "Probes":
+        """The probe vectors with which log-determinants and traces are now estimated."""
 
     @abstractmethod
-    def use_probes(self, count: int) -> None: ...
+    def use_probes(self, count: int) -> None:
+        """Estimate log-determinants and traces with `count` probe vectors from now on."""
 
     @abstractmethod
-    def block_at(self, point: Points) -> "ProbedBlock": ...
+    def block_at(self, point: Points) -> "ProbedBlock":
+        """The crossed effects' block B = I + Λ′SΛ, solved and probed at a single point."""
 
     @abstractmethod
     def deviations(self, point: Points) -> Floats:
-        """(several, x): uncorrelated changes of the gradient whose variances add up to that of its noise."""
+        """Uncorrelated changes (several, k) of ℓ's gradient, whose variances add up to that of the probes' noise."""
 
     def add_probes(self, excess: float) -> bool:
-        """If the noise is that many times too large, and there is room. It falls at least as their number's root."""
-        count, size = self.probes.count, len(self.probes.probed)
+        """Add probes if their noise is `excess` ≥ 1 times the limit and memory allows. Returns whether it did."""
+        count = self.probes.count
+        size = len(self.probes.probed)
+        # The noise falls at least as the root of their number.
         more = min(count * (2 if excess < 1.7 else 4), MOST_PROBES) if excess >= 1 else count
         while more > count and iterative_bytes(size, more + self.model.working.size) > self.executor.memory:
             more //= 2
@@ -70,7 +75,11 @@ class ProbedLikelihood(Likelihood):
 
 
 def with_enough_probes(likelihood: Likelihood, optimum: Optima, settings: Settings | None = None) -> ProbeError | None:
-    """Probes are added for the estimates, and the `optimum` climbs on each time; then for the BLUPs' errors."""
+    """Add probes until their noise in the estimates and in the BLUPs' standard errors is negligible.
+
+    With `settings`, the `optimum` is refitted in place each time; without, none are added. Returns the noise that is
+    left, or None if the likelihood uses no probes.
+    """
     if not isinstance(likelihood, ProbedLikelihood):
         return None
     fit = likelihood.fits
@@ -89,10 +98,14 @@ def with_enough_probes(likelihood: Likelihood, optimum: Optima, settings: Settin
 
 
 def _shift(likelihood: ProbedLikelihood, optimum: Optima) -> float:
-    """The estimates move by H⁻¹ times a change of the gradient. Those on a boundary stay."""
+    """The largest standard deviation that the probes' noise gives any estimate, in units of its standard error.
+
+    The estimates move by H⁻¹ times a change of the gradient. Those on a boundary stay.
+    """
     parameters, point = likelihood.parameters, optimum.points
     information = likelihood.whole_information(point, optimum.information)[0]
-    deviations, free = likelihood.deviations(point), np.ones(parameters.count, bool)
+    deviations = likelihood.deviations(point)
+    free = np.ones(parameters.count, bool)
     changes = np.zeros((len(deviations), parameters.count))
     changes[:, likelihood.searched] = deviations
     free[likelihood.searched] = ~optimum.zeroed[0]
@@ -100,16 +113,16 @@ def _shift(likelihood: ProbedLikelihood, optimum: Optima) -> float:
     # A direction in which the likelihood is flat has no standard error to compare with.
     root = axes.whitening[:, axes.values > 1e-7]
     reported = parameters.jacobian(likelihood.vectors(point)[0])[:, free] @ root
-    moves, errors = (np.linalg.norm(own, axis=1) for own in (reported @ (changes[:, free] @ root).T, reported))
+    moves = np.linalg.norm(reported @ (changes[:, free] @ root).T, axis=1)
+    errors = np.linalg.norm(reported, axis=1)
     return float((moves[errors > 0] / errors[errors > 0]).max(initial=0.0))
 
 
 def probe_notes(error: ProbeError) -> list[str]:
-    in_effects = (
-        f", and of about {max(error.in_effects, 1e-4):.2%} in the errors of predicted effects"
-        if error.in_effects
-        else ""
-    )
+    """Notes for the result on the error that the iterative solver's probes leave, with a warning if it matters."""
+    in_effects = ""
+    if error.in_effects:
+        in_effects = f", and of about {max(error.in_effects, 1e-4):.2%} in the errors of predicted effects"
     notes = [
         f"The crossed effects were solved for iteratively, with {error.probes:,} probes. These leave an error of about "
         f"{error.log_likelihood:.2g} in the log likelihood{in_effects}."

@@ -22,24 +22,29 @@ _MATRICES_OF_ANY_FIT, _MATRICES_OF_A_SLOPE = 36, 40
 
 
 def crossed_effects(structure: Structure, terms: Sequence[int]) -> list[int]:
-    """Of each crossed block. `terms` counts the effects that one level has in each block."""
-    return [item.copies * terms[item.block] for item in structure.crossed]
+    """The number of effects in each crossed block. `terms` counts the effects that one level has in each block."""
+    return [placement.copies * terms[placement.block] for placement in structure.crossed]
 
 
 def dense_block_bytes(size: int, directions: int, executor: Executor) -> int:
-    """The block's own product, the shards' parts of it, its factor, its inverse and their scaled copies; and for the
-    information, a matrix for each direction of the nested covariances in each of those parts, and three more."""
+    """The peak memory of the dense solver for `size` crossed effects and so many nested covariance `directions`.
+
+    It holds the block, the shards' parts of it, its factor, its inverse and their scaled copies; and for the
+    information, a matrix for each direction in each of those parts, and three more.
+    """
     parts = min(executor.threads, 4)
     return 8 * size**2 * (6 + parts + directions * (parts + 3))
 
 
 def iterative_bytes(size: int, columns: int) -> int:
-    """`columns` counts the probes and the fixed columns, each of which is held in a dozen forms."""
+    """The iterative solver's memory for `size` effects: a dozen copies of its `columns`, the probes and X's."""
     return 8 * 12 * size * columns
 
 
 def fixed_bytes(spec: Spec, structure: Structure, terms: Sequence[int], fixed: int, executor: Executor) -> int:
-    """What grows with the square of the `fixed` columns, as a number of such matrices.
+    """The peak memory of the p × p matrices for p = `fixed` columns. `terms` counts each random block's columns.
+
+    What grows with the square of the `fixed` columns, as a number of such matrices.
 
     A linear model has one for each direction of the covariances, in each running task and in three more places.
     """
@@ -51,31 +56,39 @@ def fixed_bytes(spec: Spec, structure: Structure, terms: Sequence[int], fixed: i
 
 
 def solver_bytes(spec: Spec, structure: Structure, terms: Sequence[int], fixed: int, executor: Executor) -> int:
-    """For the algebra of the fixed columns and of the crossed effects."""
-    size = sum(item.width * terms[item.block] for item in structure.crossed)
+    """The peak memory for `fixed` columns and the crossed effects' solver. `terms` counts each block's columns."""
+    size = sum(placement.width * terms[placement.block] for placement in structure.crossed)
     of_fixed = fixed_bytes(spec, structure, terms, fixed, executor)
     if structure.iterative:
         return of_fixed + iterative_bytes(size, fixed + spec.optimizer.first_probes)
-    nested = [item for level in structure.levels for item in level.placements]
+    nested = [placement for level in structure.levels for placement in level.placements]
     return of_fixed + dense_block_bytes(size, _directions(spec, terms, nested), executor)
 
 
 def _directions(spec: Spec, terms: Sequence[int], placements: Iterable[Placement]) -> int:
-    """The number of distinct entries in these blocks' covariances, at most."""
+    """The most distinct entries that these blocks' covariances can have. `terms` counts each block's columns."""
     blocks = random_blocks(spec)
-    return sum(
-        (count := terms[item.block]) * (count + 1) // 2
-        if blocks[item.block].covariance not in ("independent", "identity", "exchangeable")
-        else terms[item.block] + (blocks[item.block].covariance == "exchangeable")
-        for item in placements
-    )
+    count = 0
+    for placement in placements:
+        size = terms[placement.block]
+        covariance = blocks[placement.block].covariance
+        if covariance in ("independent", "identity", "exchangeable"):
+            count += size + (covariance == "exchangeable")
+        else:
+            count += size * (size + 1) // 2
+    return count
 
 
 def with_solver(
     spec: Spec, structure: Structure, census: Census, terms: Sequence[int], executor: Executor
 ) -> Structure:
-    """`auto` keeps the dense block where it takes a few seconds or is the faster, and where only it will do."""
-    asked, iterative = spec.optimizer.crossed, replace(structure, iterative=True)
+    """The structure with its crossed-effects solver chosen, by the spec, the memory and the predicted time.
+
+    `auto` keeps the dense block where it takes a few seconds or is the faster, and where only it will do. `terms`
+    counts each random block's columns.
+    """
+    asked = spec.optimizer.crossed
+    iterative = replace(structure, iterative=True)
     if not structure.as_declared().crossed or asked == "dense":
         return structure
     if needed := needs_dense_block(spec, structure):
@@ -84,19 +97,22 @@ def with_solver(
         return structure
     if asked == "iterative" or solver_bytes(spec, structure, terms, 0, executor) > executor.memory:
         return iterative
-    size, width = sum(crossed_effects(structure, terms)), sum(terms[item.block] for item in structure.crossed)
-    dense, rows = _CUBED * size**3, 0.0
+    size, width = sum(crossed_effects(structure, terms)), sum(terms[placement.block] for placement in structure.crossed)
+    dense_seconds = _CUBED * size**3
+    rows = 0.0
     for level in (level for level in structure.levels if level.keys):
-        sizes, own = census.sizes[level.name], sum(item.width * terms[item.block] for item in level.placements)
+        sizes = census.sizes[level.name]
+        nested = sum(placement.width * terms[placement.block] for placement in level.placements)
         products = min(width**2 * (sizes.squares + sizes.sum * sizes.mean), sizes.count * size**2 / 12)
-        dense, rows = dense + _PRODUCT * own * products, rows + own * width * sizes.sum
-    quick = dense * (_LINEAR if spec.linear else _LAPLACE) <= _FEW_SECONDS or dense <= _ROW * rows
+        dense_seconds += _PRODUCT * nested * products
+        rows += nested * width * sizes.sum
+    quick = dense_seconds * (_LINEAR if spec.linear else _LAPLACE) <= _FEW_SECONDS or dense_seconds <= _ROW * rows
     return structure if quick else iterative
 
 
 def needs_dense_block(spec: Spec, structure: Structure) -> str | None:
-    """What, if anything, the iterative solver cannot give."""
-    if any(item.joint for item in structure.crossed):
+    """Name the feature of the model, if any, that needs the dense solver because the iterative one cannot give it."""
+    if any(placement.joint for placement in structure.crossed):
         return "A crossed factor with an exchangeable covariance between its levels"
     # These rest on exact second derivatives, and on exact differences of the log likelihood.
     exact = {"df": "kenward-roger", "interval": "profile"}
@@ -104,7 +120,7 @@ def needs_dense_block(spec: Spec, structure: Structure) -> str | None:
 
 
 def solver_notes(spec: Spec, structure: Structure) -> list[str]:
-    """On options that have nothing to act on in these data."""
+    """A note if the spec sets options of the crossed-effects solver that have no effect on these data."""
     if not structure.as_declared().crossed and (spec.optimizer.crossed != "auto" or spec.optimizer.probes):
         return ["No factor is crossed across the shards, so 'optimizer.crossed' and 'optimizer.probes' have no effect."]
     if spec.optimizer.probes and not structure.iterative:

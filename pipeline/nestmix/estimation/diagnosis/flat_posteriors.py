@@ -24,7 +24,7 @@ _TOO_WIDE = 2.5
 
 
 def can_spike(likelihood: Likelihood) -> bool:
-    """Whether the likelihood can be unbounded, so that a higher point that is no maximum means nothing."""
+    """Whether the likelihood can have false spikes: a family that is not log-concave, integrated by curvature."""
     return (
         isinstance(likelihood, GeneralizedLikelihood)
         and not likelihood.parameters.family.concave
@@ -34,11 +34,12 @@ def can_spike(likelihood: Likelihood) -> bool:
 
 
 def _often_spikes(likelihood: Likelihood) -> bool:
-    """Whether every fit is worth the pass over the rows that looks for flat posteriors."""
+    """Whether false spikes are common enough to check every fit for them, as with inflated or truncated counts."""
     return can_spike(likelihood) and isinstance(likelihood.parameters.family, ZeroModified)
 
 
 def has_flat_posteriors(likelihood: Likelihood, point: Points) -> bool:
+    """Whether, at a single point, some nested effect's posterior variance by curvature far exceeds its prior's."""
     if not (isinstance(likelihood, GeneralizedLikelihood) and can_spike(likelihood) and likelihood.random.path):
         return False
     priors = (likelihood.request(point.x[0]).factor ** 2).sum(axis=1)
@@ -46,26 +47,29 @@ def has_flat_posteriors(likelihood: Likelihood, point: Points) -> bool:
 
 
 def is_false_peak(likelihood: Likelihood, point: Points) -> bool:
-    """Whether to pass over a higher point. One that `by_moments` can fit again is followed."""
+    """Whether a point owes its likelihood to flat posteriors, and the integration method cannot be changed."""
     return not _may_change_method(likelihood) and has_flat_posteriors(likelihood, point)
 
 
 def _may_change_method(likelihood: Likelihood) -> bool:
+    """Whether a spike-prone model may switch to mvaghermite: it is nested, has 3+ points, and names no method."""
     asked = likelihood.model.spec.integration or Integration()
     open_choice = isinstance(likelihood, NestedGeneralized) and not asked.method and min(likelihood.rule.points) >= 3
     return open_choice and _often_spikes(likelihood)
 
 
 def _count_wide(chunks: list[LevelEffects], priors: Floats) -> int:
+    """Count a shard's random effects whose posterior variance is NaN or far above their prior one in `priors`."""
     count = 0
     for levels in chunks:
-        variances = (own for _, covariances in levels for own in np.einsum("aag->ag", covariances))
-        count += sum(int((~(own <= _TOO_WIDE * prior)).sum()) for own, prior in zip(variances, priors, strict=True))
+        by_effect = (variances for _, covariances in levels for variances in np.einsum("aag->ag", covariances))
+        for variances, prior in zip(by_effect, priors, strict=True):
+            count += int((~(variances <= _TOO_WIDE * prior)).sum())
     return count
 
 
 def by_moments(likelihood: Likelihood, points: Points) -> Batch | None:
-    """The batch under mvaghermite, if it needs that and its spec leaves the choice open."""
+    """The batch switched to mean-variance adaptive quadrature, if `points` have flat posteriors and the spec allows."""
     if not _may_change_method(likelihood):
         return None
     if not alone(np.array([has_flat_posteriors(likelihood, point) for point in points.singly()])):
@@ -77,6 +81,7 @@ def by_moments(likelihood: Likelihood, points: Points) -> Batch | None:
 
 
 def flat_posterior_notes(asked: Batch, likelihood: Likelihood, optima: Optima) -> list[list[str]]:
+    """Each fit's notes on flat posteriors: that the method `asked` for was changed, or that ℓ is overstated."""
     inflated = likelihood.parameters.family.inflation
     cause = "Some groups' posteriors are flat at the top"
     if inflated:

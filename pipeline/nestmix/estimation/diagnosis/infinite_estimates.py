@@ -26,23 +26,29 @@ _OFF_PARABOLA = 25
 
 
 def probe_length(tolerance: float) -> float:
-    """In standard errors. From a plateau on which the search has converged, that is well over the cliff."""
+    """How many standard errors to step when testing for a plateau, given the optimizer's `tolerance`."""
     return float(np.clip(10 * np.sqrt(tolerance), 3e-3, 0.1))
 
 
 def doubtful_information(rows: Ints, tolerance: float) -> Floats:
-    """With more, a probe moves no row's η by 1, since a unit step in orthonormal columns moves none by over √rows."""
+    """The information below which a direction may be a plateau, for samples with so many `rows`.
+
+    With more, a probe moves no row's η by 1, since a unit step in orthonormal columns moves none by over √rows.
+    """
     return np.asarray(np.maximum(probe_length(tolerance) ** 2 * rows, _GONE))
 
 
 def is_plateau(declines: Floats, expected: Figure) -> Mask:
-    """`declines` (2, …) is the fall in the slope along a step and along its opposite; NaN where that is not valid."""
+    """Mark the directions in which the slope changes far more or less than the `expected` amount of a parabola.
+
+    `declines` (2, …) is the fall in the slope along a step and along its opposite; NaN where that is not valid.
+    """
     steeper = declines.max(axis=0) / expected
     return np.asarray(~((steeper > 1 / _OFF_PARABOLA) & (steeper < _OFF_PARABOLA)))
 
 
 def locations(parameters: Parameters) -> Mask:
-    """The coefficients and the cutpoints, in the parameter vector."""
+    """Mark the coefficients and the cutpoints in the parameter vector."""
     places = np.zeros(parameters.count, bool)
     places[parameters.spans[0]] = True
     places[parameters.spans[2]] = parameters.family.auxiliary_kind == "cutpoint"
@@ -50,14 +56,19 @@ def locations(parameters: Parameters) -> Mask:
 
 
 def inflation_places(parameters: Parameters) -> Mask:
+    """Mark the zero inflation's coefficients in the parameter vector."""
     places = np.zeros(parameters.count, bool)
     places[parameters.spans[2]][: parameters.family.inflation] = True
     return places
 
 
 def find_flat_directions(likelihood: Likelihood, optima: Optima) -> list[int]:
-    """Give converged optima the directions in which they level off. Returns the fits that have any."""
-    parameters, levelled = likelihood.parameters, dict[int, Floats]()
+    """Store in `optima.flat` the directions in which ℓ levels off to infinity, and return the fits with any.
+
+    The candidates are the weak eigenvectors of the information of the coefficients, and of the zero inflation.
+    """
+    parameters = likelihood.parameters
+    levelled = dict[int, Floats]()
     fits = np.flatnonzero(~optima.failed & np.isfinite(optima.information).all(axis=(1, 2)))
     doubt = doubtful_information(
         likelihood.batch.rows[likelihood.samples[fits]], likelihood.model.spec.optimizer.tolerance
@@ -67,11 +78,11 @@ def find_flat_directions(likelihood: Likelihood, optima: Optima) -> list[int]:
         values, vectors = np.linalg.eigh(information)
         doubtful = values < np.expand_dims(doubt, -1)
         for place in np.flatnonzero(doubtful.any(axis=1)).tolist():
-            fit, directions = int(fits[place]), np.zeros((len(places), np.count_nonzero(doubtful[place])))
+            fit = int(fits[place])
+            directions = np.zeros((len(places), np.count_nonzero(doubtful[place])))
             directions[places] = vectors[place][:, doubtful[place]]
-            flat = _are_flat(
-                likelihood, optima.points[fits[[place]]], directions, values[place, doubtful[place]], least
-            )
+            point = optima.points[fits[[place]]]
+            flat = _are_flat(likelihood, point, directions, values[place, doubtful[place]], least)
             if flat.any():
                 levelled[fit] = np.hstack([levelled.get(fit, directions[:, :0]), directions[:, flat]])
     for fit, directions in levelled.items():
@@ -80,7 +91,10 @@ def find_flat_directions(likelihood: Likelihood, optima: Optima) -> list[int]:
 
 
 def _are_flat(likelihood: Likelihood, point: Points, directions: Floats, information: Floats, least: float) -> Mask:
-    """For orthonormal columns that have this information at a single point. Below `least` it needs no probe."""
+    """Mark the `directions` (k, few) in which ℓ is a plateau at one point, by the gradient a step to either side.
+
+    `information` (few) has the curvature along each. One below `least` is flat without a test.
+    """
     flat = information < (least if len(information) <= _MOST_PROBED else _GONE)
     if not flat.all():
         length = probe_length(likelihood.model.spec.optimizer.tolerance)
@@ -93,30 +107,34 @@ def _are_flat(likelihood: Likelihood, point: Points, directions: Floats, informa
 
 
 def _flat_within(optima: Optima, fit: int, places: Mask) -> Floats:
+    """A fit's directions (k, few) of level likelihood that involve the parameters marked in `places`."""
     if (flat := optima.flat[fit]) is None:
         return np.zeros((len(places), 0))
     return flat[:, flat[places].any(axis=0)]
 
 
 def unbounded_directions(likelihood: Likelihood, optima: Optima, fit: int) -> Floats:
-    """Of a judged optimum: those in which coefficients and cutpoints run off."""
+    """The directions (k, few) in which a fit's coefficients and cutpoints run to infinity, as under separation."""
     return _flat_within(optima, fit, locations(likelihood.parameters))
 
 
 def weak_directions(parameters: Parameters, information: Floats, least: float) -> Floats:
-    """Orthonormal columns over the whole vector. The last rows of `information` are the auxiliary parameters'."""
+    """Orthonormal directions (k, few) of the zero inflation's coefficients whose information is below `least`.
+
+    The last rows and columns of `information` must be those of the family's auxiliary parameters.
+    """
     family = parameters.family
     first = len(information) - len(family.auxiliary)
-    own = information[first:, first:][: family.inflation, : family.inflation]
-    if not (family.inflation and np.isfinite(own).all()):
+    of_inflation = information[first:, first:][: family.inflation, : family.inflation]
+    if not (family.inflation and np.isfinite(of_inflation).all()):
         return np.zeros((parameters.count, 0))
-    values, vectors = np.linalg.eigh(own)
+    values, vectors = np.linalg.eigh(of_inflation)
     before = parameters.count - len(family.auxiliary)
     return np.pad(vectors[:, values < least], ((before, len(family.auxiliary) - family.inflation), (0, 0)))
 
 
 def fading_inflation(likelihood: Likelihood, optima: Optima, search: int) -> Floats:
-    """The directions in which the inflation may have gone to its boundary, by the information alone."""
+    """The directions (k, few) in which a search's zero inflation has so little information that it may be infinite."""
     fit = optima.points.fits[search]
     least = doubtful_information(
         likelihood.batch.rows[likelihood.samples[fit]], likelihood.model.spec.optimizer.tolerance
@@ -125,37 +143,41 @@ def fading_inflation(likelihood: Likelihood, optima: Optima, search: int) -> Flo
 
 
 def infinite_directions(likelihood: Likelihood, optima: Optima, fit: int) -> Floats:
-    """Of a judged optimum: those in which the inflation has gone to its boundary."""
+    """The directions (k, few) in which a converged fit's zero inflation has gone to a probability of 0 or 1."""
     directions = _flat_within(optima, fit, inflation_places(likelihood.parameters))
     return directions[:, :0] if optima.failures[fit] else directions
 
 
 def brought_back(parameters: Parameters, x: Floats, directions: Floats) -> Floats:
-    """With the inflation at its first value along these directions, since a search could not leave the boundary."""
-    if not (directions.size and isinstance(family := parameters.family, Inflated)):
+    """The vector x with its zero inflation reset to the starting value along the orthonormal `directions` (k, few)."""
+    family = parameters.family
+    if not (directions.size and isinstance(family, Inflated)):
         return x
     first = np.pad(family.first, (parameters.count - len(family.auxiliary), len(family.counts.auxiliary)))
     return x + directions @ ((first - x) @ directions)
 
 
 def infinite_estimates(likelihood: Likelihood, optima: Optima) -> Mask:
-    """(fits, estimates): those that stand for an infinity, or that such an estimate leaves without effect."""
+    """Mark the estimates (fits, estimates) with no finite value: a zero inflation at its boundary, or an infinite φ."""
     family = likelihood.parameters.family
     infinite = np.zeros((len(optima), len(likelihood.parameters.reported)), bool)
-    for fit in range(len(optima)) if family.inflation else ():
-        infinite[fit] = _moved_by_inflation(likelihood, optima, fit)
+    if family.inflation:
+        for fit in range(len(optima)):
+            infinite[fit] = _moved_by_inflation(likelihood, optima, fit)
     if family.reciprocal:
         infinite[:, -1] = optima.points.x[:, -1] == 0
     return infinite
 
 
 def _moved_by_inflation(likelihood: Likelihood, optima: Optima, fit: int) -> Mask:
+    """Mark a fit's reported estimates that change along the directions in which its zero inflation is infinite."""
     slopes = likelihood.parameters.jacobian(optima.points.x[fit])
     along = np.linalg.norm(slopes @ infinite_directions(likelihood, optima, fit), axis=1)
     return np.asarray(along > 1e-3 * np.linalg.norm(slopes, axis=1))
 
 
 def inflation_notes(likelihood: Likelihood, optima: Optima, fit: int) -> list[str]:
+    """A note that names the estimates left infinite by a fit's zero inflation at its boundary; or no note."""
     if not infinite_directions(likelihood, optima, fit).size:
         return []
     names = ", ".join(np.array(likelihood.parameters.names)[_moved_by_inflation(likelihood, optima, fit)])

@@ -20,7 +20,7 @@ _MOST_MAGNIFIED, _MOST_AFTER_FAILURE = 1e9, 1e5
 
 
 def in_dense_columns(likelihood: Likelihood, optimum: Optima) -> Batch | None:
-    """The same batch of one with dense columns, if codes leave too few digits at this optimum."""
+    """The batch of one with its factors as dense columns, if as codes they lose too many digits here; else None."""
     batch, model = likelihood.batch, likelihood.model
     if not (isinstance(likelihood, LinearLikelihood) and model.working.coded.terms):
         return None

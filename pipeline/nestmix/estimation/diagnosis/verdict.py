@@ -14,17 +14,19 @@ _NO_RESIDUAL = "var(Residual) runs to zero, so the random effects alone fit the 
 
 
 def judge(likelihood: Likelihood, optima: Optima) -> None:
-    """Fail the optima of a generalized model whose modes are unsettled, or in which a parameter runs off."""
+    """Mark as failed a generalized model's optima whose modes did not settle, or where a parameter runs to infinity."""
     if not isinstance(likelihood, GeneralizedLikelihood):
         return
     family, points = likelihood.parameters.family, optima.points
     auxiliary = likelihood.parameters.split(points.x)[2]
-    for fit in np.flatnonzero(points.valid).tolist() if family.auxiliary else ():
-        failure = optima.failures[fit]
-        optima.failures[fit] = family.runaway(family.report(auxiliary[fit]), finished=not failure) or failure
+    if family.auxiliary:
+        for fit in np.flatnonzero(points.valid).tolist():
+            failure = optima.failures[fit]
+            optima.failures[fit] = family.runaway(family.report(auxiliary[fit]), finished=not failure) or failure
     optima.fail(np.flatnonzero(~optima.failed & (points.detail["unsettled"] > 0)), _UNSETTLED)
     for fit in find_flat_directions(likelihood, optima):
-        if (names := unbounded_coefficients(likelihood, optima, fit)) and not likelihood.model.spec.asis:
+        names = unbounded_coefficients(likelihood, optima, fit)
+        if names and not likelihood.model.spec.asis:
             optima.failures[fit] = (
                 f"the likelihood has no maximum in {', '.join(names)}, which together predict some responses perfectly"
             )
@@ -34,8 +36,11 @@ def judge(likelihood: Likelihood, optima: Optima) -> None:
 
 
 def unbounded_coefficients(likelihood: Likelihood, optima: Optima, fit: int) -> list[str]:
-    """Of a judged optimum. Cutpoints count too: they run off with the coefficients, as an intercept would."""
-    if optima.flat[fit] is None or not (directions := unbounded_directions(likelihood, optima, fit)).size:
+    """The names of a fit's coefficients and cutpoints that run to infinity along its directions of level ℓ."""
+    if optima.flat[fit] is None:
+        return []
+    directions = unbounded_directions(likelihood, optima, fit)
+    if not directions.size:
         return []
     sample = int(likelihood.samples[fit])
     parameters = likelihood.batch.models[sample].parameters

@@ -9,12 +9,19 @@ from nestmix.model.structure import Placement
 
 
 def em_iterates(likelihood: LinearLikelihood, points: Points) -> Floats:
-    """EM's update is the gradient times the inverse of the complete data's information, taken in Σ."""
-    random, x = likelihood.random, points.x.copy()
-    factors, copies = random.factors(x[:, : random.count]), _copies(likelihood)
+    """The parameters (points, k) after one EM step of a linear model from each point.
+
+    The step is the gradient times the inverse of the complete-data information, (groups/2)·tr(Σ⁻¹·∂Σ·Σ⁻¹·∂Σ), and is
+    taken in Σ.
+    """
+    random = likelihood.random
+    x = points.x.copy()
+    factors = random.factors(x[:, : random.count])
+    copies = _copies(likelihood)
     for block, (covariance, span) in enumerate(zip(random.covariances, random.spans, strict=True)):
         factor = factors.values[block]
-        sigma, half = factor @ factor.mT, factors.tangents[block][:, span] @ factor.mT[:, None]
+        sigma = factor @ factor.mT
+        half = factors.tangents[block][:, span] @ factor.mT[:, None]
         tangents = half + half.mT
         relative = np.linalg.pinv(sigma, hermitian=True)[:, None] @ tangents
         count = copies[block][likelihood.samples[points.fits]]
@@ -27,13 +34,17 @@ def em_iterates(likelihood: LinearLikelihood, points: Points) -> Floats:
 
 
 def _copies(likelihood: LinearLikelihood) -> dict[int, Floats]:
-    """For each block, how many sets of its effects each sample has."""
-    censuses, structure = likelihood.batch.censuses, likelihood.model.structure.as_declared()
+    """By random block, how many independent sets of its effects each sample has, counting the groups' weights."""
+    censuses = likelihood.batch.censuses
+    structure = likelihood.model.structure.as_declared()
 
-    def in_a_group(item: Placement) -> Floats | float:
-        return censuses.widths[item.block].greatest if item.keys and not item.joint else 1.0
+    def in_a_group(placement: Placement) -> Floats | float:
+        """How many independent sets of a block's effects one group has: one for each level of its factor, or 1."""
+        return censuses.widths[placement.block].greatest if placement.keys and not placement.joint else 1.0
 
-    copies = {item.block: in_a_group(item) * np.ones(len(likelihood.batch)) for item in structure.crossed}
+    copies = {
+        placement.block: in_a_group(placement) * np.ones(len(likelihood.batch)) for placement in structure.crossed
+    }
     for level, weight in zip(structure.levels, censuses.weights, strict=False):
-        copies |= {item.block: in_a_group(item) * weight for item in level.placements}
+        copies |= {placement.block: in_a_group(placement) * weight for placement in level.placements}
     return copies

@@ -21,11 +21,12 @@ MODES = 20
 
 
 def integration_rule(problem: Problem) -> Rule:
+    """The integration method and each level's number of quadrature points, from the spec or by default."""
     model = problem.model
-    asked, structure, sizes = model.spec.integration or Integration(), model.structure, model.parameters.random.sizes
-    if asked.laplace(crossed=not structure.nested) or not model.parameters.random.covariances:
-        return Rule("laplace", (1,) * len(sizes), asked.tolerance, asked.iterations)
-    points = asked.points or _default_points(problem, asked)
+    asked = model.spec.integration or Integration()
+    structure, sizes = model.structure, model.parameters.random.sizes
+    by_laplace = asked.laplace(crossed=not structure.nested) or not model.parameters.random.covariances
+    points = 1 if by_laplace else asked.points or _default_points(problem, asked)
     if points == 1:
         return Rule("laplace", (1,) * len(sizes), asked.tolerance, asked.iterations)
     names = [level.name for level in structure.levels]
@@ -36,6 +37,7 @@ def integration_rule(problem: Problem) -> Rule:
 
 
 def _default_points(problem: Problem, asked: Integration) -> int:
+    """The default quadrature points for each effect: 7, or with many effects 5, 3 or 1, as the cost allows."""
     if (effects := sum(problem.model.parameters.random.sizes)) <= _MOST_EFFECTS_AT_DEFAULT:
         return _DEFAULT_POINTS
     most = min(_DEFAULT_NODES, _DEFAULT_ROW_NODES / problem.rows)
@@ -44,14 +46,11 @@ def _default_points(problem: Problem, asked: Integration) -> int:
 
 
 def grid_notes(problem: Problem) -> list[str]:
+    """A note that the default quadrature grid was reduced because the model has many random effects; or no note."""
     spec, sizes = problem.model.spec, problem.model.parameters.random.sizes
     asked = spec.integration or Integration()
-    if (
-        spec.linear
-        or asked.points
-        or asked.laplace(not problem.model.structure.nested)
-        or sum(sizes) <= _MOST_EFFECTS_AT_DEFAULT
-    ):
+    by_default = not (spec.linear or asked.points or asked.laplace(not problem.model.structure.nested))
+    if not by_default or sum(sizes) <= _MOST_EFFECTS_AT_DEFAULT:
         return []
     points = integration_rule(problem).points[0]
     chosen = "Laplace's approximation" if points == 1 else f"{points} points for each"
@@ -62,21 +61,24 @@ def grid_notes(problem: Problem) -> list[str]:
 
 
 def coarser_rules(rule: Rule, sizes: tuple[int, ...]) -> list[Rule]:
-    """The coarsest first. Each costs less than half of the next."""
+    """Cheaper quadrature rules to climb on before `rule`, coarsest first. `sizes` counts each level's effects."""
+    if rule.method == "ghermite":
+        return []
     rules = [rule]
-    for most in (5, 3, 1) if rule.method != "ghermite" else ():
+    for most in (5, 3, 1):
         coarse = replace(rule, method="mcaghermite", points=tuple(min(points, most) for points in rule.points))
-        if 2.3 * (coarse.nodes(sizes) + MODES) <= rules[0].nodes(sizes) + MODES and (
-            most > 1 or rules[0].nodes(sizes) > 100
-        ):
+        finer_nodes = rules[0].nodes(sizes)
+        halves_cost = 2.3 * (coarse.nodes(sizes) + MODES) <= finer_nodes + MODES
+        if halves_cost and (most > 1 or finer_nodes > 100):
             rules.insert(0, coarse)
     return rules[:-1]
 
 
 def too_large(rule: Rule, problem: Problem, executor: Executor) -> str | None:
-    """Why the grid cannot be used, if so."""
+    """Why this quadrature grid is too large for the sample, in nodes, time or memory; or None if it is not."""
     parameters, sizes = problem.model.parameters, problem.census.sizes
-    nodes, levels = rule.nodes(parameters.random.sizes), problem.model.structure.levels
+    nodes = rule.nodes(parameters.random.sizes)
+    levels = problem.model.structure.levels
     if nodes > _MOST_NODES:
         return f"the limit is {_MOST_NODES:,}"
     if nodes > 1 and nodes * problem.rows * (parameters.count + 5) > _MOST_WORK * executor.threads:
@@ -89,6 +91,7 @@ def too_large(rule: Rule, problem: Problem, executor: Executor) -> str | None:
 
 
 def check_grid(rule: Rule, problem: Problem, executor: Executor) -> None:
+    """Raise a DataError, with the number of nodes and the reason, if the quadrature grid is too large to use."""
     if reason := too_large(rule, problem, executor):
         sizes = problem.model.parameters.random.sizes
         powers = " × ".join(f"{points}^{size}" for points, size in zip(rule.points, sizes, strict=True))

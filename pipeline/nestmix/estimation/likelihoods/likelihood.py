@@ -55,6 +55,7 @@ class Likelihood(Surface):
     searched: slice
 
     def __init__(self, executor: Executor, batch: Batch, varying: Varying | None) -> None:
+        """Set up a fit for each sample of the batch, or for each replicate that `varying` makes of its one sample."""
         self.executor, self.batch, self.model = executor, batch, batch.model
         self.parameters = batch.model.parameters
         self.random = self.parameters.random
@@ -64,49 +65,52 @@ class Likelihood(Surface):
         self.rounds = np.zeros(len(self.samples), np.int64)
 
     def evaluate(self, fits: Ints, x: Floats, probe: bool = False) -> Points:
+        """The log likelihood and gradient of each of the `fits` at its row of x, counted as one pass over the data."""
         self.rounds[fits] += 1
         return self.points(fits, x, probe)
 
     @abstractmethod
     def points(self, fits: Ints, x: Floats, probe: bool) -> Points:
-        """`evaluate`, without counting a round."""
+        """The log likelihood and gradient of each of the `fits` at its row of x, without counting a pass."""
 
     def parameters_of(self, fits: Ints) -> Parameters:
-        """In these fits' units. `parameters` has the first sample's, and serves where only the shape matters."""
+        """The map from internal parameters to reported estimates, in the units of these fits' samples."""
         whole = self.batch.models.parameters
         return whole if len(self.batch) == 1 or np.array_equal(fits, self.fits) else whole.take(fits)
 
     def random_of(self, fit: int) -> RandomPart:
-        """With that fit's own residual structure."""
+        """The model's random part, with the residual structure that was fitted to this fit's sample."""
         whole = self.batch.models.parameters.random
         return whole.take(fit) if whole.residuals else self.random
 
     def vectors(self, points: Points) -> Floats:
-        """The whole parameter vectors."""
+        """The whole parameter vectors (points, parameters). Here nothing is profiled out, so they are x."""
         return points.x
 
     def estimates(self, points: Points) -> Floats:
+        """The reported estimates (points, estimates) at these points, in the data's units."""
         # Adding zero turns −0 into 0.
         return self.parameters_of(points.fits).report(self.vectors(points)) + 0.0
 
     def whole_information(self, points: Points, searched: Floats) -> Floats:
-        """The observed information of the whole vectors, from that of x."""
+        """The observed information of all parameters, from that of the `searched` ones. Here those are all."""
         return searched
 
     def scores(self, points: Points) -> Callable[[Shard], Iterable[GroupScores]]:
-        """A task that gives the top-level groups' scores, chunk by chunk. There is a point for each sample."""
+        """A task that yields a shard's scores by top-level group, for robust standard errors. Here it is refused."""
         raise TypeError("Crossed effects leave no independent groups.")
 
     @abstractmethod
     def effects(self, points: Points) -> Effects:
-        """The BLUPs, or the posterior modes. There is a point for each sample."""
+        """The random effects' BLUPs or posterior modes, with their covariances, at one point for each sample."""
 
     def leaps(self, earlier: Floats, x: Floats) -> list[Floats]:
-        """Further along the straight line in Σ, as far as it stays a covariance.
+        """Parameter vectors that extrapolate each unstructured Σ along the straight line from `earlier` through x.
 
         Where a leading pivot of Λ is nearly zero, that line is a curved ridge in θ, which Newton steps creep along.
         """
-        first, leaps = self.parameters.spans[1].start - self.searched.start, [x.copy() for _ in _LEAPS]
+        first = self.parameters.spans[1].start - self.searched.start
+        leaps = [x.copy() for _ in _LEAPS]
         for covariance, span in zip(self.random.covariances, self.random.spans, strict=False):
             if isinstance(covariance, Unstructured):
                 block = slice(first + span.start, first + span.stop)
@@ -116,7 +120,10 @@ class Likelihood(Surface):
         return [leap for leap in leaps if (leap != x).any()]
 
     def sizes(self, x: Floats) -> Floats:
-        """Coefficients and logarithms are measured against 1; a scale against itself, down to a floor."""
+        """The magnitude of each parameter in x (…, k), against which a step is long or short.
+
+        It is 1 for a coefficient, or a tenth of a large one; a standard deviation is its own, down to 0.01.
+        """
         vectors = np.zeros((*x.shape[:-1], self.parameters.count))
         vectors[..., self.searched] = x
         sizes = np.ones(vectors.shape)

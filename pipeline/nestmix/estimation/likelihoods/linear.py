@@ -37,11 +37,12 @@ class Solution:
 
     @classmethod
     def at(cls, points: Points) -> "Solution":
+        """The profiled γ, σ and X′V⁻¹X that the evaluation of these points stored in their detail."""
         return cls(**{name: points.detail[name] for name in cls.__dataclass_fields__})
 
     @property
     def residual(self) -> Floats:
-        """The combination of [X y] that gives the residuals."""
+        """The coefficients (−γ, 1) of [X y] that give the residuals y − Xγ, as (points, p + 1)."""
         return np.column_stack([-self.gamma, np.ones(len(self.gamma))])
 
 
@@ -58,11 +59,13 @@ class LinearLikelihood(Likelihood):
     """x is θ. Where a covariance entry is fixed, σ cannot be profiled out, and x ends with log σ."""
 
     def __init__(self, executor: Executor, batch: Batch, varying: Varying | None, sums: SumsMaker) -> None:
+        """Set up a linear model's profiled likelihood. `sums` builds the engine that computes U′V⁻¹U and log|V|."""
         super().__init__(executor, batch, varying)
         self.dimension = self.random.count + self.random.absolute
         self.searched = slice(self.parameters.basis.count, self.parameters.basis.count + self.dimension)
         self.anchors = np.array(self.random.anchors(0) + [-1] * self.random.absolute, np.int64)
-        require_alike(cheap := self._has_cheap_hessian())
+        cheap = self._has_cheap_hessian()
+        require_alike(cheap)
         self.cheap = bool(cheap[0])
         columns = self.model.working.size + 1
         self.at_once = max(executor.task_memory // (64 * columns**2), 1)
@@ -71,12 +74,12 @@ class LinearLikelihood(Likelihood):
         self._examined: Examined | None = None
 
     def _has_cheap_hessian(self) -> Mask:
-        """For each sample."""
+        """Mark the samples that are small enough, in groups, columns and rows, for an exact Hessian at every step."""
         sizes, rows, structure = self.batch.censuses.sizes, self.batch.rows, self.model.structure
         groups = sum((spreads.count for spreads in sizes.values()), np.zeros(len(rows)))
         crossed = sum(
-            sizes[structure.units[item.block].name].count * self.random.size_of(item) / item.width
-            for item in structure.crossed
+            sizes[structure.units[placement.block].name].count * self.random.size_of(placement) / placement.width
+            for placement in structure.crossed
         )
         cheap = groups * self.dimension < 20_000
         cheap &= (crossed + self.model.working.size) ** 2 * self.dimension < 200_000
@@ -87,31 +90,35 @@ class LinearLikelihood(Likelihood):
         return np.asarray(cheap & (not structure.iterative))
 
     def factors(self, x: Floats) -> Factors:
+        """Each block's covariance factor Λ, relative to σ, and its derivatives, at the searched parameters x (…, k)."""
         factors = self.random.factors(x[..., : self.random.count])
         return factors.over(np.exp(x[..., -1])) if self.random.absolute else factors
 
     def first_shard(self) -> "LinearLikelihood":
         """The likelihood of one shard. Groups are dealt out by a hash, so it is a random sample of them."""
         sample = copy.copy(self)
-        sample.sums, sample.rounds = copy.copy(self.sums), self.rounds.copy()
+        sample.sums = copy.copy(self.sums)
+        sample.rounds = self.rounds.copy()
         sample.sums.reduced = self.sums.reduced[:1]
         return sample
 
     def spans(self, count: int) -> list[slice]:
-        """Runs of points that may be summed together."""
+        """Slices that cut `count` points into runs small enough to evaluate in one pass."""
         return [slice(first, first + self.sums.together) for first in range(0, count, self.sums.together)]
 
     def points(self, fits: Ints, x: Floats, probe: bool) -> Points:
+        """The profiled log likelihood and its gradient for each of the `fits` at its row of x, a run at a time."""
         return Points.joined([self.profiled(fits[span], x[span]) for span in self.spans(len(fits))])
 
     def held(self, fits: Ints, vectors: Floats) -> Points:
-        """At whole parameter vectors, or at such without γ, which is then profiled out. The gradient is by those."""
+        """The log likelihood and its gradient at `vectors` (γ, θ, log σ), or at (θ, log σ) with γ profiled out."""
         self.rounds[fits] += 1
         first = vectors.shape[1] - self.random.count - 1
         parts = []
         for span in self.spans(len(fits)):
             vector = vectors[span]
-            x, gamma = vector[:, first : first + self.dimension], vector[:, :first] if first else None
+            x = vector[:, first : first + self.dimension]
+            gamma = vector[:, :first] if first else None
             points = self.profiled(fits[span], x, np.exp(vector[:, -1]), gamma)
             parts.append(Points(points.fits, vector, points.value, points.gradient))
         return Points.joined(parts)
@@ -120,11 +127,13 @@ class LinearLikelihood(Likelihood):
     def profiled(
         self, fits: Ints, x: Floats, held_sigma: Floats | None = None, held_gamma: Floats | None = None
     ) -> Points:
-        """−2ℓ = log|V| + r²/σ² + (n or n − p)·log(2πσ²), and under REML also log|X′V⁻¹X|.
+        """The log likelihood and gradient at x (fits, k), with γ (fits, p) and σ profiled out unless they are held.
 
-        The gradient runs over γ if that is held, then θ, and log σ if that is held or searched.
+        −2ℓ = log|V| + r²/σ² + (n or n − p)·log(2πσ²), and under REML also log|X′V⁻¹X|. The gradient runs over γ if that
+        is held, then θ, and log σ if that is held or searched. The points' detail is their `Solution`.
         """
-        basis, reml, samples = self.batch.models.parameters.basis, self.model.spec.reml, self.samples[fits]
+        basis, reml = self.batch.models.parameters.basis, self.model.spec.reml
+        samples = self.samples[fits]
         factors = self.factors(x)
         sums = self.sums.sums(fits, factors)
         gram = self.mixing.grams(sums.gram)
@@ -134,11 +143,13 @@ class LinearLikelihood(Likelihood):
         valid = factors.valid & definite & (pivots**2 > 1e-14 * diagonal(gram)).all(axis=1)
 
         root = np.asarray(np.linalg.inv(factor[:, :-1, :-1]).mT, np.float64)
-        gamma, squares = times(root, factor[:, -1, :-1]), pivots[:, -1] ** 2
+        gamma = times(root, factor[:, -1, :-1])
+        squares = pivots[:, -1] ** 2
         by_gamma = np.zeros((len(fits), 0))
         if held_gamma is not None:
             by_gamma = 2 * times(gram[:, :-1, :-1], held_gamma - gamma)
-            gamma, squares = held_gamma, squares + np.vecdot(held_gamma - gamma, by_gamma) / 2
+            squares = squares + np.vecdot(held_gamma - gamma, by_gamma) / 2
+            gamma = held_gamma
         freedom = sums.totals.count - reml * basis.count
         sigma = np.exp(x[:, -1]) if self.random.absolute else np.sqrt(squares / freedom)
         sigma = sigma if held_sigma is None else held_sigma
@@ -163,7 +174,10 @@ class LinearLikelihood(Likelihood):
         )
 
     def working(self, solution: Solution) -> tuple[Floats, Floats]:
-        """Over the working columns: the residuals' combination, and the root of what REML adds to their squares."""
+        """The residuals' coefficients (−γ, 1), and a root R of (X′V⁻¹X)⁻¹, both over the working columns U.
+
+        The shapes are (points, columns) and (points, columns, p). Under ML, R has no columns.
+        """
         count, size = solution.gamma.shape
         root = np.zeros((count, size + 1, size * self.model.spec.reml))
         if self.model.spec.reml:
@@ -171,21 +185,28 @@ class LinearLikelihood(Likelihood):
         return self.mixing.rows_to_working(solution.residual), self.mixing.rows_to_working(root.mT).mT
 
     def information(self, points: Points, guess: Floats | None, final: bool) -> Floats:
+        """The exact observed information (points, k, k) of the profiled likelihood. It needs no `guess`."""
         self.rounds[points.fits] += 1
         return self.examined(points).information
 
     def examined(self, points: Points) -> Examined:
+        """Compute the observed information and ∂(U′V⁻¹U)/∂x at these points, and keep them for reuse."""
         places = np.arange(len(points))
-        information, d_gram = zip(
-            *(self.second_order(points[places[span]]) for span in self.spans(len(points))), strict=True
-        )
+        by_span = [self.second_order(points[places[span]]) for span in self.spans(len(points))]
+        information, d_gram = zip(*by_span, strict=True)
         self._examined = Examined(points.plain(), np.concatenate(information), _joined(d_gram))
         return self._examined
 
     @np.errstate(all="ignore")
     def second_order(self, points: Points) -> tuple[Floats, Floats]:
-        """The arrays of `Examined`, from W = R·R′ + r·r′/σ², where R·R′ is REML's (X′V⁻¹X)⁻¹."""
-        solution, factors, space = Solution.at(points), self.factors(points.x), self.sums.space
+        """The profiled observed information (points, k, k), and ∂M/∂x (points, k, columns, columns) for M = U′V⁻¹U.
+
+        The engine differentiates log|V| + tr(Ω·M) twice, with Ω = R·R′ + r·r′/σ², where r has the residuals'
+        coefficients and R·R′ is REML's (X′V⁻¹X)⁻¹. The chain rule takes that to x, and γ and σ are profiled out.
+        """
+        solution = Solution.at(points)
+        factors = self.factors(points.x)
+        space = self.sums.space
         residual, root = self.working(solution)
         variance = solution.sigma[:, None, None] ** 2
         shared = root @ root.mT + outer(residual, residual) / variance
@@ -208,7 +229,7 @@ class LinearLikelihood(Likelihood):
         return symmetrized(hessian) / 2, (jacobian.mT @ d_gram).reshape(len(points), self.dimension, *shared.shape[1:])
 
     def _d_gram(self, points: Points) -> Floats:
-        """The search has mostly just found these. Where a pass is expensive, those before its last step will do."""
+        """∂(U′V⁻¹U)/∂x (points, k, columns, columns), reused from the last Hessian if that was near enough."""
         last = self._examined
         if last and np.array_equal(last.points.fits, points.fits):
             step = points.x - last.points.x
@@ -218,11 +239,15 @@ class LinearLikelihood(Likelihood):
         return self.examined(points).d_gram
 
     def vectors(self, points: Points) -> Floats:
+        """The whole parameter vectors (γ, θ, log σ) at these points, with the profiled γ and σ filled in."""
         solution = Solution.at(points)
         return np.column_stack([solution.gamma, points.x[:, : self.random.count], np.log(solution.sigma)])
 
     def whole_information(self, points: Points, searched: Floats) -> Floats:
-        """Profiling takes a Schur complement of the information; this puts back what it took."""
+        """The observed information of (γ, θ, log σ), from that of the profiled likelihood, `searched` (points, k, k).
+
+        Profiling takes a Schur complement of the information; this puts back what it took.
+        """
         solution = Solution.at(points)
         variance = solution.sigma[:, None, None] ** 2
         moved = times(self._d_gram(points), self.working(solution)[0][:, None])
@@ -239,7 +264,10 @@ class LinearLikelihood(Likelihood):
         return np.block([[solution.gram / variance, between.mT], [between, of_others]])
 
     def covariance_slopes(self, points: Points) -> Floats:
-        """The derivatives of γ's covariance σ²K by θ and log σ: −σ²·K·∂M·K, and 2σ²K."""
+        """The derivatives (points, θ and log σ, p, p) of γ's covariance σ²K, where K = (X′V⁻¹X)⁻¹.
+
+        They are −σ²·K·∂(X′V⁻¹X)·K by θ, and 2σ²K by log σ.
+        """
         solution = Solution.at(points)
         inverse = (solution.root @ solution.root.mT)[:, None]
         slopes = np.zeros((len(points), self.random.count + 1, *inverse.shape[2:]))
@@ -248,7 +276,10 @@ class LinearLikelihood(Likelihood):
         return np.asarray(solution.sigma[:, None, None, None] ** 2 * slopes)
 
     def scores(self, points: Points) -> Callable[[Shard], Iterator[GroupScores]]:
-        solution, factors, space = Solution.at(points), self.factors(points.x), self.sums.space
+        """A task that yields a shard's scores of (γ, θ, log σ) by top-level group, at one point for each sample."""
+        solution = Solution.at(points)
+        factors = self.factors(points.x)
+        space = self.sums.space
         residual, root = self.working(solution)
         # From the scores of φ and log σ's direct one, to those of θ and log σ.
         chain = np.zeros((len(points), self.random.count + 1, space.count + 1))
@@ -257,6 +288,7 @@ class LinearLikelihood(Likelihood):
         return self.sums.scores(self.batch.models, factors, residual, root, solution.sigma, chain)
 
     def effects(self, points: Points) -> Effects:
+        """The BLUPs of the random effects and their conditional covariances, at one point for each sample."""
         solution = Solution.at(points)
         return self.sums.effects(points.fits, self.factors(points.x), self.working(solution)[0], solution.sigma)
 
@@ -267,7 +299,11 @@ class LinearLikelihood(Likelihood):
 
 
 def _profiled_second(derivatives: Derivatives, solution: Solution, moved: Floats, root: Floats) -> Floats:
-    """With K = (X′V⁻¹X)⁻¹ and m = ∂M·r, β's following takes 2 m′Km/σ² off ∂²(−2ℓ), and REML tr(K·∂M·K·∂M)."""
+    """∂²(−2ℓ) by the covariance directions (points, d, d) with γ profiled out, from the `derivatives` at fixed γ.
+
+    With M = U′V⁻¹U, K = (X′V⁻¹X)⁻¹ and m = ∂M·r in `moved` (points, d, p + 1), profiling subtracts 2 m′Km/σ². REML also
+    subtracts tr(K·∂M·K·∂M), for which `root`·`root`′ is K over the working columns.
+    """
     following = moved[..., :-1] @ solution.root
     restricted = root.mT[:, None] @ derivatives.gram @ root[:, None]
     restricted = restricted.reshape(*restricted.shape[:2], root.shape[2] ** 2)
@@ -277,4 +313,5 @@ def _profiled_second(derivatives: Derivatives, solution: Solution, moved: Floats
 
 
 def _joined(arrays: tuple[Floats, ...]) -> Floats:
+    """Concatenate arrays along their first axis, without copying a single one."""
     return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)

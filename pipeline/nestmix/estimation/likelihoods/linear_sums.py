@@ -41,51 +41,60 @@ class Sums:
 
 
 class LinearSums(ABC):
-    """`columns` counts U's."""
+    """Computes M = U′V⁻¹U and log|V| from the `reduced` rows of each shard. `columns` counts U's."""
 
     together = 1
     """How many fits may be summed in one call."""
 
     def __init__(self, executor: Executor, reduced: Parts[Chunks], random: RandomPart, columns: int) -> None:
+        """Hold the shards' `reduced` rows, the model's random part, and the number of columns of U = [X y]."""
         self.executor, self.reduced, self.random, self.columns = executor, reduced, random, columns
         self.space = CovarianceSpace(random)
 
     @classmethod
     def of_reduced(cls, executor: Executor, batch: Batch, varying: Varying | None) -> "LinearSums":
-        """Over the batch's rows, once each group's have been reduced by QR."""
+        """Build the sums' engine for a batch, by reducing each group's rows by QR once and keeping the result."""
         reduced = executor.persist(reduce_shard, batch.shards, batch.models, varying)
         return cls(executor, reduced, batch.model.parameters.random, batch.model.working.size + 1)
 
     @abstractmethod
-    def sums(self, fits: Ints, factors: Factors) -> Sums: ...
+    def sums(self, fits: Ints, factors: Factors) -> Sums:
+        """M = U′V⁻¹U (fits, columns, columns) and log|V| for U = [X y], at each fit's covariance `factors` Λ."""
 
     @abstractmethod
     def slopes(
         self, fits: Ints, factors: Factors, sums: Sums, residual: Floats, root: Floats, parameters: int
     ) -> Floats:
-        """(2, fits, parameters): ∂ log|V| + tr(root′·∂M·root), and residual′·∂M·residual."""
+        """The derivatives (2, fits, parameters) that make up ℓ's gradient, for M = U′V⁻¹U at the `factors` Λ.
+
+        Row 0 is ∂ log|V| + tr(root′·∂M·root), and row 1 is residual′·∂M·residual.
+        """
 
     @abstractmethod
     def second_order(self, fits: Ints, factors: Factors, shared: Floats) -> Derivatives:
-        """By the directions of `space`, for the matrices W that are `shared`. M's derivatives are whole matrices."""
+        """∂M and ∂²(log|V| + tr(Ω·M)) by the covariance directions, for M = U′V⁻¹U and Ω = `shared`."""
 
     @abstractmethod
-    def effects(self, fits: Ints, factors: Factors, residual: Floats, sigma: Floats) -> Effects: ...
+    def effects(self, fits: Ints, factors: Factors, residual: Floats, sigma: Floats) -> Effects:
+        """The BLUPs and their covariances at the `factors` Λ and σ. `residual` (fits, columns) gives y − Xγ from U."""
 
     def scores(
         self, models: Models, factors: Factors, residual: Floats, root: Floats, sigma: Floats, chain: Floats
     ) -> Callable[[Shard], Iterator[GroupScores]]:
-        """A task that gives the top-level groups' scores. `chain` takes those of φ and log σ to the parameters'."""
+        """A task that yields a shard's scores by top-level group, at the `factors` Λ and σ.
+
+        `residual` gives y − Xγ from U = [X y], and `root`·`root`′ is REML's (X′V⁻¹X)⁻¹. `chain` takes the scores of the
+        covariance directions and log σ to those of the parameters.
+        """
         return partial(_scores, models, self.space.levels(factors), residual, root, sigma, chain)
 
     def nested_second_order(self, fits: Ints, factors: Factors, shared: Floats) -> Derivatives:
+        """∂M and ∂²(log|V| + tr(Ω·M)) by the nested covariances, in one pass. M is U′V⁻¹U, and Ω is `shared`."""
         levels = self.space.levels(factors)
-        derivatives = self.executor.reduce(
-            sum_shard, self.reduced, fits, levels, shared.shape[1], True, shared
-        ).derivatives
-        assert derivatives
-        mirrored(derivatives.gram)
-        return derivatives
+        sums = self.executor.reduce(sum_shard, self.reduced, fits, levels, shared.shape[1], True, shared)
+        assert sums.derivatives
+        mirrored(sums.derivatives.gram)
+        return sums.derivatives
 
 
 SumsMaker = Callable[[Executor, Batch, Varying | None], LinearSums]
@@ -95,16 +104,19 @@ class NestedSums(LinearSums):
     """One round gives the sums with their first derivatives."""
 
     def __init__(self, executor: Executor, reduced: Parts[Chunks], random: RandomPart, columns: int) -> None:
+        """Hold the shards' `reduced` rows, and work out how many fits' sums and derivatives fit in a task's memory."""
         super().__init__(executor, reduced, random, columns)
         self.together = max(executor.task_memory // (32 * columns**2 * (self.space.count + 1)), 1)
 
     def sums(self, fits: Ints, factors: Factors) -> Sums:
+        """M = U′V⁻¹U and log|V| with their first derivatives, for U = [X y] at the `factors` Λ, in one pass."""
         sums = self.executor.reduce(sum_shard, self.reduced, fits, self.space.levels(factors), self.columns, True)
         return Sums(mirrored(sums.lower), sums.log_det, sums.totals, sums.derivatives)
 
     def slopes(
         self, fits: Ints, factors: Factors, sums: Sums, residual: Floats, root: Floats, parameters: int
     ) -> Floats:
+        """∂ log|V| + tr(root′·∂M·root) and residual′·∂M·residual (2, fits, parameters), from the ∂M in `sums`."""
         assert sums.derivatives
         # Only the lower triangles are filled, so an entry off the diagonal counts twice.
         weights = np.stack([root @ root.mT, outer(residual, residual)], axis=1)
@@ -115,15 +127,18 @@ class NestedSums(LinearSums):
         return np.asarray(slopes @ self.space.jacobian(factors, parameters)).transpose(1, 0, 2)
 
     def second_order(self, fits: Ints, factors: Factors, shared: Floats) -> Derivatives:
+        """∂M and ∂²(log|V| + tr(Ω·M)) by the covariance directions, for M = U′V⁻¹U and Ω = `shared`."""
         return self.nested_second_order(fits, factors, shared)
 
     def effects(self, fits: Ints, factors: Factors, residual: Floats, sigma: Floats) -> Effects:
+        """Each shard's BLUPs and their covariances, computed lazily. `residual` gives y − Xγ from U = [X y]."""
         return Effects(lazy(_effects, self.reduced, fits, self.space.levels(factors), residual, sigma))
 
 
 def _effects(
     chunks: Chunks, fits: Ints, covariances: Sequence[LevelCovariance], residual: Floats, sigma: Floats
 ) -> list[LevelEffects]:
+    """One shard's BLUPs and their covariances by level, for each run of groups. `residual` gives y − Xγ from U."""
     return [effects_of_piece(piece, covariances, residual, sigma) for chunk in chunks for piece in chunk.pieces(fits)]
 
 
@@ -136,6 +151,11 @@ def _scores(
     chain: Floats,
     shard: Shard,
 ) -> Iterator[GroupScores]:
+    """Yield a linear model's scores for the top-level groups of each chunk of a shard, for robust standard errors.
+
+    `residual` gives y − Xγ from U = [X y], and `root`·`root`′ is REML's (X′V⁻¹X)⁻¹. `chain` takes the scores of the
+    covariance directions and log σ to those of the parameters. Each has the samples on its first axis.
+    """
     model = models.first
     for fit_rows in fit_chunks(shard, models, chunk_rows(model)):
         rows = fit_rows.rows

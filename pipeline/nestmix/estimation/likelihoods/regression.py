@@ -23,32 +23,37 @@ class _Regression(Surface):
     detailed = False
 
     def __init__(self, likelihood: GeneralizedLikelihood, directions: Floats | None) -> None:
+        """Set up the model without random effects, with γ confined to `directions` (fits, p, few) if given."""
         self._likelihood, self._directions, self._family = likelihood, directions, likelihood.parameters.family
         self._count = likelihood.parameters.basis.count if directions is None else directions.shape[2]
         self.scale = likelihood.scale
         self.anchors = np.array([-1] * self._count + self._family.anchors(self._count), np.int64)
 
     def sizes(self, x: Floats) -> Floats:
+        """The magnitude of each parameter, against which a step is long or short: |x|/10, and at least 1."""
         return np.maximum(np.abs(x) / 10, 1)
 
     def coordinates(self, vectors: Floats) -> Floats:
+        """The regression's parameters from whole `vectors`: θ is dropped, and γ projected on any `directions`."""
         gamma, _, auxiliary = self._likelihood.parameters.split(vectors)
         if self._directions is not None:
             gamma = times(self._directions.mT, gamma) / (self._directions**2).sum(axis=1)
         return np.hstack([gamma, auxiliary])
 
     def vectors(self, fits: Ints, x: Floats) -> Floats:
-        """Whole parameter vectors, with θ at zero."""
+        """The mixed model's whole parameter vectors (γ, θ, auxiliary) from the regression's x, with θ at zero."""
         gamma = x[:, : self._count] if self._directions is None else times(self._directions[fits], x[:, : self._count])
         return np.hstack([gamma, np.zeros((len(x), self._likelihood.random.count)), x[:, self._count :]])
 
     def evaluate(self, fits: Ints, x: Floats, probe: bool = False) -> Points:
+        """ℓ = Σ w·log f with no random effects, and its gradient, at x (fits, k). The detail has X′|f″|X."""
         likelihood, mixing = self._likelihood, self._likelihood.model.mixing
         requests = likelihood.requests(fits, self.vectors(fits, x))
         value, gradient, lower = likelihood.executor.reduce(
             without_effects.evaluate_shard, likelihood.chunks(), likelihood.model, requests
         )
-        gradient, gram = mixing.rows_to_internal(gradient), mixing.grams(mirrored(lower))
+        gradient = mixing.rows_to_internal(gradient)
+        gram = mixing.grams(mirrored(lower))
         if self._directions is not None:
             directions, count = self._directions[fits], gram.shape[1]
             gradient = np.hstack([times(directions.mT, gradient[:, :count]), gradient[:, count:]])
@@ -56,8 +61,12 @@ class _Regression(Surface):
         return Points(fits, x, value, gradient, {"gram": gram})
 
     def information(self, points: Points, guess: Floats | None, final: bool) -> Floats:
-        """X′|f″|X, which is exact for a concave family, with differences for the auxiliary parameters."""
-        count, gram = self._count, points.detail["gram"]
+        """The regression's information (points, k, k): X′|f″|X, with differences for the auxiliary parameters.
+
+        If the family's log density is not concave, all of it comes from differences.
+        """
+        count = self._count
+        gram = points.detail["gram"]
         if not self._family.auxiliary:
             return gram
         if not self._family.concave:
@@ -68,11 +77,16 @@ class _Regression(Surface):
 
 
 class _Scoring(EveryStep):
+    """Newton's method without a last Hessian, since a regression's standard errors are not reported."""
+
     refreshes = False
 
 
 def fit_regressions(likelihood: GeneralizedLikelihood, starts: Floats, constant_only: bool = False) -> Optima:
-    """The points are whole parameter vectors, and the information's last rows are the auxiliary parameters'."""
+    """Fit the model without its random effects, or with a constant only, from the vectors `starts` (fits, k).
+
+    The optima's points are whole parameter vectors, and their information's last rows are the auxiliary parameters'.
+    """
     means = likelihood.batch.models.parameters.basis.means
     surface = _Regression(likelihood, means[..., None][..., : int(means.any())] if constant_only else None)
     start = surface.evaluate(likelihood.fits, surface.coordinates(starts))

@@ -36,7 +36,7 @@ _MOST_MAGNIFIED, _MOST_DISCREPANCY = 1e6, 1e-6
 
 @dataclass(frozen=True)
 class Triangles:
-    """Of the dense fixed columns followed by y − offset, of all random columns, and of the zero inflation's."""
+    """QR triangles of the dense fixed columns with y − offset, of the random columns, and of the inflation's."""
 
     fixed: DenseScan
     random: Triangle
@@ -45,7 +45,7 @@ class Triangles:
 
 @dataclass(frozen=True)
 class FixedPart:
-    """`working` and `mixing` are the first sample's."""
+    """The samples' designs and whitened bases, with notes. `working` and `mixing` are the first sample's."""
 
     designs: list[Design]
     basis: Basis
@@ -55,11 +55,16 @@ class FixedPart:
 
 
 def scan_rows(layout: CodedColumns) -> int:
+    """How many rows to scan at a time: about 600,000 values, and at least twice as many rows as dense columns."""
     return max(600_000 // (len(layout.dense) + len(layout.terms) + 1), 2 * len(layout.dense))
 
 
 @np.errstate(all="ignore")
 def scan_columns(frame: Frame, spec: Spec, layout: CodedColumns, stacked: Ints | None) -> Triangles:
+    """Reduce a chunk's fixed, random and zero-inflation columns to their QR triangles R, with R′R = A′A.
+
+    `layout` says which fixed columns are dense. `stacked` has each sample's first row, if the chunk has several.
+    """
     design = frame.design
     random = Triangle.of(frame.matrix([column for block in design.random for column in block]), stacked)
     inflation = Triangle.of(frame.matrix(design.inflation.columns), stacked) if spec.zero_inflation else None
@@ -75,11 +80,15 @@ def condition(
     family: Family,
     crossed_keys: tuple[pa.Table, ...],
 ) -> tuple[Models, list[str]]:
-    """Each sample's model in its internal units, and notes on the columns that were dropped."""
+    """Build each sample's model with X orthonormal and Z scaled, from the `triangles` of its columns.
+
+    Returns the models, and notes on the columns that were dropped as collinear.
+    """
     scan, random = triangles.fixed, triangles.random.by_sample
     if alone(~finite(scan.triangle.by_sample) | ~finite(random)) or not scan.finite:
         raise DataError("A term is missing or infinite in some rows after centring or scaling, or too large to square.")
-    fixed, layout = None, CodedColumns.of(designs[0], designs[0].fixed)
+    fixed = None
+    layout = CodedColumns.of(designs[0], designs[0].fixed)
     if layout.terms and len(sharded) == 1:
         fixed = _as_codes(executor, sharded, scan, spec, designs[0], layout)
         scan = scan if fixed else executor.reduce(_dense_scan, sharded.shards, spec, designs[0])
@@ -94,7 +103,7 @@ def condition(
 
 
 def dense_columns(design: Design, basis: Basis) -> WorkingColumns:
-    """The internal columns themselves, formed row by row."""
+    """Working columns that are the orthonormal X·directions − center, with no factor held as codes."""
     return WorkingColumns(
         design.fixed, basis.directions, basis.center, CodedColumns.none_of(design.fixed), basis.origin
     )
@@ -103,9 +112,10 @@ def dense_columns(design: Design, basis: Basis) -> WorkingColumns:
 def with_inflation(
     triangle: Triangle | None, designs: list[Design], counts: Family
 ) -> tuple[list[Design], Family, list[str]]:
-    """The designs without the inflation's collinear columns, and the family that has the others' coefficients.
+    """Add zero inflation to the family `counts`, from the QR `triangle` of the inflation's columns, if any.
 
-    Samples share a stack only if their inflation is a constant, so the first speaks for all.
+    Returns the designs without the inflation's collinear columns, the family, and notes. Samples share a stack only if
+    their inflation is a constant, so the first speaks for all.
     """
     if triangle is None:
         return designs, counts, []
@@ -114,21 +124,20 @@ def with_inflation(
         raise DataError("A term of 'zero_inflation' is missing or infinite in some rows, or too large to square.")
     if not (kept := independent_columns(x)):
         raise DataError("The terms of 'zero_inflation' are zero in every row.")
-    columns = tuple(design.inflation.columns[at] for at in kept)
-    omitted = tuple(column for at, column in enumerate(design.inflation.columns) if at not in kept)
-    names, transform = [PREFIX + column.name for column in columns], whitening(x[:, kept])
+    columns = tuple(design.inflation.columns[index] for index in kept)
+    omitted = tuple(column for index, column in enumerate(design.inflation.columns) if index not in kept)
+    names = [PREFIX + column.name for column in columns]
+    transform = whitening(x[:, kept])
     if clash := set(names) & {column.name for column in design.fixed}:
         raise DataError(f"'{min(clash)}' names both an interaction and a term of the inflation. Rename the column zi.")
-    notes = [f"Dropped from the zero inflation as collinear: {', '.join(item.name for item in omitted)}."]
-    return (
-        changed(designs, inflation=Inflation(columns, omitted, aliases(x, kept))),
-        Inflated(counts, names, transform, x[0, kept] @ transform),
-        notes * bool(omitted),
-    )
+    dropped = ", ".join(column.name for column in omitted)
+    notes = [f"Dropped from the zero inflation as collinear: {dropped}."] if omitted else []
+    designs = changed(designs, inflation=Inflation(columns, omitted, aliases(x, kept)))
+    return designs, Inflated(counts, names, transform, x[0, kept] @ transform), notes
 
 
 def _frames(shard: Shard, spec: Spec, design: Design, layout: CodedColumns) -> Iterator[tuple[Frame, Floats]]:
-    """Chunks of a shard, each with y − offset."""
+    """Yield the design over each chunk of a shard's rows, with the chunk's y − offset."""
     for chunk in shard.chunks(scan_rows(layout)):
         frame = design.over(chunk.table)
         yield frame, frame.response() - offset_of(frame, spec)
@@ -136,17 +145,19 @@ def _frames(shard: Shard, spec: Spec, design: Design, layout: CodedColumns) -> I
 
 @np.errstate(all="ignore")
 def _dense_scan(shard: Shard, spec: Spec, design: Design) -> DenseScan:
+    """The QR triangle of a shard's [1, X, y − offset], with every factor expanded to dense columns."""
     layout = CodedColumns.none_of(design.fixed)
     return total(DenseScan.of(frame, layout, y) for frame, y in _frames(shard, spec, design, layout))
 
 
 @np.errstate(all="ignore")
 def _cell_products(shard: Shard, spec: Spec, design: Design, layout: CodedColumns, basis: Orthonormal) -> Floats:
+    """A shard's cross products (lower triangle) of the orthonormal dense columns and the factors' cells."""
     return cell_products(_frames(shard, spec, design, layout), layout, basis)
 
 
 def _squared_lengths(shard: Shard, design: Design, working: WorkingColumns, combinations: Floats) -> Floats:
-    """Of some combinations of the working columns, from the rows."""
+    """‖W·c‖² over a shard's rows, for the working columns W and each row c of `combinations` (several, columns)."""
     squares = np.zeros(len(combinations))
     for chunk in shard.chunks(scan_rows(working.coded)):
         rows, _ = working.rows(design.over(chunk.table))
@@ -157,16 +168,19 @@ def _squared_lengths(shard: Shard, design: Design, working: WorkingColumns, comb
 def _as_codes(
     executor: Executor, sharded: Sharded, scan: DenseScan, spec: Spec, design: Design, layout: CodedColumns
 ) -> FixedPart | None:
-    """The fixed part with its factors as codes, or None if too few digits would be left.
+    """Build the whitened fixed part with large factors held as codes; or None, if that would lose too many digits.
 
-    Cross products cannot tell a dependence that is exact from one that holds to six digits. So every dependence that
-    is relied on is tried on the rows, all at once in a random combination.
+    `scan` has the QR triangle of the dense columns, and `layout` says which terms are coded. Cross products cannot tell
+    a dependence that is exact from one that holds to six digits. So every dependence that is relied on is tried on the
+    rows, all at once in a random combination.
     """
-    layout, orthonormal = scan.orthogonalized(layout), Orthonormal.of(scan)
+    layout = scan.orthogonalized(layout)
+    orthonormal = Orthonormal.of(scan)
     products = executor.reduce(_cell_products, sharded.shards, spec, design, layout, orthonormal) / scan.rows
     if not np.isfinite(products).all():
         raise DataError("A term is too large to square in some rows.")
-    cells, contrasts = CellFactor.of(mirrored(products), orthonormal), layout.contrasts(design, design.fixed)
+    cells = CellFactor.of(mirrored(products), orthonormal)
+    contrasts = layout.contrasts(design, design.fixed)
     del products
     columns = cells.stand_ins(layout, contrasts, orthonormal)
     try:
@@ -175,7 +189,7 @@ def _as_codes(
         # An exact fit, or a coefficient that is not identified, may be rounding. Dense columns decide.
         return None
     basis = bases.take(0)
-    estimated = [at for at, column in enumerate(design.fixed) if column not in kept.omitted]
+    estimated = [index for index, column in enumerate(design.fixed) if column not in kept.omitted]
     # An ordinal model's column of ones comes first, and has no coefficient.
     with_coefficient = estimated[len(estimated) - len(kept.fixed) :]
     origin = np.zeros(len(design.fixed))
@@ -205,12 +219,13 @@ def _as_codes(
 def _working_columns(
     design: Design, layout: CodedColumns, contrasts: Floats, orthonormal: Orthonormal, origin: Floats
 ) -> tuple[WorkingColumns, Floats]:
-    """W, and the design's columns as combinations of it.
+    """The working columns W = [orthonormal dense columns, factor cells], and the loadings L with X = W·L.
 
-    The dense working columns are the orthonormal basis without y, so the first of them is all ones.
+    `contrasts` (cells, p) gives the coded columns from the cells, and `origin` (p) is the β that the internal
+    coefficients are measured from. The first dense working column is all ones.
     """
-    dense = (ONES, *(design.fixed[at] for at in layout.dense))
-    used = [at for at in orthonormal.kept if at < len(dense)]
+    dense = (ONES, *(design.fixed[index] for index in layout.dense))
+    used = [index for index in orthonormal.kept if index < len(dense)]
     whitening, loadings = np.zeros((len(dense), len(used))), np.zeros((len(used), len(design.fixed)))
     whitening[used] = orthonormal.whitening[: len(used), : len(used)]
     loadings[:, list(layout.dense)] = orthonormal.coordinates[: len(used), 1:-1]
@@ -219,7 +234,11 @@ def _working_columns(
 
 
 def _omitted_combination(x: Floats, estimated: list[int], aliases: Sequence[Sequence[float]]) -> Floats:
-    """A random combination of what the estimated columns leave of the others, in units of the least that counts."""
+    """Coefficients c (p) such that X·c is a random mix of the omitted columns' residuals from the others.
+
+    `x` (rows, p) stands for X, and `aliases` gives each omitted column from the `estimated` ones. Each residual is in
+    units of the collinearity threshold, so X·c is short if the omitted columns are truly collinear.
+    """
     omitted = np.delete(np.arange(x.shape[1]), estimated)
     least = least_independent(x[:, omitted])
     weights = np.divide(_random_weights(len(omitted)), least, out=np.zeros(len(omitted)), where=least > 0)
@@ -230,6 +249,6 @@ def _omitted_combination(x: Floats, estimated: list[int], aliases: Sequence[Sequ
 
 
 def _random_weights(count: int) -> Floats:
-    """None is small, so that no term of a combination is overlooked."""
+    """Seeded random weights of either sign and of size 1 to 2, so that no term of a combination is overlooked."""
     generator = np.random.default_rng(0)
     return np.asarray(generator.uniform(1, 2, count) * generator.choice([-1, 1], count))

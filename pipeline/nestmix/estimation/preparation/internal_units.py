@@ -25,11 +25,19 @@ MAX_VARIANCE_PARAMETERS = 250
 
 
 def fixed_basis(columns: Floats, spec: Spec, designs: Sequence[Design]) -> tuple[list[Design], Basis, list[str]]:
-    """The designs without collinear columns, the basis that whitens the others, and notes. The last column is y."""
-    x, y, whole, ordinal = columns[..., :-1], columns[..., -1], designs[0], int(spec.family == "ordinal")
+    """Drop collinear fixed columns, solve the constraints, and find the basis in which X is orthonormal.
+
+    `columns` (samples, rows, p + 1) has the cross products of [X y]. Returns the reduced designs, the basis β = origin
+    + unit·directions·γ, and notes on what was dropped.
+    """
+    x = columns[..., :-1]
+    y = columns[..., -1]
+    whole = designs[0]
+    ordinal = int(spec.family == "ordinal")
     kept = list(range(x.shape[2])) if spec.collinear == "keep" else independent_in_all(x, numeric_parts(whole))
     omitted = tuple(whole.fixed[index] for index in sorted(set(range(x.shape[2])) - set(kept)))
-    notes = [f"Dropped from the fixed part as collinear: {', '.join(item.name for item in omitted)}."] * bool(omitted)
+    omitted_names = [column.name for column in omitted]
+    notes = [f"Dropped from the fixed part as collinear: {', '.join(omitted_names)}."] if omitted else []
     # An ordinal model's intercept is carried by the cutpoints.
     fixed = tuple(whole.fixed[index] for index in kept[ordinal:])
     designs = changed(designs, fixed=fixed, omitted=omitted)
@@ -40,44 +48,55 @@ def fixed_basis(columns: Floats, spec: Spec, designs: Sequence[Design]) -> tuple
     ones, x = x[..., :ordinal], x[..., kept[ordinal:]]
 
     names = tuple(column.name for column in fixed)
-    start, free = solve_constraints(spec.constraints, names, [column.name for column in omitted])
+    start, free = solve_constraints(spec.constraints, names, omitted_names)
     spanned = np.concatenate([ones, x @ free], axis=2)
-    if spec.collinear == "keep" and len(independent := independent_in_all(spanned)) < spanned.shape[2]:
-        first = min(set(range(spanned.shape[2])) - set(independent)) - ordinal
+    dependent = set(range(spanned.shape[2])) - set(independent_in_all(spanned)) if spec.collinear == "keep" else set()
+    if dependent:
+        first = min(dependent) - ordinal
         raise DataError(
             f"With 'collinear: keep', the coefficient of '{names[int(np.flatnonzero(free[:, first])[0])]}' is not "
             "identified. Add a constraint that pins it down, or keep collinear columns in the random blocks only."
         )
     transform = whitening(spanned)
     directions = free @ transform[:, ordinal:, ordinal:]
-    origin, unit, means = np.tile(start, (len(x), 1)), np.ones(len(x)), times(directions.mT, x[:, 0])
+    origin = np.tile(start, (len(x), 1))
+    unit = np.ones(len(x))
+    means = times(directions.mT, x[:, 0])
     if spec.linear:
         # The origin is the least-squares fit, and the unit the size of its residuals.
-        whitened, left = x @ directions, y - x @ start
-        along = times(whitened.mT, left)
-        origin += times(directions, along)
-        unit = np.linalg.norm(left - times(whitened, along), axis=1)
+        whitened = x @ directions
+        response = y - x @ start
+        least_squares = times(whitened.mT, response)
+        origin += times(directions, least_squares)
+        unit = np.linalg.norm(response - times(whitened, least_squares), axis=1)
         if alone(unit <= np.maximum(1e-12 * np.linalg.norm(y[:, 1:], axis=1), 1e-15 * np.linalg.norm(y, axis=1))):
             raise DataError(f"The fixed part fits '{whole.response}' exactly, so no variance is left to estimate.")
-    center, log_volume = means * ordinal, np.log(diagonal(transform)).sum(axis=1)
+    center = means * ordinal
+    log_volume = np.log(diagonal(transform)).sum(axis=1)
     return designs, Basis(names, origin, directions, center, means - center, unit, log_volume), notes
 
 
 def aliases(x: Floats, kept: list[int]) -> tuple[tuple[float, ...], ...]:
-    """For one sample: the other columns as combinations of the kept ones, with what is mere rounding set to zero."""
+    """Express each dropped column of x (rows, p) in the `kept` ones, by least squares with rounding set to zero."""
     if len(kept) == x.shape[1]:
         return ()
-    others, lengths = np.delete(x, kept, axis=1), np.linalg.norm(x[:, kept], axis=0)
-    shares = np.linalg.lstsq(x[:, kept] / lengths, others, 1e-15)[0]
-    shares[np.abs(shares) < 1e-9 * np.linalg.norm(others, axis=0)] = 0
+    dropped = np.delete(x, kept, axis=1)
+    lengths = np.linalg.norm(x[:, kept], axis=0)
+    shares = np.linalg.lstsq(x[:, kept] / lengths, dropped, 1e-15)[0]
+    shares[np.abs(shares) < 1e-9 * np.linalg.norm(dropped, axis=0)] = 0
     return tuple(map(tuple, (shares.T / lengths).tolist()))
 
 
 def random_covariances(
     columns: Floats, spec: Spec, designs: Sequence[Design], structure: Structure, unit: Floats
 ) -> tuple[list[Design], tuple[Covariance, ...], list[str]]:
-    """The designs without their collinear random columns, each block's covariance, and notes."""
-    placements, terms = {placement.block: placement for placement in structure.placements}, designs[0].random
+    """Drop collinear random columns, and build each block's covariance structure in internal units.
+
+    `columns` (samples, rows, columns) has the cross products of all blocks' Z, and `unit` is each sample's scale of y.
+    Returns the reduced designs, the covariances, and notes on what was dropped.
+    """
+    placements = {placement.block: placement for placement in structure.placements}
+    terms = designs[0].random
     by_block = np.split(columns, np.cumsum(list(map(len, terms)))[:-1], axis=2)
     kept_terms, covariances, notes = [], [], []
     for index, (block, z) in enumerate(zip(random_blocks(spec), by_block, strict=False)):
@@ -100,11 +119,17 @@ def random_covariances(
 
 
 def _covariance(block: RandomBlock, names: Sequence[str], z: Floats, placement: Placement, unit: Floats) -> Covariance:
-    """Each column is scaled on its own, all by one factor, or all are whitened, as far as the structure allows."""
-    lengths, identity = np.linalg.norm(z, axis=1, keepdims=True), np.eye(len(names))
-    each, label = identity / lengths, f"{block.factor or '+'.join(names)}|{block.group}"
+    """Build a block's covariance structure, with its columns z (samples, rows, q) rescaled as far as that allows.
+
+    They are whitened if it is unstructured, scaled one by one if independent or restricted, and otherwise all by one
+    factor. `names` are the columns', and `unit` is each sample's scale of y.
+    """
+    lengths = np.linalg.norm(z, axis=1, keepdims=True)
+    identity = np.eye(len(names))
+    by_column = identity / lengths
+    label = f"{block.factor or '+'.join(names)}|{block.group}"
     if isinstance(block.covariance, Restricted):
-        return RestrictedCovariance(names, block.group, each[0], unit[0], block.covariance)
+        return RestrictedCovariance(names, block.group, by_column[0], unit[0], block.covariance)
     common = identity / np.sqrt(np.mean(lengths**2, axis=2, keepdims=True))
     if placement.joint:
         common = np.eye(placement.width)[None]
@@ -113,6 +138,6 @@ def _covariance(block: RandomBlock, names: Sequence[str], z: Floats, placement: 
     if block.covariance == "exchangeable":
         return Exchangeable(label, common, unit)
     if block.covariance == "independent":
-        return Independent(names, block.group, each, unit)
+        return Independent(names, block.group, by_column, unit)
     full_rank = not block.keep_collinear or len(independent_in_all(z)) == len(names)
-    return Unstructured(names, block.group, whitening(z) if full_rank else each, unit)
+    return Unstructured(names, block.group, whitening(z) if full_rank else by_column, unit)

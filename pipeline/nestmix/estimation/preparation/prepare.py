@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -60,7 +61,11 @@ class Prepared:
 def prepare(
     executor: Executor, sharded: Sharded, spec: Spec, orders: Orders, known: Sequence[Coding] | None = None
 ) -> Prepared:
-    """Later plausible values have the codings that are `known` from the first, which read them all."""
+    """Turn sharded samples into a batch ready to fit: centre, code the design, check the data, and whiten.
+
+    Rows that a column predicts perfectly are dropped, and the scan is repeated. `orders` has the declared orders of
+    factor levels. Later plausible values pass the codings that are `known` from the first.
+    """
     stage(f"Scanning {sharded.rows.sum():,} rows in {len(sharded.shards):,} shard(s)")
     stack_limits.by_spec(sharded, spec)
     shared_notes: list[str] = []
@@ -76,12 +81,14 @@ def prepare(
         designs = [design for design, _ in codings]
         stack_limits.by_design(sharded, spec, designs[0], executor.task_memory)
         family = family_of(spec, len(designs[0].variables[designs[0].response].levels or ()))
-        suspects, count = Suspects.of(designs[0], spec), shard_census(centred, spec.weights, summaries=not known)
+        suspects = Suspects.of(designs[0], spec)
+        count = shard_census(centred, spec.weights, summaries=not known)
         (scan, triangles), counted = executor.reduce(
             _scan_and_count, centred.shards, count, spec, designs, family, sharded.structure, suspects
         )
         response_checks.check_response(scan, designs[0], spec, family)
-        if not (perfect := scan.ranges and suspects.perfect(scan.ranges, designs[0])):
+        perfect = scan.ranges and suspects.perfect(scan.ranges, designs[0])
+        if not perfect:
             break
         sharded, described, remarks = _without_perfect(executor, sharded, centred, designs[0], perfect)
         predicted += described
@@ -110,12 +117,18 @@ def prepare(
 def _without_perfect(
     executor: Executor, sharded: Sharded, centred: Sharded, design: Design, perfect: list[Perfect]
 ) -> tuple[Sharded, list[dict[str, Any]], list[str]]:
-    """The sample without the rows that these columns predict; and each column, for the manifest and as a note."""
+    """Drop the rows that the `perfect` predictors foretell, judged on the `centred` copy of the sample.
+
+    Returns the remaining sample, and a manifest entry and a note for each predictor that cost any rows.
+    """
     counts = executor.reduce(count_predicted, centred.shards, design, perfect)
     remaining = lazy(without_predicted, zipped(sharded.shards, centred.shards), design, perfect, sharded.structure)
     kept = settle(executor, remaining, sharded.structure, sharded.sample)
-    (dropped,), lost = sharded.dropped, int(sharded.rows[0] - kept.rows[0])
-    described, predictors, notes = design.to_json(), [], []
+    (dropped,) = sharded.dropped
+    lost = int(sharded.rows[0] - kept.rows[0])
+    described = design.to_json()
+    predictors = []
+    notes = []
     for (column, value), count in zip(perfect, counts.tolist(), strict=True):
         if count:
             predictors.append({"column": asdict(column), "value": value, "design": described})
@@ -127,17 +140,22 @@ def _without_perfect(
 
 
 def _measured(executor: Executor, sharded: Sharded, spec: Spec, counted: Censuses) -> tuple[Sharded, Censuses]:
-    """The shards with their structure's widths filled in; a very wide local factor moves to the dense block."""
-    censuses, structure = complete_census(executor, sharded, spec.weights, counted), sharded.structure
+    """Complete the census `counted`, and record how many levels of each factor a group has at most.
+
+    A factor with too many levels within a group becomes a crossed one, if the spec allows. Returns the shards with
+    their updated structure, and the census.
+    """
+    censuses = complete_census(executor, sharded, spec.weights, counted)
+    structure = sharded.structure
     stack_limits.by_widths(spec, structure, censuses)
     wide = {
-        item.block
+        placement.block
         for level in structure.levels
-        for item in level.placements
-        if item.keys
-        and not item.joint
+        for placement in level.placements
+        if placement.keys
+        and not placement.joint
         and level.name != ALL
-        and alone(censuses.widths[item.block].greatest > _WIDEST_LOCAL)
+        and alone(censuses.widths[placement.block].greatest > _WIDEST_LOCAL)
     }
     by_quadrature = not (spec.integration is None or spec.integration.laplace(True))
     if wide and not (spec.weights or spec.robust or spec.reweighted or by_quadrature):
@@ -148,9 +166,11 @@ def _measured(executor: Executor, sharded: Sharded, spec: Spec, counted: Censuse
 
 
 def _with_solver(executor: Executor, spec: Spec, structure: Structure, censuses: Censuses, design: Design) -> Structure:
+    """The structure with its crossed-effects solver chosen, dense or iterative. Raises if it cannot be fitted."""
     terms = [len(columns) for columns in design.random]
 
     def is_iterative(sample: int) -> bool:
+        """Whether this sample, by its own group sizes, would get the iterative solver for its crossed effects."""
         census = censuses[sample]
         exact = structure.widened({block: int(spread.greatest) for block, spread in census.widths.items()})
         return with_solver(spec, exact, census, terms, executor).iterative
@@ -163,8 +183,9 @@ def _with_solver(executor: Executor, spec: Spec, structure: Structure, censuses:
 
 
 def _check_identified(batch: Batch) -> None:
-    """Samples that agree in their counts get one verdict."""
-    censuses, frequencies = batch.censuses, batch.model.spec.weight_kind == "frequency"
+    """Refuse samples with too few rows or groups for the model. Those with equal counts are checked once."""
+    censuses = batch.censuses
+    frequencies = batch.model.spec.weight_kind == "frequency"
     counts = [
         batch.rows,
         *(sizes.count for sizes in censuses.sizes.values()),
@@ -174,41 +195,39 @@ def _check_identified(batch: Batch) -> None:
 
 
 def _scan_and_count(
-    shard: Shard, count: Callable[[Shard], Censuses], *arguments: Any
+    shard: Shard,
+    count: Callable[[Shard], Censuses],
+    spec: Spec,
+    designs: list[Design],
+    family: Family,
+    structure: Structure,
+    suspects: Suspects,
 ) -> tuple[tuple[response_checks.ResponseScan, Triangles], Censuses]:
-    return _scan(shard, *arguments), count(shard)
-
-
-def _scan(
-    shard: Shard, spec: Spec, designs: list[Design], family: Family, structure: Structure, suspects: Suspects
-) -> tuple[response_checks.ResponseScan, Triangles]:
+    """In one pass over a shard: the response's summaries and the columns' QR triangles; and `count`'s census."""
     fixed = designs[0].fixed
     layout = CodedColumns.of(designs[0], fixed) if shard.stacked is None else CodedColumns.none_of(fixed)
     frames = ((chunk, frame_over(designs, chunk.table, chunk.starts)) for chunk in shard.chunks(scan_rows(layout)))
-    return total(
+    scans = total(
         (
             response_checks.scan_response(chunk, frame, spec, family, structure, suspects),
             scan_columns(frame, spec, layout, chunk.stacked),
         )
         for chunk, frame in frames
     )
+    return scans, count(shard)
 
 
 def _crossed_keys(executor: Executor, sharded: Sharded) -> tuple[pa.Table, ...]:
-    """Each crossed block's groups."""
+    """For each crossed block, a sorted table of the distinct levels of its grouping over all shards."""
     tables = []
-    for item in sharded.structure.crossed:
-        keys = (*sharded.sample_keys, *item.keys)
-        by_shard = executor.map(_distinct, lazy(_table, sharded.shards), keys)
+    for placement in sharded.structure.crossed:
+        keys = (*sharded.sample_keys, *placement.keys)
+        by_shard = executor.map(_distinct, lazy(attrgetter("table"), sharded.shards), keys)
         tables.append(_distinct(concatenate(by_shard), keys))
     return tuple(tables)
 
 
-def _table(shard: Shard) -> pa.Table:
-    return shard.table
-
-
 def _distinct(table: pa.Table, keys: Keys) -> pa.Table:
-    """The keys' combinations, sorted so that they do not depend on the shards."""
+    """The distinct combinations of the `keys` columns, sorted so that their order does not depend on the shards."""
     distinct = table.select(keys).take(first_rows(*encode(table, keys)))
     return distinct.sort_by([(key, "ascending") for key in keys]) if keys else pa.table({ALL: [0]})

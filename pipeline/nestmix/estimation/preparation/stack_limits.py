@@ -20,14 +20,17 @@ _VALUES_AT_ONCE, _BYTES_FOR_A_VALUE = 2_000_000, 200
 
 
 def by_spec(sharded: Sharded, spec: Spec) -> None:
-    """Some parts of a model take their very shape from the sample: its units, or its factor's levels."""
+    """Send samples off to be fitted alone if they are large, or if the covariance's shape depends on their data."""
     restricted = any(not isinstance(block.covariance, str) for block in random_blocks(spec))
     structure = sharded.structure
-    over_levels = any(item.joint for item in structure.placements) or any(not item.keys for item in structure.crossed)
+    over_levels = any(placement.joint for placement in structure.placements) or any(
+        not placement.keys for placement in structure.crossed
+    )
     alone((sharded.rows > MOST_ROWS) | bool(restricted or over_levels))
 
 
 def by_design(sharded: Sharded, spec: Spec, design: Design, memory: int) -> None:
+    """Split a stack of samples that is too large for `memory` bytes, or whose design needs each fitted alone."""
     if len(sharded) == 1:
         return
     # The note on few clusters judges a large factor by its levels, which dense columns do not keep apart.
@@ -42,7 +45,12 @@ def by_design(sharded: Sharded, spec: Spec, design: Design, memory: int) -> None
 
 
 def by_widths(spec: Spec, structure: Structure, censuses: Censuses) -> None:
-    """Of the factors that cross within groups. A quadrature grid depends on their widths."""
-    for item in (item for level in structure.levels for item in level.placements if item.keys):
-        widths = censuses.widths[item.block].greatest
-        alone(widths > _WIDEST_LOCAL if spec.linear else np.ones(len(widths), bool))
+    """Send samples off to be fitted alone if a factor crossed within their groups has many levels there.
+
+    In a generalized model any such factor does so, since the quadrature grid depends on its width.
+    """
+    for level in structure.levels:
+        for placement in level.placements:
+            if placement.keys:
+                widths = censuses.widths[placement.block].greatest
+                alone(widths > _WIDEST_LOCAL if spec.linear else np.ones(len(widths), bool))

@@ -9,23 +9,30 @@ from nestmix.estimation.search.surface import Points
 
 
 def residual_starts(likelihood: Likelihood, best: Points, reach: float) -> list[Points]:
-    """The structure's other starts within `reach` of each best log likelihood. From an edge, all are worth a climb."""
+    """Further starts for the residual structure's parameters, whose ℓ is within `reach` of each `best` point's.
+
+    Where the best point is at an edge of the structure's range, every valid start is kept.
+    """
     if not likelihood.random.residual:
         return []
-    randoms, others, at_edge = map(likelihood.random_of, best.fits.tolist()), [], []
-    for random, x in zip(randoms, best.x, strict=True):
-        others.append(random.other_starts(x, 0))
-        at_edge.append(bool(others[-1] and random.residual and random.residual.limits(x[random.residual_span])))
-    if not len(places := np.repeat(np.arange(len(best)), list(map(len, others)))):
+    alternatives, at_edge = [], []
+    for fit, x in zip(best.fits.tolist(), best.x, strict=True):
+        random = likelihood.random_of(fit)
+        alternatives.append(random.other_starts(x, 0))
+        at_edge.append(bool(alternatives[-1] and random.residual and random.residual.limits(x[random.residual_span])))
+    places = np.repeat(np.arange(len(best)), list(map(len, alternatives)))
+    if not len(places):
         return []
-    starts = likelihood.evaluate(best.fits[places], np.array([x for of_fit in others for x in of_fit]))
+    starts = likelihood.evaluate(best.fits[places], np.array([x for of_fit in alternatives for x in of_fit]))
     least = np.where(at_edge, -np.inf, best.value - reach * likelihood.scale[best.fits])
     return [starts[starts.height > least[places]]]
 
 
 def residual_limits(likelihood: Likelihood, optima: Optima, fit: int) -> list[str]:
-    """The edges at which a fit's structure lies. At a maximum, the standard errors tell which scales have vanished."""
-    random, x, errors = likelihood.random_of(int(optima.points.fits[fit])), optima.points.x[[fit]], None
+    """Describe the boundaries that a fit's residual structure has reached, allowing for its standard errors."""
+    random = likelihood.random_of(int(optima.points.fits[fit]))
+    x = optima.points.x[[fit]]
+    errors = None
     # Standard errors can only clear an edge.
     if not (random.residual and random.residual.limits(x[0, random.residual_span])):
         return []

@@ -32,7 +32,9 @@ class _Cell:
     time: int | None
 
     def rows(self, table: pa.Table, model: Model) -> Mask:
-        part, spec = residual_part(model), model.spec.residuals
+        """Mark the table's rows that have this cell's level of `residuals.by` and its time."""
+        part = residual_part(model)
+        spec = model.spec.residuals
         assert spec
         chosen = np.ones(table.num_rows, bool)
         if self.value is not None:
@@ -42,7 +44,9 @@ class _Cell:
         return chosen
 
     def described(self, model: Model) -> str:
-        part, spec = residual_part(model), model.spec.residuals
+        """The cell's time and level of `by` in words, such as "'wave' is 2 and 'arm' is B"; empty if it has neither."""
+        part = residual_part(model)
+        spec = model.spec.residuals
         assert spec
         named = [(spec.time, part.times, self.time), (spec.by, part.by, self.value)]
         return " and ".join(
@@ -51,7 +55,7 @@ class _Cell:
 
 
 def check_no_exact_fit(executor: Executor, problem: Problem, x: Floats) -> None:
-    """`x` is where a search failed."""
+    """Raise a DataError if a search failed at x because the rows of one residual variance are fitted exactly."""
     model = problem.model
     random = model.parameters.random
     if not random.residual:
@@ -80,17 +84,20 @@ def _is_exact(executor: Executor, problem: Problem, cell: _Cell) -> bool:
 
 
 def _triangle(shard: Shard, model: Model, cell: _Cell, chunks: int | None) -> tuple[Triangle, int]:
-    """Of the fixed columns and then the response; and the number of rows."""
+    """The QR triangle of [1, X, y − offset] over the cell's rows in a shard's first `chunks`, and their number."""
     parts = []
     for chunk in islice(shard.chunks(_CHUNK_ROWS), chunks):
-        frame, chosen = model.design.over(chunk.table), cell.rows(chunk.table, model)
+        frame = model.design.over(chunk.table)
+        chosen = cell.rows(chunk.table, model)
         columns = np.vstack([frame.matrix(model.design.fixed), frame.response() - offset_of(frame, model.spec)])
         parts.append((Triangle.of(columns * chosen), int(chosen.sum())))
     return total(parts)
 
 
 def _reason(executor: Executor, problem: Problem, cell: _Cell) -> str:
-    response, rows = problem.model.design.response, cell.described(problem.model)
+    """The error message for a cell of rows with no residual variance: its response is constant, or fitted exactly."""
+    response = problem.model.design.response
+    rows = cell.described(problem.model)
     greatest, minus_least = executor.reduce(_extremes, problem.shards, problem.model, cell).values
     if greatest == -minus_least:
         cause = f"'{response}' is {greatest + 0.0:g} in every row where {rows}"
@@ -103,6 +110,6 @@ def _reason(executor: Executor, problem: Problem, cell: _Cell) -> str:
 
 
 def _extremes(shard: Shard, model: Model, cell: _Cell) -> Merged:
-    """The greatest response, and minus the least."""
+    """The greatest response among the cell's rows in a shard, and minus the least; shards merge by the maximum."""
     response = np.asarray(model.design.over(shard.table).response(), np.float64)[cell.rows(shard.table, model)]
     return Merged(np.array([response, -response]).max(axis=1, initial=-np.inf), np.maximum)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from operator import attrgetter
 
 import numpy as np
 import pyarrow as pa
@@ -40,9 +41,13 @@ _FOR_LONG_SERIES = {
 
 
 def with_residuals(executor: Executor, batch: Batch, labels: Labels, orders: Orders) -> Models:
-    """The models with their residual structures, if they have any."""
+    """The batch's models with their residual structure, if any, sized to each sample's times and checked.
+
+    `labels` and `orders` have the columns' value labels and declared level orders.
+    """
     model, shards = batch.model, batch.shards
-    if not ((spec := model.spec.residuals) and spec.estimated):
+    spec = model.spec.residuals
+    if not (spec and spec.estimated):
         return batch.models
     check_uncrossed(model.structure, model.spec)
     draft = _draft_part(executor, spec, shards, labels, declared_orders(model.spec, orders))
@@ -62,25 +67,24 @@ def with_residuals(executor: Executor, batch: Batch, labels: Labels, orders: Ord
 def _draft_part(
     executor: Executor, spec: Residuals, shards: Parts[Shard], labels: Labels, orders: Orders
 ) -> ResidualPart:
-    """With the levels of `by` and of the time."""
-    tables = lazy(_table, shards)
+    """A first residual structure from the spec, with the levels of `by` and of the time read from the shards."""
     by = _levels(executor, shards, spec.by, labels, orders)
-    times = _levels(
-        executor, shards, spec.time if spec.structure in ("banded", "unstructured") else None, labels, orders
-    )
-    if times and spec.order and spec.time not in orders and executor.map(_is_text, tables[:1], spec.time)[0]:
+    time = spec.time if spec.structure in ("banded", "unstructured") else None
+    times = _levels(executor, shards, time, labels, orders)
+    if times and spec.order and time not in orders and executor.map(_is_text, shards[:1], time)[0]:
         raise DataError(
             f"'{spec.time}' is text with no order, so its bands are unknown. "
             "Store it as a number or an ordered category, or list its levels in the formula's C()."
         )
-    draft = ResidualPart(spec.structure, (_draft(spec, times),) * len(by.values if by else "."), by, times)
-    _check_count(
-        spec, draft if spec.order or spec.structure != "toeplitz" else replace(draft, processes=draft.processes[:1])
-    )
+    processes = (_draft(spec, times),) * (len(by.values) if by else 1)
+    draft = ResidualPart(spec.structure, processes, by, times)
+    order_unknown = spec.structure == "toeplitz" and not spec.order
+    _check_count(spec, replace(draft, processes=processes[:1]) if order_unknown else draft)
     return draft
 
 
 def _fitted_to(survey: Survey, spec: Residuals, draft: ResidualPart, with_effects: bool) -> ResidualPart:
+    """The `draft` residual structure adapted to one sample's `survey` of its times, checked, and with a start."""
     part = replace(
         draft, processes=tuple(_adapted(spec, draft, survey, value) for value in range(len(draft.processes)))
     )
@@ -91,7 +95,8 @@ def _fitted_to(survey: Survey, spec: Residuals, draft: ResidualPart, with_effect
 
 
 def _with_parts(models: Models, parts: list[ResidualPart]) -> Models:
-    random = replace(models.parameters.random, residual=parts[0], residuals=tuple(parts) * (len(parts) > 1))
+    """The models with a residual structure put in for each sample, from `parts`."""
+    random = replace(models.parameters.random, residual=parts[0], residuals=tuple(parts) if len(parts) > 1 else ())
     first = models.first.parameters
     first = replace(first, random=replace(first.random, residual=parts[0]))
     return replace(
@@ -99,20 +104,21 @@ def _with_parts(models: Models, parts: list[ResidualPart]) -> Models:
     )
 
 
-def _table(shard: Shard) -> pa.Table:
-    return shard.table
-
-
-def _is_text(table: pa.Table, column: str) -> bool:
-    return not (is_numeric(table[column].type) or pa.types.is_temporal(table[column].type))
+def _is_text(shard: Shard, column: str) -> bool:
+    """Whether a shard's column holds neither numbers nor dates, and so has no natural order."""
+    kind = shard.table[column].type
+    return not (is_numeric(kind) or pa.types.is_temporal(kind))
 
 
 def _levels(
     executor: Executor, shards: Parts[Shard], column: str | None, labels: Labels, orders: Orders
 ) -> Levels | None:
+    """The ordered levels of the residuals' `by` or time `column`, if one is named. Stacked samples must share them."""
     if column is None:
         return None
-    if not (named := levels_of_column(executor, lazy(_table, shards), column, labels, orders, MAX_RESIDUAL_PARAMETERS)):
+    tables = lazy(attrgetter("table"), shards)
+    named = levels_of_column(executor, tables, column, labels, orders, MAX_RESIDUAL_PARAMETERS)
+    if not named:
         raise DataError(
             f"'{column}' has more than {MAX_RESIDUAL_PARAMETERS} values, and 'residuals' would give each a variance of "
             "its own. Group them with 'derive'; for a continuous time, use 'structure: exponential'."
@@ -123,7 +129,7 @@ def _levels(
 
 
 def _counts_by_sample(shard: Shard, column: str, levels: Levels) -> Ints:
-    """(samples, levels). A shard of a lone sample need not count."""
+    """Count a stack's rows at each level of a column (samples, levels). A lone sample gets a 1, without counting."""
     if shard.stacked is None:
         return np.ones((1, 1), np.int64)
     codes = np.split(level_codes(shard.table, column, levels), shard.stacked[1:-1])
@@ -131,7 +137,7 @@ def _counts_by_sample(shard: Shard, column: str, levels: Levels) -> Ints:
 
 
 def _draft(spec: Residuals, times: Levels | None) -> Process:
-    """The process, but for what only the survey can tell."""
+    """The residual process that the spec names, with placeholders for what depends on the data's gaps and lengths."""
     if times:
         if spec.order is not None and spec.order >= len(times.values):
             raise DataError(
@@ -151,6 +157,7 @@ def _draft(spec: Residuals, times: Levels | None) -> Process:
 
 
 def _adapted(spec: Residuals, draft: ResidualPart, survey: Survey, value: int) -> Process:
+    """The process for level `value` of `by`, with its series length, time gaps or lags taken from the `survey`."""
     process, (count, log_gaps) = draft.processes[value], survey.gaps[:, value]
     if process.reach and not count:
         raise DataError(
@@ -164,7 +171,8 @@ def _adapted(spec: Residuals, draft: ResidualPart, survey: Survey, value: int) -
     if isinstance(process, Autoregressive):
         return process.on_grid(int(survey.divisor.values[value]))
     if isinstance(process, stationary.Toeplitz):
-        if (span := int(survey.span.values)) > process.order and spec.order is None:
+        span = int(survey.span.values)
+        if span > process.order and spec.order is None:
             raise DataError(
                 f"The lags of '{spec.time}' reach {span:,}, and 'structure: toeplitz' would give each a "
                 f"correlation; the limit is {MAX_RESIDUAL_PARAMETERS} parameters. "
@@ -175,10 +183,12 @@ def _adapted(spec: Residuals, draft: ResidualPart, survey: Survey, value: int) -
 
 
 def _among(spec: Residuals, part: ResidualPart, value: int) -> str:
+    """The words " where 'by' is LEVEL" for an error message on level `value`; empty if the residuals have no `by`."""
     return f" where '{spec.by}' is {part.by.labels[value]}" if part.by else ""
 
 
 def _check_count(spec: Residuals, part: ResidualPart) -> None:
+    """Raise a DataError if the residual structure has more parameters than the limit."""
     if part.count + 1 > MAX_RESIDUAL_PARAMETERS:
         named = [(spec.time, part.times), (spec.by, part.by)]
         sizes = " and ".join(f"the {len(levels.values)} values of '{name}'" for name, levels in named if levels)
@@ -189,7 +199,10 @@ def _check_count(spec: Residuals, part: ResidualPart) -> None:
 
 
 def _check_blocks(spec: Residuals, part: ResidualPart, survey: Survey) -> None:
-    if (largest := int(survey.block.values.max())) > (limit := largest_block(part)):
+    """Raise a DataError if more rows of a group share a residual covariance matrix than the structure can handle."""
+    largest = int(survey.block.values.max())
+    limit = largest_block(part)
+    if largest > limit:
         remedy = _FOR_LONG_SERIES.get(spec.structure, "'structure: ar' and 'exponential' take series of any length.")
         raise DataError(
             f"Under 'structure: {spec.structure}', {largest:,} rows of one group share a covariance matrix; with this "
@@ -198,19 +211,25 @@ def _check_blocks(spec: Residuals, part: ResidualPart, survey: Survey) -> None:
 
 
 def _check_pairs(spec: Residuals, part: ResidualPart, survey: Survey) -> None:
+    """Raise a DataError if a Toeplitz lag, or a banded structure's pair of times, occurs in no group."""
     for value, (process, pairs) in enumerate(zip(part.processes, survey.pairs, strict=True)):
         among = _among(spec, part, value)
-        if isinstance(process, stationary.Toeplitz) and len(absent := np.flatnonzero(pairs[: process.order + 1] == 0)):
+        if isinstance(process, stationary.Toeplitz) and not pairs[: process.order + 1].all():
+            lag = np.flatnonzero(pairs == 0)[0]
             raise DataError(
-                f"No two rows of a group are {absent[0]} apart in '{spec.time}'{among}, so rho{absent[0]} cannot be "
+                f"No two rows of a group are {lag} apart in '{spec.time}'{among}, so rho{lag} cannot be "
                 "estimated. Lower 'residuals.order', or derive a time that counts the periods."
             )
-        if isinstance(process, Banded) and len(absent := np.flatnonzero(pairs[process.keys(*process.cells)] == 0)):
-            later, earlier = (process.labels[own[absent[0]]] for own in process.cells)
+        if not isinstance(process, Banded):
+            continue
+        absent = np.flatnonzero(pairs[process.keys(*process.cells)] == 0)
+        if len(absent):
+            later, earlier = (process.labels[times[absent[0]]] for times in process.cells)
             if later == earlier:
                 raise DataError(f"'{spec.time}' is never {later}{among}, so it has no variance to estimate there.")
+            more = f", nor can {len(absent) - 1} more" if len(absent) > 1 else ""
             raise DataError(
                 f"The times {earlier} and {later} of '{spec.time}' never occur in the same group{among}, so their "
-                "covariance cannot be estimated" + f", nor can {len(absent) - 1} more" * (len(absent) > 1) + ". "
+                f"covariance cannot be estimated{more}. "
                 "Use 'structure: banded' with an order that leaves it out, or a structure such as ar."
             )

@@ -27,15 +27,20 @@ _CHUNK_ROWS, _MOST_NAMED = 3_000, 6
 
 
 def may_be_redundant(model: Model, part: ResidualPart) -> bool:
-    """Otherwise each parameter has pairs of rows to itself, and those were found to occur."""
+    """Whether residual parameters could be unidentified: beside random effects, or under ar, ma or exponential."""
     return bool(model.parameters.random.covariances) or part.structure in ("ar", "ma", "exponential")
 
 
 def redundant_estimates(executor: Executor, problem: Problem) -> tuple[str, ...]:
-    """Their names. The model is refused if a smaller one would do."""
+    """Name the variance parameters that are not identified, from the null space of their expected information.
+
+    Raises a DataError if a smaller model would give the same covariances.
+    """
     model, shards = problem.model, problem.shards
-    parameters, random, part = model.parameters, model.parameters.random, residual_part(model)
-    space, theta = CovarianceSpace(random), random.diagonal(0.5)
+    parameters, random = model.parameters, model.parameters.random
+    part = residual_part(model)
+    space = CovarianceSpace(random)
+    theta = random.diagonal(0.5)
     theta[random.residual_span] = part.generic()
     factors = random.factors(theta)
     shared = np.zeros((1, model.working.size + 1, model.working.size + 1))
@@ -48,7 +53,9 @@ def redundant_estimates(executor: Executor, problem: Problem) -> tuple[str, ...]
     chain[-1, -1] = 2.0
     # What some rows can tell apart, all of them can, so a sound model costs one chunk.
     for some, chunks in ((shards[:1], 1), (shards, None)):
-        if not (flat := _flat(chain.T @ executor.reduce(_information, some, model, request, chunks) @ chain)).size:
+        information = executor.reduce(_information, some, model, request, chunks)
+        flat = _null_directions(chain.T @ information @ chain)
+        if not flat.size:
             return ()
     count = parameters.basis.count
     slopes = parameters.jacobian(joined([np.zeros(count), theta, np.zeros(1)]))[:, count:]
@@ -60,16 +67,19 @@ def redundant_estimates(executor: Executor, problem: Problem) -> tuple[str, ...]
 
 
 def _has_remedy(parameters: Parameters, changes: Floats, moved: Mask) -> bool:
-    """Whether a smaller model has all the same covariances. `changes` (estimates, directions) leave V as it is.
+    """Whether dropping random effects or residual parameters would give a smaller model with the same covariances.
 
-    A random effect may be needed for its covariance with another, even if its variance is known only in a sum with the
-    residuals'. Such a model is fitted, and the estimates that are not identified get a note.
+    `changes` (estimates, directions) leave V as it is, and `moved` marks the estimates that they alter. A random effect
+    may be needed for its covariance with another, even if its variance is known only in a sum with the residuals'.
     """
-    first, removed = len(parameters.basis.names), list[int]()
+    first = len(parameters.basis.names)
+    removed = list[int]()
     for covariance in parameters.random.covariances:
-        free = {first + at: entry for at, entry in enumerate(covariance.entries) if entry.free}
-        terms = {row for at, entry in free.items() if moved[at] and entry.is_variance for row, _ in entry.cells}
-        removed += [at for at, entry in free.items() if moved[at] or any(terms & set(cell) for cell in entry.cells)]
+        free = {first + index: entry for index, entry in enumerate(covariance.entries) if entry.free}
+        terms = {row for index, entry in free.items() if moved[index] and entry.is_variance for row, _ in entry.cells}
+        removed += [
+            index for index, entry in free.items() if moved[index] or any(terms & set(cell) for cell in entry.cells)
+        ]
         first += len(covariance.entries)
     if not removed:
         return True
@@ -80,16 +90,21 @@ def _has_remedy(parameters: Parameters, changes: Floats, moved: Mask) -> bool:
 
 
 def _information(shard: Shard, model: Model, request: Requests, count: int | None) -> Floats:
-    found = []
+    """tr(V⁻¹·∂V·V⁻¹·∂V), twice the expected information, over a shard's first `count` chunks or all of them.
+
+    It is (d + 1, d + 1): by the d covariance directions at `request`, and last by V's overall scale.
+    """
+    by_chunk = []
     for _, rows, series in islice(series_chunks(shard, Models.of(model), _CHUNK_ROWS), count):
         sums = sum_shard([Arranged(range(1), *series_rows([rows], series, model))], request, model.working.size + 1)
         assert sums.derivatives
         slopes = sums.derivatives.log_det[0]
-        found.append(np.block([[-sums.derivatives.second[0], slopes[:, None]], [slopes, sums.totals.count[0]]]))
-    return total(found)
+        by_chunk.append(np.block([[-sums.derivatives.second[0], slopes[:, None]], [slopes, sums.totals.count[0]]]))
+    return total(by_chunk)
 
 
-def _flat(information: Floats) -> Floats:
+def _null_directions(information: Floats) -> Floats:
+    """The null space (k, few) of an information matrix (k, k), judged with its diagonal scaled to 1."""
     if not np.isfinite(information).all():
         raise DataError(
             "Some times of a group are so close that their residuals cannot be told apart. Round the times, "
@@ -102,11 +117,14 @@ def _flat(information: Floats) -> Floats:
 
 
 def _reason(model: Model, names: list[str]) -> str:
-    structure, own = residual_part(model).structure, set(residual_part(model).names)
-    effects, residual = [name for name in names if name not in own], [name for name in names if name in own]
-    shown = ", ".join(residual[:_MOST_NAMED]) + f" and {len(residual) - _MOST_NAMED} more" * (
-        len(residual) > _MOST_NAMED
-    )
+    """The error message for unidentified variance parameters `names`: too few lags, or redundant random effects."""
+    structure = residual_part(model).structure
+    of_residuals = set(residual_part(model).names)
+    effects = [name for name in names if name not in of_residuals]
+    residual = [name for name in names if name in of_residuals]
+    shown = ", ".join(residual[:_MOST_NAMED])
+    if len(residual) > _MOST_NAMED:
+        shown += f" and {len(residual) - _MOST_NAMED} more"
     if not effects:
         return (
             f"The groups' times cannot determine {shown} under 'structure: {structure}': too few different lags occur. "

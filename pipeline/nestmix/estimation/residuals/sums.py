@@ -29,18 +29,22 @@ class ResidualSums(NestedSums):
     """`reduced` holds rows in the order of time, which each round whitens anew."""
 
     def __init__(self, executor: Executor, batch: Batch, varying: Varying | None) -> None:
+        """Arrange each shard's rows in series, in the order of time, and keep them for every evaluation."""
         arranged: Parts[Any] = executor.persist(arrange_shard, batch.shards, batch.models, varying)
         super().__init__(executor, arranged, batch.models.parameters.random, batch.model.working.size + 1)
 
     def requests(self, fits: Ints, factors: Factors, shared: Floats | None = None) -> Requests:
+        """Bundle what a shard needs for these fits: the effects' covariances, the residual structures, and any Ω."""
         parts = [self.random.residual_of(fit) for fit in fits.tolist()]
         return Requests(fits, self.space.levels(factors), parts, factors.residual, shared)
 
     def sums(self, fits: Ints, factors: Factors) -> Sums:
+        """M = U′V⁻¹U and log|V| with first derivatives, for U = [X y] and a V that includes the residual structure."""
         sums = self.executor.reduce(sum_shard, self.reduced, self.requests(fits, factors), self.columns)
         return Sums(mirrored(sums.lower), sums.log_det, sums.totals, sums.derivatives)
 
     def second_order(self, fits: Ints, factors: Factors, shared: Floats) -> Derivatives:
+        """∂M and ∂²(log|V| + tr(Ω·M)) by the effects' and residuals' parameters, for M = U′V⁻¹U and Ω = `shared`."""
         requests = self.requests(fits, factors, shared)
         derivatives = self.executor.reduce(sum_shard, self.reduced, requests, self.columns).derivatives
         assert derivatives
@@ -48,15 +52,18 @@ class ResidualSums(NestedSums):
         return derivatives
 
     def straight_curvature(self, fits: Ints, factors: Factors, directions: Floats) -> Floats:
+        """½ Σ ∂²(U′V⁻¹U) as the residual covariance moves straight along each of `directions`, for Kenward-Roger."""
         requests = self.requests(fits, factors)
         return mirrored(self.executor.reduce(straight_curvature, self.reduced, requests, directions, self.columns))
 
     def effects(self, fits: Ints, factors: Factors, residual: Floats, sigma: Floats) -> Effects:
+        """Each shard's BLUPs and covariances under the residual structure, lazily. `residual` gives y − Xγ from U."""
         return Effects(lazy(shard_effects, self.reduced, self.requests(fits, factors), residual, sigma))
 
     def scores(
         self, models: Models, factors: Factors, residual: Floats, root: Floats, sigma: Floats, chain: Floats
     ) -> Callable[[Shard], Iterator[GroupScores]]:
+        """A task that yields a shard's scores by top-level group under the residual structure, for robust errors."""
         shared = root @ root.mT + outer(residual, residual) / sigma[:, None, None] ** 2
         return partial(_scores, models, self.requests(np.arange(len(models)), factors, shared), residual, sigma, chain)
 
@@ -64,7 +71,14 @@ class ResidualSums(NestedSums):
 def _scores(
     models: Models, requests: Requests, residual: Floats, sigma: Floats, chain: Floats, shard: Shard
 ) -> Iterator[GroupScores]:
+    """Yield the top-level groups' scores under a residual structure: by chunk of a shard, or for a whole stack.
+
+    `residual` gives y − Xγ from U = [X y], and `chain` takes the scores of the covariance directions and log σ to those
+    of the parameters. Both have the samples on their first axis.
+    """
+
     def of_sample(sample: int) -> Iterator[GroupScores]:
+        """Yield one sample's scores by top-level group, for each chunk of its series."""
         model = models[sample]
         for _, rows, series in series_chunks(shard.sample(sample), Models.of(model), apart=True):
             by_row, others = group_scores(rows, series, model, requests, sample, residual[sample], sigma[sample])
@@ -73,5 +87,5 @@ def _scores(
     if len(models) == 1:
         yield from of_sample(0)
     else:
-        each = [(scores.by_row, scores.others) for sample in range(len(models)) for scores in of_sample(sample)]
-        yield GroupScores(rows_of(shard, models), *map(np.hstack, zip(*each, strict=True)))
+        parts = [(scores.by_row, scores.others) for sample in range(len(models)) for scores in of_sample(sample)]
+        yield GroupScores(rows_of(shard, models), *map(np.hstack, zip(*parts, strict=True)))

@@ -42,6 +42,7 @@ class Hessians(ABC):
     """Whether the information is computed once more after the last step."""
 
     def __init__(self, surface: Surface, start: Points, guess: Floats | None = None) -> None:
+        """Start each search with its `guess` of the information (searches, k, k), or else due for a computed one."""
         count, size = start.x.shape
         self.surface = surface
         self.matrix = np.full((count, size, size), np.nan) if guess is None else guess.copy()
@@ -49,29 +50,40 @@ class Hessians(ABC):
         self.due = ~finite(self.matrix)
 
     def renew(self, searches: Ints, points: Points) -> None:
+        """Compute the exact information of these searches at their `points`, and store it."""
         self.matrix[searches] = self.surface.information(points, self.matrix[searches], final=False)
         self.exact[searches] = True
         self.due[searches] = False
 
+    def _renew_cheaply(self, searches: Ints, points: Points, steered: Mask) -> None:
+        """Store the cheap steering matrix for the `steered` searches if it is finite; else the exact information."""
+        if steered.any():
+            self.matrix[searches[steered]] = self.surface.steering(points[steered])
+            steered = steered & finite(self.matrix[searches])
+        self.due[searches] = False
+        if not steered.all():
+            Hessians.renew(self, searches[~steered], points[~steered])
+
     def conclusive(self, searches: Ints) -> Mask:
-        """Where a short step by the present matrix proves convergence."""
+        """Mark the searches whose present matrix is good enough for a short Newton step to prove convergence."""
         return self.exact[searches]
 
     def distrust(self, searches: Ints) -> None:
-        """These searches need the exact information before they go on."""
+        """Make these searches compute the exact information before their next step."""
         self.exact[searches] = False
         self.due[searches] = True
 
     @abstractmethod
     def follow(self, move: Move) -> None:
-        """Carry the matrices over to the new points."""
+        """After a `move`, update the searches' information matrices, or mark them as due for renewal."""
 
     def _remaining(self, move: Move) -> Floats:
-        """The decrement at the new points, by the old matrices."""
+        """The Newton decrement g′H⁻¹g that remains after a move: the new gradient with the old information."""
         gradient = move.after.gradient / self.surface.scale[move.after.fits, None]
         return np.asarray(np.vecdot(gradient, move.axes.step(gradient)))
 
     def _update_by_secant(self, move: Move) -> None:
+        """Replace the moved searches' matrices by their BFGS updates, from the step and the gradient's change."""
         positive = move.axes.matrix() * self.surface.scale[move.before.fits, None, None]
         decline = move.before.gradient - move.after.gradient
         self.matrix[move.searches] = secant_update(positive, move.after.x - move.before.x, decline)
@@ -84,10 +96,12 @@ class EveryStep(Hessians):
     refreshes = True
 
     def __init__(self, surface: Surface, start: Points, guess: Floats | None = None) -> None:
+        """Start with every search due for a computed information, whatever the `guess`."""
         super().__init__(surface, start, guess)
         self.due[:] = True
 
     def follow(self, move: Move) -> None:
+        """Make every search that moved compute its information anew."""
         self.distrust(move.searches)
 
 
@@ -95,28 +109,28 @@ class Steered(EveryStep):
     """Newton's method by the steering matrix, for as long as that converges as the Hessian would."""
 
     def __init__(self, surface: Surface, start: Points, guess: Floats | None = None) -> None:
+        """Let every search begin with the cheap steering matrix, which has yet to prove itself."""
         super().__init__(surface, start, guess)
         self._may_steer = np.ones(len(start), bool)
         self._proven = np.zeros(len(start), bool)
 
     def renew(self, searches: Ints, points: Points) -> None:
-        steered = self._may_steer[searches]
-        if steered.any():
-            self.matrix[searches[steered]] = self.surface.steering(points[steered])
-            steered &= finite(self.matrix[searches])
-        self.due[searches] = False
-        if not steered.all():
-            super().renew(searches[~steered], points[~steered])
+        """Recompute these searches' matrices: the cheap approximation where it may still steer, else the Hessian."""
+        self._renew_cheaply(searches, points, self._may_steer[searches])
 
     def conclusive(self, searches: Ints) -> Mask:
+        """Mark the searches whose matrix can prove convergence: it is exact, or its last step was as good."""
         return self.exact[searches] | self._proven[searches]
 
     def distrust(self, searches: Ints) -> None:
+        """Make these searches give up the cheap steering matrix, and use the exact information from now on."""
         super().distrust(searches)
         self._may_steer[searches] = self._proven[searches] = False
 
     def follow(self, move: Move) -> None:
-        searches, remaining = move.searches, self._remaining(move)
+        """Judge the steering matrix by how far a `move` cut the Newton decrement: drop it if slow, trust it if fast."""
+        searches = move.searches
+        remaining = self._remaining(move)
         slow = (remaining > 0.01 * move.decrement) & ((move.decrement < 0.1) | (move.iterations > _MOST_STEERED_STEPS))
         self._may_steer[searches] &= ~slow
         self._proven[searches] = self._may_steer[searches] & (remaining < 1e-4 * move.decrement) & ~move.axes.saddle
@@ -129,6 +143,7 @@ class Secant(Hessians):
     """For an expensive Hessian: secant updates while they converge fast, then the steering matrix, then the exact."""
 
     def __init__(self, surface: Surface, start: Points, guess: Floats | None = None) -> None:
+        """Start with no slow steps counted, and with the cheap steering matrix allowed if the surface has one."""
         super().__init__(surface, start, guess)
         self._steers = type(surface).steering is not Surface.steering
         self._may_steer = np.full(len(start), self._steers)
@@ -138,21 +153,22 @@ class Secant(Hessians):
         self._patience = np.count_nonzero(surface.anchors >= 0) // 12
 
     def renew(self, searches: Ints, points: Points) -> None:
-        steered = self._may_steer[searches]
-        if steered.any():
-            self.matrix[searches[steered]] = self.surface.steering(points[steered])
-            steered &= finite(self.matrix[searches])
+        """Recompute these searches' matrices: the cheap approximation if it is allowed, else the exact Hessian."""
+        self._renew_cheaply(searches, points, self._may_steer[searches])
         # If the steering matrix proves slow too, the next one is exact.
-        self._may_steer[searches] = self._kept[searches] = self.due[searches] = False
+        self._may_steer[searches] = self._kept[searches] = False
         self._slow_steps[searches] = 0
-        if not steered.all():
-            super().renew(searches[~steered], points[~steered])
 
     def distrust(self, searches: Ints) -> None:
+        """Make these searches compute the exact information next, and not the cheap steering matrix."""
         super().distrust(searches)
         self._may_steer[searches] = False
 
     def follow(self, move: Move) -> None:
+        """After a `move`, apply the BFGS update, and mark for renewal the searches that are slow or far from the top.
+
+        An exact Hessian is instead kept as it is, once, if the step was under 0.001 standard errors.
+        """
         searches, gradient = move.searches, move.after.gradient
         keeps = self.exact[searches] & ~self._kept[searches] & (move.decrement < _TOO_SHORT_TO_MATTER)
         kept = self.matrix[searches[keeps]]
@@ -171,6 +187,7 @@ class Bfgs(Hessians):
     """Secant updates from a diagonal matrix. The Hessian is computed only to confirm the end."""
 
     def __init__(self, surface: Surface, start: Points, guess: Floats | None = None) -> None:
+        """Start from the `guess`, or from a diagonal information large enough to keep the first step short."""
         if guess is None:
             sizes = np.maximum(surface.sizes(start.x), 0.3)
             steepest = 4 * np.abs(start.gradient * sizes).max(axis=1, initial=0.0)
@@ -179,6 +196,7 @@ class Bfgs(Hessians):
         self.refreshes = surface.cheap
 
     def follow(self, move: Move) -> None:
+        """Apply the BFGS update to the matrices of the searches that moved."""
         self._update_by_secant(move)
 
 
@@ -186,10 +204,12 @@ class ForEm(Hessians):
     """EM takes its own steps. An occasional Hessian measures how far it has to go, and points to boundaries."""
 
     def __init__(self, surface: Surface, start: Points, guess: Floats | None = None) -> None:
+        """Start as any policy does, and compute the information again at the end only if that is cheap."""
         super().__init__(surface, start, guess)
         self.refreshes = surface.cheap
 
     def follow(self, move: Move) -> None:
+        """Apply the BFGS update after an EM step, and ask for an exact Hessian at fixed intervals."""
         self._update_by_secant(move)
         self.due[move.searches] = move.iterations % _EM_STEPS_BETWEEN_HESSIANS == 0
 
@@ -203,22 +223,27 @@ class Borrowed(Hessians):
     strictness = 1e-2
 
     def __init__(self, surface: Surface, start: Points, guess: Floats | None = None) -> None:
+        """Start from the borrowed information `guess`, and note each search's starting standard deviations."""
         super().__init__(surface, start, guess)
         self._first_scales = np.abs(start.x[:, surface.scales])
 
     def renew(self, searches: Ints, points: Points) -> None:
+        """Set these searches' matrices to NaN, so that they fail: this policy never computes a Hessian."""
         self.matrix[searches] = np.nan
 
     def conclusive(self, searches: Ints) -> Mask:
+        """Mark every search: the borrowed information is trusted to prove convergence."""
         return np.ones(len(searches), bool)
 
     def follow(self, move: Move) -> None:
+        """Apply the BFGS update, and give up where a standard deviation fell to a third or the steps ran out."""
         self._update_by_secant(move)
         shrunk = np.abs(move.after.x[:, self.surface.scales]) < self._first_scales[move.searches] / 3
         self.due[move.searches] = shrunk.any(axis=1) | (move.iterations > _MOST_BORROWED_STEPS)
 
 
 def policy_for(surface: Surface, technique: str) -> type[Hessians]:
+    """Choose when Hessians are computed, from the `technique` (newton, bfgs or em) and their cost on this surface."""
     if technique == "newton":
         return (Steered if surface.steers_closely else EveryStep) if surface.cheap else Secant
     return Bfgs if technique == "bfgs" else ForEm

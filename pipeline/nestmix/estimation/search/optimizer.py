@@ -56,23 +56,29 @@ class Optima:
 
     @classmethod
     def at(cls, points: Points, failure: str | None = None) -> "Optima":
+        """Optima that stand at these points, with no information or history yet, and all with this `failure`."""
         count, size = points.x.shape
-        information, zeroed = np.full((count, size, size), np.nan), np.zeros((count, size), bool)
+        information = np.full((count, size, size), np.nan)
+        zeroed = np.zeros((count, size), bool)
         history: list[list[Iteration]] = [[] for _ in range(count)]
         return cls(points, information, zeroed, [failure] * count, history, np.full(count, np.nan), [None] * count)
 
     def __len__(self) -> int:
+        """The number of searches."""
         return len(self.points)
 
     @property
     def failed(self) -> Mask:
+        """Mark the searches that did not converge."""
         return np.array([failure is not None for failure in self.failures], bool)
 
     def fail(self, searches: Ints, reason: str) -> None:
+        """Record that these searches did not converge, and why."""
         for search in searches.tolist():
             self.failures[search] = reason
 
     def __getitem__(self, searches: Ints) -> "Optima":
+        """The optima of these searches only."""
         failures = [self.failures[search] for search in searches.tolist()]
         history = [self.history[search] for search in searches.tolist()]
         flat = [self.flat[search] for search in searches.tolist()]
@@ -80,12 +86,13 @@ class Optima:
         return Optima(self.points[searches], *arrays, failures, history, self.passed[searches], flat)
 
     def continue_with(self, searches: Ints, further: "Optima") -> None:
-        """These searches went on, and ended at `further`."""
+        """Replace these searches' optima by the `further` ones that they went on to, and join the iteration logs."""
         self.points[searches] = further.points
         self.information[searches] = further.information
         self.zeroed[searches] = further.zeroed
         for search, failure, history in zip(searches.tolist(), further.failures, further.history, strict=True):
-            self.failures[search], self.flat[search] = failure, None
+            self.failures[search] = failure
+            self.flat[search] = None
             self.history[search] = self.history[search] + history
 
 
@@ -96,7 +103,10 @@ def climb(
     guess: Floats | None = None,
     policy: type[Hessians] | None = None,
 ) -> Optima:
-    """The maximum that each start leads to. `guess` approximates the information at the starts."""
+    """Maximize the `surface` from each `start` by Newton-type steps, and return where each search ended.
+
+    `guess` (searches, k, k) approximates the information at the starts. `policy` decides when it is recomputed.
+    """
     hessians = (policy or policy_for(surface, settings.technique))(surface, start, guess)
     searches = _Searches(surface, start, settings, hessians)
     searches.optima.fail(np.flatnonzero(~start.valid), INVALID_START)
@@ -107,7 +117,10 @@ def climb(
 
 
 class _Searches:
+    """The state of the searches of one `climb`. `waypoints` has each one's x of up to ten iterations ago."""
+
     def __init__(self, surface: Surface, start: Points, settings: Settings, hessians: Hessians) -> None:
+        """Place a search at each `start`, with no iterations taken."""
         self.surface, self.settings, self.hessians = surface, settings, hessians
         self.optima = Optima.at(start.copy())
         self.iterations = np.zeros(len(start), np.int64)
@@ -115,9 +128,13 @@ class _Searches:
         self.waypoints = start.x.copy()
 
     def iterate(self, active: Ints) -> Ints:
-        """One step of each active search. Returns those that go on."""
+        """Take one Newton iteration of the `active` searches, and return those that have not converged or failed.
+
+        A search has converged once its decrement g′H⁻¹g is within the tolerance, by an H that can be trusted.
+        """
         hessians, settings = self.hessians, self.settings
-        if not len(active := self._with_matrices(active)):
+        active = self._with_matrices(active)
+        if not len(active):
             return active
         here = self.optima.points[active]
         scale = self.surface.scale[here.fits, None]
@@ -145,23 +162,31 @@ class _Searches:
         return np.asarray(active[moved | retrying])
 
     def _with_matrices(self, active: Ints) -> Ints:
-        """The active searches that have a matrix, once those that are due have been renewed."""
+        """Renew the information matrices that are due. Returns the searches with a finite one; the others fail."""
         hessians = self.hessians
-        if len(due := active[hessians.due[active]]):
+        due = active[hessians.due[active]]
+        if len(due):
             hessians.renew(due, self.optima.points[due])
         known = finite(hessians.matrix[active])
         self.optima.fail(active[~known], NO_HESSIAN)
         return active[known]
 
     def _step(self, active: Ints, here: Points, axes: Axes, sloping: Mask, at_saddle: Mask) -> tuple[Points, Mask]:
-        """The points that the searches reach, and which of them moved."""
-        surface, newton_steps = self.surface, self.last_steps[active]
-        reached, moved = here.copy(), np.zeros(len(active), bool)
-        if len(places := np.flatnonzero(at_saddle)):
+        """Move the `sloping` searches by a line search or EM, and those `at_saddle` along the upward curvature.
+
+        `here` and `axes` are the active searches' points and information. Returns the points reached, and which moved.
+        """
+        surface = self.surface
+        newton_steps = self.last_steps[active]
+        reached = here.copy()
+        moved = np.zeros(len(active), bool)
+        if at_saddle.any():
+            places = np.flatnonzero(at_saddle)
             reached[places], moved[places] = steps.leave_saddles(surface, here[places], axes.directions[places, :, 0])
         places = np.flatnonzero(sloping)
         if len(places) and self.settings.em:
-            exact, iterates = self.hessians.exact[active[places]], self.settings.em(here[places])
+            exact = self.hessians.exact[active[places]]
+            iterates = self.settings.em(here[places])
             reached[places], moved[places] = steps.em_steps(
                 surface, here[places], iterates, newton_steps[places], exact
             )
@@ -170,6 +195,7 @@ class _Searches:
         return reached, moved
 
     def _log(self, searches: Ints, points: Points, decrements: Floats) -> None:
+        """Count an iteration of these searches, record its log likelihood and decrement, and tell the observer."""
         technique, history = self.settings.technique, self.optima.history
         for search, value, decrement in zip(searches.tolist(), points.value.tolist(), decrements.tolist(), strict=True):
             history[search].append((technique, value, decrement))
@@ -180,6 +206,7 @@ class _Searches:
             self.settings.observe(points)
 
     def _leap_if_slow(self, searches: Ints) -> None:
+        """At every tenth iteration from the twentieth, extrapolate a search's recent course, and jump if ℓ rises."""
         counts = self.iterations[searches]
         slow = (counts > _STEPS_BETWEEN_LEAPS) & (counts % _STEPS_BETWEEN_LEAPS == 0) & (self.settings.em is None)
         for search in searches[slow].reshape(-1, 1):
@@ -189,16 +216,21 @@ class _Searches:
                 self.hessians.distrust(search[leapt])
 
     def finished(self) -> Optima:
+        """The optima with their information, after a last Newton step of each converged search unless scouting."""
         optima = self.optima
         optima.information[:] = self.hessians.matrix
         if self.settings.scouting:
             optima.failures[:] = [None] * len(optima)
-        elif len(converged := np.flatnonzero(~optima.failed)):
-            self._take_last_steps(converged)
+        elif not optima.failed.all():
+            self._take_last_steps(np.flatnonzero(~optima.failed))
         return optima
 
     def _take_last_steps(self, searches: Ints) -> None:
-        """With the scales that cannot be told from zero rounded to it, unless that lowers the likelihood."""
+        """Take the converged searches' last Newton steps, and round negligible standard deviations to zero.
+
+        A rounding or a step that lowers the likelihood is undone. The gain of a tiny step may be predicted, not
+        evaluated.
+        """
         surface, optima, tolerance = self.surface, self.optima, self.settings.tolerance
         here, information = optima.points[searches], optima.information[searches]
         scale = surface.scale[here.fits]
@@ -208,7 +240,8 @@ class _Searches:
         gain = np.vecdot(x - here.x, here.gradient) / 2
         foreseen = (gain >= 0) & (gain <= 1e-8 * scale) & ~zeroed.any(axis=1)
         foreseen &= not (surface.detailed or self.hessians.refreshes)
-        here.x[foreseen], here.gradient[foreseen] = x[foreseen], 0.0
+        here.x[foreseen] = x[foreseen]
+        here.gradient[foreseen] = 0.0
         here.value[foreseen] += gain[foreseen]
 
         least = here.value - 100 * (steps.value_noise(surface, here) + tolerance * scale)

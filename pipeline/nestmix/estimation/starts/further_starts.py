@@ -37,6 +37,7 @@ class Layout:
 
     @classmethod
     def of(cls, parameters: Parameters, searched: slice) -> "Layout":
+        """Locate the variance parameters within the `searched` slice of a model's parameter vector."""
         first = parameters.spans[1].start - searched.start
         variances = slice(first, first + parameters.random.count)
         anchors = np.full(len(range(parameters.count)[searched]), -1)
@@ -45,72 +46,80 @@ class Layout:
 
     @property
     def scales(self) -> Ints:
+        """The indices in the searched vector of the random effects' standard deviations."""
         return np.unique(self.anchors[self.anchors >= 0])
 
     @property
     def several_variances(self) -> bool:
+        """Whether the model has more than one variance parameter."""
         return bool(self.variances.stop - self.variances.start > 1)
 
 
 def sharpness(x: Floats, information: Floats, mean_weight: Figure) -> Floats:
-    """(…, parameters): the squared distance from zero, in standard errors with the other parameters held."""
+    """x²·diag(H) / mean weight (…, k): each parameter's squared distance from zero, in conditional standard errors."""
     return np.asarray(x**2 * diagonal(information) / np.expand_dims(mean_weight, -1))
 
 
 def weak_scales(layout: Layout, sharpness: Floats) -> Mask:
-    """(…, scales)"""
+    """Mark the standard deviations (…, scales) within 10 standard errors of zero. `sharpness` is that squared."""
     return np.asarray(sharpness[..., layout.scales] < _SHARP)
 
 
 def any_flat(layout: Layout, sharpness: Floats) -> Mask:
-    """Whether some variance is hardly determined, among few enough to search."""
+    """Whether some standard deviation is hardly determined, by its squared z-value `sharpness`, and few are weak."""
     flat = sharpness[..., layout.scales] < _FLAT
-    return np.asarray(flat.any(axis=-1) & _few(weak_scales(layout, sharpness)))
+    return np.asarray(flat.any(axis=-1) & _few_enough(weak_scales(layout, sharpness)))
 
 
 def needs_search(layout: Layout, weak: Mask, uneven: Mask | bool) -> Mask:
-    """One variance of even groups has one peak."""
+    """Whether to look for other maxima: some variance is `weak`, and groups are `uneven` or variances several."""
     return np.asarray(weak.any(axis=-1) & (uneven | layout.several_variances))
 
 
 def needs_ladder(layout: Layout, weak: Mask, uneven: Mask | bool) -> Mask:
-    """Otherwise each weak variance is tried at zero alone."""
-    return np.asarray(_few(weak) & (uneven | layout.linear))
+    """Whether to try each `weak` variance (…, scales) at a whole ladder of values, and not just at zero."""
+    return np.asarray(_few_enough(weak) & (uneven | layout.linear))
 
 
-def _few(weak: Mask) -> Mask:
+def _few_enough(weak: Mask) -> Mask:
+    """Whether the weakly determined variances, marked in `weak` (…, scales), are few enough to search one by one."""
     return np.asarray(weak.sum(axis=-1) <= _MOST_SCALES)
 
 
-def with_variances_of(layout: Layout, x: Floats, other: Floats) -> Floats:
+def with_variances_of(layout: Layout, x: Floats, donor: Floats) -> Floats:
+    """A copy of the parameter vectors x (…, k) with their variance parameters taken from `donor`."""
     mixed = x.copy()
-    mixed[..., layout.variances] = other[..., layout.variances]
+    mixed[..., layout.variances] = donor[..., layout.variances]
     return mixed
 
 
 def with_scales_at(layout: Layout, x: Floats, value: float) -> Floats:
-    """With uncorrelated effects, all of that size."""
+    """A copy of x (…, k) with uncorrelated random effects whose standard deviations all equal `value`."""
     moved = np.where(layout.anchors >= 0, 0.0, x)
     moved[..., layout.scales] = value
     return moved
 
 
 def at_limit(x: Floats) -> Floats:
-    """Zero is stationary for the dispersion, so a climb from here first fits the simpler family."""
+    """A copy of x (…, k) with the dispersion, its last entry, at zero. A climb from there fits the simpler family."""
     moved = x.copy()
     moved[..., -1] = 0.0
     return moved
 
 
 def ladder(layout: Layout, x: Floats, scale: int, rungs: Floats) -> Floats:
-    """(…, rungs, parameters): x with one scale at each rung."""
+    """Copies (…, rungs, k) of x with the standard deviation at index `scale` set to each rung, its other terms to 0."""
     moved = np.repeat(np.where(layout.anchors == scale, 0.0, x)[..., None, :], len(rungs), axis=-2)
     moved[..., scale] = rungs
     return moved
 
 
 def promising_rungs(layout: Layout, values: Floats, slopes: Floats, theta: Figure, best: Figure) -> Mask:
-    """(…, rungs): where to climb from. The best point has this scale at `theta`; an invalid rung's value is NaN."""
+    """Mark the trial values (…, rungs) of one standard deviation from which a climb may reach another maximum.
+
+    `values` and `slopes` are ℓ and its derivative at each of `RUNGS`, with NaN for an invalid value. The best point so
+    far has that standard deviation at `theta`, and ℓ = `best`.
+    """
     # Zero is stationary, so the sign of a slope there is rounding.
     slopes = np.where(RUNGS > 0, slopes, 0.0)
     chosen = _other_peak(values, slopes, theta, best, -1) | _other_peak(values, slopes, theta, best, 1)
@@ -122,7 +131,11 @@ def promising_rungs(layout: Layout, values: Floats, slopes: Floats, theta: Figur
 
 
 def _other_peak(values: Floats, slopes: Floats, theta: Figure, best: Figure, side: int) -> Mask:
-    """On one side of the best point, the highest rung from which the likelihood does not rise towards it."""
+    """Mark the highest rung (…, rungs) below (`side` −1) or above (+1) `theta` where ℓ does not rise towards it.
+
+    `values` and `slopes` are ℓ and its derivative with one standard deviation at each of `RUNGS`. At `theta`, ℓ is
+    `best`.
+    """
     beyond = side * (RUNGS - np.expand_dims(np.abs(theta), -1)) > 0
     follows_rung = np.roll(beyond, side, axis=-1)
     follows_rung[..., 0 if side > 0 else -1] = False
@@ -133,17 +146,21 @@ def _other_peak(values: Floats, slopes: Floats, theta: Figure, best: Figure, sid
 
 
 def zero_is_promising(shortfall: Figure, theta: Figure, weak: Mask, uneven: Mask | bool) -> Mask:
-    """Without a ladder: whether to climb from a variance of zero, where the log likelihood is `shortfall` lower."""
-    return np.asarray((shortfall < WITHIN_REACH * (_few(weak) & uneven)) & (theta != 0))
+    """Whether to climb from a standard deviation of zero, where ℓ is `shortfall` lower than at its best, `theta`.
+
+    That needs `uneven` groups, few `weak` variances (…, scales), and a small shortfall.
+    """
+    return np.asarray((shortfall < WITHIN_REACH * (_few_enough(weak) & uneven)) & (theta != 0))
 
 
 def distant_starts(
     layout: Layout, x: Floats, sharpness: Floats, uneven: Mask | bool, balanced: Mask | bool
 ) -> list[tuple[Floats, Mask]]:
-    """For small data: starts that no ladder reaches, each with the fits that want it.
+    """Starts far from the optima x (fits, k), for small data, each with a mask of the fits that should try it.
 
-    Large variances with little noise can explain what small ones with much noise do. A ladder holds the noise and the
-    other variances, so it does not see that peak.
+    Large variances with little noise can explain what small ones with much noise do, so one start has large variances,
+    and another no dispersion. `sharpness` (fits, k) has the parameters' squared z-values; `uneven` and `balanced`
+    describe each fit's group sizes.
     """
     flat = any_flat(layout, sharpness)
     starts = []

@@ -45,6 +45,7 @@ class Irregularity:
 
     @classmethod
     def of(cls, batch: Batch) -> "Irregularity":
+        """Classify each sample of a batch by its numbers of rows and groups, and the spread of its group sizes."""
         spec = batch.model.spec
         unequal, differing, few_groups = np.zeros((3, len(batch)), bool)
         for sizes in batch.censuses.sizes.values():
@@ -55,6 +56,7 @@ class Irregularity:
         return cls(unequal, uneven, ~uneven & ~differing, (batch.rows <= _FEW_ROWS) | (few_groups & unequal))
 
     def __getitem__(self, samples: Ints) -> "Irregularity":
+        """The traits of these samples only."""
         return Irregularity(*(trait[samples] for trait in vars(self).values()))
 
 
@@ -66,9 +68,9 @@ def climb_to_highest(
     widely: bool = True,
     is_spike: Callable[[Points], bool] = lambda point: False,
 ) -> None:
-    """Move the optima, one for each fit, to any higher maximum that is found.
+    """Climb from further starts, and move each fit's optimum in place to any higher maximum that they reach.
 
-    `regression` has the fits without random effects, as points here. Unless `widely`, the variances stay put.
+    `regression` has the fits without random effects, as points here. Unless `widely`, no other variances are tried.
     `is_spike` says whether a single point owes its height to the integration's error.
     """
     fits = np.flatnonzero(~optima.failed)
@@ -93,24 +95,25 @@ def climb_to_highest(
 def _highest_rivals(
     likelihood: Likelihood, best: Points, peaks: list[Points], is_spike: Callable[[Points], bool]
 ) -> Points | None:
-    """For each fit that has any, its highest true peak above the best so far."""
+    """Each fit's highest point among `peaks` that clearly beats its `best` and is no spike; None if no fit has one."""
     if not peaks:
         return None
-    every = Points.joined(peaks)
-    margin = every.noise + 1e-6 * likelihood.scale[every.fits] + 1e-10 * np.abs(every.value)
-    higher = np.flatnonzero(every.height > best.value[every.fits] + margin)
+    candidates = Points.joined(peaks)
+    margin = candidates.noise + 1e-6 * likelihood.scale[candidates.fits] + 1e-10 * np.abs(candidates.value)
+    higher = np.flatnonzero(candidates.height > best.value[candidates.fits] + margin)
     chosen: dict[int, int] = {}
-    for place in higher[np.argsort(-every.value[higher], kind="stable")].tolist():
-        fit = int(every.fits[place])
-        if fit not in chosen and not is_spike(every[np.array([place])]):
+    for place in higher[np.argsort(-candidates.value[higher], kind="stable")].tolist():
+        fit = int(candidates.fits[place])
+        if fit not in chosen and not is_spike(candidates[np.array([place])]):
             chosen[fit] = place
-    return every[np.array([chosen[fit] for fit in sorted(chosen)])] if chosen else None
+    return candidates[np.array([chosen[fit] for fit in sorted(chosen)])] if chosen else None
 
 
 class _Search:
     """The further starts of some fits, from the `best` optimum that each has reached."""
 
     def __init__(self, likelihood: Likelihood, best: Optima, regression: Points | None) -> None:
+        """Note how sharply each fit's `best` optimum determines its parameters, and how irregular its sample is."""
         self.likelihood, self.best, self.fits = likelihood, best, best.points.fits
         self.regression = None if regression is None else regression[self.fits]
         self.layout = Layout.of(likelihood.parameters, likelihood.searched)
@@ -118,7 +121,11 @@ class _Search:
         self.traits = Irregularity.of(likelihood.batch)[likelihood.samples[self.fits]]
 
     def starts(self, widely: bool) -> list[Points]:
-        """Valid points, in runs that can be held at once."""
+        """The valid further starts of all fits, evaluated, in runs that fit in memory.
+
+        They are a zero inflation brought back from infinity and a better fit without random effects; and if `widely`,
+        also other values of the variances and of the residual structure.
+        """
         inside = self._with_inflation_back()
         candidates = [(inside, (inside != self.best.points.x).any(axis=1))]
         if self.regression is not None:
@@ -129,26 +136,29 @@ class _Search:
             )
             candidates += [(x, wanted & self.traits.small) for x, wanted in distant]
         starts = []
-        if len(fits := np.concatenate([self.fits[wanted] for _, wanted in candidates])):
+        fits = np.concatenate([self.fits[wanted] for _, wanted in candidates])
+        if len(fits):
             starts.append(self.likelihood.evaluate(fits, np.concatenate([x[wanted] for x, wanted in candidates])))
         if widely:
             starts += self._from_ladders() + residual_starts(self.likelihood, self.best.points, WITHIN_REACH)
         if not starts:
             return []
-        every = Points.joined(starts)
-        valid, step = np.flatnonzero(every.valid), self.likelihood.at_once
-        return [every[valid[first : first + step]] for first in range(0, len(valid), step)]
+        evaluated = Points.joined(starts)
+        valid = np.flatnonzero(evaluated.valid)
+        step = self.likelihood.at_once
+        return [evaluated[valid[first : first + step]] for first in range(0, len(valid), step)]
 
     def _with_inflation_back(self) -> Floats:
-        """The best points, with a zero inflation brought back from infinity."""
+        """The best parameters (fits, k), with any zero inflation that ran to infinity reset to its starting value."""
         x = self.best.points.x.copy()
-        for place in range(len(x)) if self.likelihood.parameters.family.inflation else ():
-            x[place] = brought_back(
-                self.likelihood.parameters, x[place], fading_inflation(self.likelihood, self.best, place)
-            )
+        if self.likelihood.parameters.family.inflation:
+            for place in range(len(x)):
+                fading = fading_inflation(self.likelihood, self.best, place)
+                x[place] = brought_back(self.likelihood.parameters, x[place], fading)
         return x
 
     def _from_ladders(self) -> list[Points]:
+        """The promising starts that have one weakly determined variance moved, to a ladder of values or to zero."""
         layout, best, uneven = self.layout, self.best.points, self.traits.uneven
         weak = further_starts.weak_scales(layout, self.sharpness)
         searched = further_starts.needs_search(layout, weak, uneven)
@@ -160,32 +170,41 @@ class _Search:
         starts = []
         for scale, is_weak in zip(layout.scales, weak.T, strict=True):
             for base, wanted in bases:
-                if len(places := np.flatnonzero(wanted & is_weak & thorough)):
-                    ladder = self._ladder(places, base, scale, RUNGS)
-                    values = np.where(ladder.valid, ladder.value, np.nan).reshape(len(places), -1)
-                    slopes = ladder.gradient[:, scale].reshape(values.shape)
-                    chosen = further_starts.promising_rungs(
-                        layout, values, slopes, best.x[places, scale], best.value[places]
-                    )
-                    starts.append(ladder[chosen.ravel()])
-                if len(places := np.flatnonzero(wanted & is_weak & ~thorough)):
-                    zero = self._ladder(places, base, scale, RUNGS[:1])
-                    shortfall = (best.value[places] - zero.height) / self.likelihood.scale[zero.fits]
-                    starts.append(
-                        zero[
-                            further_starts.zero_is_promising(
-                                shortfall, best.x[places, scale], weak[places], uneven[places]
-                            )
-                        ]
-                    )
+                places = np.flatnonzero(wanted & is_weak & thorough)
+                if len(places):
+                    starts.append(self._promising_rungs(places, base, scale))
+                places = np.flatnonzero(wanted & is_weak & ~thorough)
+                if len(places):
+                    starts.append(self._promising_zeros(places, base, scale, weak[places]))
         return starts
 
+    def _promising_rungs(self, places: Ints, base: Floats, scale: int) -> Points:
+        """Starts worth a climb for the fits at `places`: `base` with its standard deviation `scale` on a ladder."""
+        best = self.best.points
+        ladder = self._ladder(places, base, scale, RUNGS)
+        values = np.where(ladder.valid, ladder.value, np.nan).reshape(len(places), -1)
+        slopes = ladder.gradient[:, scale].reshape(values.shape)
+        chosen = further_starts.promising_rungs(self.layout, values, slopes, best.x[places, scale], best.value[places])
+        return ladder[chosen.ravel()]
+
+    def _promising_zeros(self, places: Ints, base: Floats, scale: int, weak: Mask) -> Points:
+        """Starts worth a climb for the fits at `places`: `base` with its standard deviation `scale` at zero."""
+        best = self.best.points
+        zero = self._ladder(places, base, scale, RUNGS[:1])
+        shortfall = (best.value[places] - zero.height) / self.likelihood.scale[zero.fits]
+        chosen = further_starts.zero_is_promising(shortfall, best.x[places, scale], weak, self.traits.uneven[places])
+        return zero[chosen]
+
     def _ladder(self, places: Ints, base: Floats, scale: int, rungs: Floats) -> Points:
+        """Evaluate the fits at `places` at `base` (fits, k), with the standard deviation `scale` set to each rung."""
         x = further_starts.ladder(self.layout, base[places], scale, rungs)
         return self.likelihood.evaluate(np.repeat(self.fits[places], len(rungs)), x.reshape(-1, x.shape[2]), probe=True)
 
     def peaks_without_inflation(self) -> list[Points]:
-        """Fits of the contained models in which the random effects, or the dispersion, must explain the zeros."""
+        """Refit small samples with the zero inflation held at none, and return those maxima as rival points.
+
+        There the random effects, or the dispersion, must explain the zeros.
+        """
         likelihood, family = self.likelihood, self.likelihood.parameters.family
         if not isinstance(family, Inflated):
             return []
@@ -194,9 +213,10 @@ class _Search:
         x[:, held] = _NO_INFLATION * family.first
         wanted = self.traits.small & further_starts.any_flat(self.layout, self.sharpness)
         at_limit = wanted & (x[:, -1] != 0) & self.layout.has_limit
-        if not len(fits := np.concatenate([self.fits[wanted], self.fits[at_limit]])):
+        fits = np.concatenate([self.fits[wanted], self.fits[at_limit]])
+        if not len(fits):
             return []
         starts = np.concatenate([x[wanted], further_starts.at_limit(x[at_limit])])
-        others = Subspace(likelihood, ~held, x[0])
-        reached = climb(others, others.evaluate(fits, starts[:, ~held]), _SCOUTING).points
-        return [likelihood.evaluate(fits, others.whole(reached.x))]
+        uninflated = Subspace(likelihood, ~held, x[0])
+        reached = climb(uninflated, uninflated.evaluate(fits, starts[:, ~held]), _SCOUTING).points
+        return [likelihood.evaluate(fits, uninflated.whole(reached.x))]

@@ -32,9 +32,9 @@ _LEAST_INFORMATION = 1e-3
 
 @np.errstate(all="ignore")
 def linear_start(likelihood: LinearLikelihood) -> Points:
-    """A few rounds that rescale each variance by the ratio of its observed to its expected squared score.
+    """Starting points for a linear model, by rescaling each variance by its observed over expected squared score.
 
-    Unlike a Newton step, this can cross many orders of magnitude at once.
+    That is repeated a few times. Unlike a Newton step, it can cross many orders of magnitude at once.
     """
     random, scales, fits = likelihood.batch.models.parameters.random, likelihood.scales, likelihood.fits
     points = likelihood.evaluate(fits, np.pad(random.starts(0.5, len(fits)), ((0, 0), (0, random.absolute))))
@@ -52,9 +52,10 @@ def linear_start(likelihood: LinearLikelihood) -> Points:
 
 
 def piloted_start(likelihood: LinearLikelihood) -> tuple[Points, Floats] | None:
-    """For large data, the optimum of one shard with its information scaled up. That halves the rounds over all."""
+    """For large data, start at the first shard's optimum. Returns it with its information scaled up, or None."""
     batch, options = likelihood.batch, likelihood.model.spec.optimizer
-    top, shards = batch.censuses.sizes.get(likelihood.model.structure.levels[0].name), len(batch.shards)
+    top = batch.censuses.sizes.get(likelihood.model.structure.levels[0].name)
+    shards = len(batch.shards)
     plain = options.estimate and options.technique == "newton" and not options.em_iterations
     # Under a residual structure a round costs the rows, so fewer groups pay if they are long.
     long = likelihood.random.residual and batch.rows[0] >= _PILOT_ROWS * shards
@@ -67,13 +68,17 @@ def piloted_start(likelihood: LinearLikelihood) -> tuple[Points, Floats] | None:
     sharpness = pilot.points.x[0] ** 2 * np.diag(pilot.information[0]) / likelihood.scale[0]
     if pilot.failed[0] or not (sharpness[sample.scales] > 100).all():
         return None
-    if not (start := likelihood.evaluate(likelihood.fits, pilot.points.x)).valid[0]:
+    start = likelihood.evaluate(likelihood.fits, pilot.points.x)
+    if not start.valid[0]:
         return None
     return start, pilot.information * Solution.at(start).freedom[0] / Solution.at(pilot.points).freedom[0]
 
 
 def generalized_start(likelihood: GeneralizedLikelihood, response: ResponseScan) -> tuple[Floats, Points]:
-    """The vectors that `start_method` names, and the fits without random effects (NaN unless they converged)."""
+    """A generalized model's starting vectors (fits, k) by `start_method`, and its fits without random effects.
+
+    `response` has the response's moments. The log likelihood of a regression that did not converge is NaN.
+    """
     parameters, spec = likelihood.parameters, likelihood.model.spec
     family, method = parameters.family, spec.optimizer.start_method
     constant = _constant_model(likelihood, response)
@@ -96,16 +101,20 @@ def generalized_start(likelihood: GeneralizedLikelihood, response: ResponseScan)
     vectors[ran_off] = constant[ran_off]
     if method in (None, "iv"):
         theta[:] = _variances_from_residuals(likelihood, vectors)
-    for fit in likelihood.fits if family.inflation else ():
-        weak = weak_directions(parameters, optima.information[fit], likelihood.scale[fit])
-        vectors[fit] = brought_back(parameters, vectors[fit], weak)
+    if family.inflation:
+        for fit in likelihood.fits:
+            weak = weak_directions(parameters, optima.information[fit], likelihood.scale[fit])
+            vectors[fit] = brought_back(parameters, vectors[fit], weak)
     if family.vanishing:
         vectors[:, -1] = np.maximum(np.abs(vectors[:, -1]), 0.05)
     return vectors, regression
 
 
 def _has_run_off(likelihood: GeneralizedLikelihood, regressions: Optima) -> Mask:
-    """Under a concave family, coefficients that run off do so with random effects too, so they are left there."""
+    """Mark the fits without random effects whose dispersion or coefficients ran to infinity, and so make bad starts.
+
+    Under a concave family, coefficients that run off do so with random effects too, so they are left there.
+    """
     parameters = likelihood.parameters
     family, count = parameters.family, parameters.basis.count
     if not family.auxiliary:
@@ -119,43 +128,54 @@ def _has_run_off(likelihood: GeneralizedLikelihood, regressions: Optima) -> Mask
 
 
 def _constant_model(likelihood: GeneralizedLikelihood, response: ResponseScan) -> Floats:
-    """The vectors at which every row has the response's mean, or each category its share."""
+    """Parameter vectors (fits, k) at which every row has the response's mean, or each category its share."""
     family, basis = likelihood.parameters.family, likelihood.batch.models.parameters.basis
-    moments, offsets = response.moments(), response.offsets.mean[:, None]
+    moments = response.moments()
+    offsets = response.offsets.mean[:, None]
     auxiliary = np.array([family.start(of_sample) for of_sample in moments])
     theta = np.tile(likelihood.random.diagonal(1.0), (len(moments), 1))
     if likelihood.model.spec.family == "ordinal":
         return np.hstack([np.zeros_like(basis.means), theta, auxiliary + offsets])
-    means = np.array([each.mean if each.mean > 0 else np.sqrt(each.variance) for each in moments])
+    means = np.array([sample.mean if sample.mean > 0 else np.sqrt(sample.variance) for sample in moments])
     return np.hstack([basis.means * (apply_link(family.link, means)[:, None] - offsets), theta, auxiliary])
 
 
 def _moment_variances(excess: Floats, weight: Floats) -> Floats:
+    """Moment estimates of variances, Σ(score² − I) / ΣI² = `excess` / `weight`, kept between 0.01 and 2."""
     return np.asarray(np.clip(np.nan_to_num(excess / np.maximum(weight, 1e-300), nan=1.0), 1e-2, 2.0))
 
 
 def _variances_from_residuals(likelihood: GeneralizedLikelihood, vectors: Floats) -> Floats:
-    random, count = likelihood.random, len(vectors)
+    """Starting θ (fits, variance parameters), from how much the groups' residual scores vary beyond chance.
+
+    The residuals are those of the parameter `vectors` (fits, k) with all random effects at zero.
+    """
+    random = likelihood.random
+    count = len(vectors)
     arguments = likelihood.chunks(), likelihood.model, likelihood.requests(likelihood.fits, vectors)
     variances = _moment_variances(*likelihood.executor.reduce(without_effects.residual_moments, *arguments))
     theta = np.tile(random.diagonal(0.5), (count, 1))
-    for item, span in zip(random.path, consecutive(list(map(random.size_of, random.path))), strict=True):
-        covariance = random.covariances[item.block]
+    for placement, span in zip(random.path, consecutive(list(map(random.size_of, random.path))), strict=True):
+        covariance = random.covariances[placement.block]
         by_term = variances[:, span].reshape(count, -1, covariance.size).mean(axis=1)
-        theta[:, random.spans[item.block]] = covariance.of_variances(by_term)
+        theta[:, random.spans[placement.block]] = covariance.of_variances(by_term)
     # A dense block's factors can have too few levels for moments to tell much.
     if random.structure.iterative:
         crossed = random.structure.crossed
         terms = without_effects.moment_terms(*likelihood.executor.reduce(without_effects.crossed_scores, *arguments))
-        for item, span in zip(crossed, consecutive(list(map(random.size_of, crossed))), strict=True):
-            by_term = _moment_variances(*terms[:, span].reshape(2, item.width, -1).sum(axis=1))
-            theta[:, random.spans[item.block]] = random.covariances[item.block].of_variances(by_term[None])
+        for placement, span in zip(crossed, consecutive(list(map(random.size_of, crossed))), strict=True):
+            by_term = _moment_variances(*terms[:, span].reshape(2, placement.width, -1).sum(axis=1))
+            theta[:, random.spans[placement.block]] = random.covariances[placement.block].of_variances(by_term[None])
     return theta
 
 
 def with_values(parameters: Parameters, vector: Floats, values: Mapping[str, float], strict: bool) -> Floats:
-    """The vector with the named estimates put in. Unless `strict`, names that the model lacks are passed over."""
-    reported, family = parameters.report(vector), parameters.family
+    """The internal parameter `vector` with the estimates named in `values`, in the user's units, put in.
+
+    Raises a SpecError for an impossible value, and if `strict` for a name that the model lacks.
+    """
+    reported = parameters.report(vector)
+    family = parameters.family
     for name, value in values.items():
         if name not in parameters.names:
             if strict:
@@ -170,10 +190,8 @@ def with_values(parameters: Parameters, vector: Floats, values: Mapping[str, flo
             raise SpecError(f"The start for '{name}' is {value:g}, but it must be positive.")
         reported[position] = value
     vector = parameters.internal(reported)
-    if (
-        parameters.random.residual
-        and not np.isfinite(vector[parameters.spans[1]][parameters.random.residual_span]).all()
-    ):
+    random = parameters.random
+    if random.residual and not np.isfinite(vector[parameters.spans[1]][random.residual_span]).all():
         raise SpecError(
             "With these starting values the residuals have no valid covariance: a matrix is not positive definite, "
             "or a process is not stationary and invertible. Give the whole set, or leave them out."
@@ -184,16 +202,22 @@ def with_values(parameters: Parameters, vector: Floats, values: Mapping[str, flo
 def search_grid(
     likelihood: Likelihood, fit: int, vector: Floats, grid: bool | Sequence[float] | Mapping[str, Sequence[float]]
 ) -> Points:
-    """The best of the start and of every combination of the variances to try, for one fit."""
+    """One fit's point of highest likelihood, among `vector` and its copies with each combination of trial variances.
+
+    `grid` has the trial values by name, or one list for all variances, or is True for the default list.
+    """
     parameters = likelihood.batch.models[fit].parameters
     if not isinstance(grid, Mapping):
         tried = _DEFAULT_GRID if isinstance(grid, bool) else grid
-        grid = {item.name: tried for item in parameters.reported if item.kind == "variance" and item.free}
+        grid = {
+            estimate.name: tried for estimate in parameters.reported if estimate.kind == "variance" and estimate.free
+        }
     if (size := np.prod([float(len(values)) for values in grid.values()])) > _LARGEST_GRID:
         raise SpecError(
             f"'start_grid' has {size:,.0f} combinations; the limit is {_LARGEST_GRID:,}. Name fewer variances."
         )
     nodes = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
     vectors = np.array([vector, *(with_values(parameters, vector, node, strict=True) for node in nodes)])
-    x, fits = vectors[:, likelihood.searched], np.array([fit])
+    x = vectors[:, likelihood.searched]
+    fits = np.array([fit])
     return likelihood.evaluate(fits, x[[likelihood.probed(fits, x[None])[0].argmax()]])
