@@ -22,11 +22,6 @@ class Problem:
     rows: int
     mean_weight: float
 
-    @property
-    def mean_row_weight(self) -> float:
-        """The sum of the rows' unconditional weights, over the number of rows."""
-        return self.census.weights[-1] / self.rows
-
 
 @dataclass(frozen=True)
 class Batch:

@@ -54,8 +54,9 @@ def check_structure(spec: Spec, structure: Structure, executor: Executor, terms:
     for level in structure.levels:
         for placement in level.placements:
             if placement.width * terms[placement.block] > MAX_LOCAL_EFFECTS and level.name != ALL:
+                factor = structure.units[placement.block].name
                 raise DataError(
-                    f"A group of '{level.name}' has {placement.width:,} levels of '{structure.units[placement.block].name}'; "
+                    f"A group of '{level.name}' has {placement.width:,} levels of '{factor}'; "
                     f"the limit for a factor within a group is {MAX_LOCAL_EFFECTS:,} effects."
                 )
 

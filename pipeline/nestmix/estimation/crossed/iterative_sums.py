@@ -60,6 +60,7 @@ class IterativeSums(BlockSums[ProbedBlock]):
         return solved.block.covariance.plus_square(solved.lifted(root))
 
     def second_order(self, fits: Ints, factors: Factors, shared: Floats) -> Derivatives:
+        """Raise a TypeError: the iterative solver cannot give second derivatives of U′V⁻¹U and log|V|."""
         raise TypeError("The iterative solver has first derivatives only.")
 
     def deviations(self, fits: Ints, factors: Factors, parameters: int) -> Floats:
