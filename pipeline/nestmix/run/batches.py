@@ -14,7 +14,7 @@ Refusal = DataError | SpecError
 
 
 def in_batches(batches: Iterable[Ints], step: Callable[[Ints], T]) -> Iterator[tuple[Ints, T | Refusal]]:
-    """Each batch that went through with its result, and each single sample that was refused with the reason."""
+    """Run `step` on each batch, and yield its samples with the result; or a single refused sample with the error."""
     waiting = list(batches)[::-1]
     while waiting:
         samples = waiting.pop()

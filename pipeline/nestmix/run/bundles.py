@@ -50,7 +50,7 @@ class Bundle:
 
 
 def bundle_of(spec: Spec, outcomes: dict[str, Outcome], staged: Folder | None, sharing: bool) -> Bundle:
-    """The outcomes are by their subsets' names. With `sharing`, the bundle takes in the files of small fits."""
+    """Pack the outcomes, keyed by subset name, into a bundle. With `sharing`, it takes in the files of small fits."""
     listed = list(outcomes.values())
     fitted = np.array([not outcome.fit.failure for outcome in listed])
     entries, tables = _tabled(spec, listed, fitted)
@@ -89,12 +89,12 @@ def unnested(column: pa.ChunkedArray) -> tuple[pa.Table, Ints]:
 
 
 def shared_columns(fits: pa.Table) -> list[str]:
-    """Each is a folder, and after its last slash a digest of the columns of its files."""
+    """The names of a bundle's columns of shared files: a folder, a slash, and a digest of the files' columns."""
     return [name for name in fits.schema.names if "/" in name]
 
 
 def checked(fits: pa.Table, place: str) -> pa.Table:
-    """A bundle that was read from a folder. For use within `interpreting`."""
+    """Validate a bundle that was read from `place`, and add the columns that it lacks. Call within `interpreting`."""
     fits.validate(full=True)
     if fits.select(COLUMNS.names).schema != COLUMNS or fits["subset"].null_count or fits["fingerprint"].null_count:
         raise ValueError("its columns are not those of a bundle")
@@ -112,11 +112,12 @@ def checked(fits: pa.Table, place: str) -> pa.Table:
 
 
 def unique_files(fits: pa.Table) -> list[str]:
+    """The names of the files that belong to just one of these fits."""
     return [name for chunk in fits["files"].chunks for name in chunk.flatten().to_pylist()]
 
 
 def _with_present_columns(fits: pa.Table, name: str) -> pa.Table:
-    """A table may have gained columns since the bundle was saved."""
+    """The bundle with its table `name` in today's columns, which may be more than when it was saved."""
     if pa.schema(fits[name].type.value_type) == SCHEMAS[name]:
         return fits
     rows, counts = unnested(fits[name])
@@ -145,10 +146,11 @@ def _tabled(
             counts[failed] = 1
         columns[name] = nested(table, counts, (counts > 0) | (fitted & (name in ALWAYS)))
     models = (fit.record.model for fit, _ in pooled)
-    return [next(models) if made else None for made in fitted.tolist()], columns
+    return [next(models) if succeeded else None for succeeded in fitted.tolist()], columns
 
 
 def _shared_rows(outcomes: Sequence[Outcome], shares: Sequence[bool], staged: Folder | None) -> dict[str, pa.ListArray]:
+    """The bundle's columns of shared files, with the rows of each fit that `shares` marks."""
     owners: dict[str, list[int]] = {}
     for place in np.flatnonzero(shares).tolist():
         for name in outcomes[place].fit.files:
@@ -167,7 +169,7 @@ def _shared_rows(outcomes: Sequence[Outcome], shares: Sequence[bool], staged: Fo
 
 
 def _by_fit(files: Sequence[tuple[pa.Table, Ints]], count: int) -> pa.ListArray:
-    """Each file comes with its spans: a fit's place, its first row, and their number."""
+    """Regroup files' rows into a list for each of `count` fits. A span is a fit's place, first row and row count."""
     starts = offsets_of(np.array([table.num_rows for table, _ in files]))
     spans = np.concatenate([spans + np.array([0, start, 0]) for (_, spans), start in zip(files, starts, strict=False)])
     places, first, lengths = spans[np.argsort(spans[:, 0], kind="stable")].T

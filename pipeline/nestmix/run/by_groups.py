@@ -38,7 +38,10 @@ _Part = tuple[tuple[pa.Table, Ints], Subsets]
 
 
 def for_each_subset(executor: Executor, plan: Plan, fit: Fit) -> Ledger:
-    """A part that has only some replicates of each subset leaves its work in the journal, and the ledger empty."""
+    """Fit every subset that is not saved yet, and return the ledger of all.
+
+    A part that has only some replicates of each subset leaves its work in the journal, and the ledger empty.
+    """
     source, job, subsets = plan.source, plan.job, plan.subsets
     ledger = Ledger(job.spec, job.journal, len(subsets), executor.task_memory)
     waiting = _resume(job, subsets, ledger) if job.saved else ledger.waiting
@@ -66,18 +69,18 @@ def for_each_subset(executor: Executor, plan: Plan, fit: Fit) -> Ledger:
 
 
 def _fit_all_rows(executor: Executor, plan: Plan, fit: Fit, ledger: Ledger, fits: int) -> None:
-    """Replicates have a countdown of their own, which knows their number and which of them were saved."""
+    """Fit a spec with no by-groups or windows. Its `fits` are counted unless they are replicates, which count down."""
     counted = fits > 1 and not plan.job.spec.replicates
     with listening(FitCounter(int(counted), fits, counted).hear), counting(0):
         ((_, outcome),) = fit(executor, plan.job, LargeSample(plan.source, plan.subsets))
     if not isinstance(outcome, Outcome):
         raise outcome
-    if _is_whole(plan.job):
+    if _has_all_replicates(plan.job):
         ledger.add_outcomes([(0, plan.subsets.names[0], outcome)])
 
 
 def _most_rows_for_a_task(executor: Executor, plan: Plan) -> int:
-    """A larger subset would not fit in a task's memory, or would keep the other threads waiting."""
+    """The largest subset to fit within one task: it fits in memory, and keeps no other thread waiting."""
     if plan.job.spec.replicates and len(plan.subsets) ** 2 < executor.threads:
         # So few subsets keep more threads busy with their replicates.
         return -1
@@ -85,16 +88,21 @@ def _most_rows_for_a_task(executor: Executor, plan: Plan) -> int:
     return min(room, max(200_000, plan.source.rows // (2 * executor.threads)))
 
 
-def _is_whole(job: Job) -> bool:
+def _has_all_replicates(job: Job) -> bool:
     return job.share[1] == 1
 
 
 def _filed(outcomes: dict[str, Outcome], job: Job, sharing: bool) -> Filed | None:
-    return file_outcomes(job.spec, outcomes, job.journal, sharing, save=True) if outcomes and _is_whole(job) else None
+    """The outcomes as a saved bundle; None if there are none, or the job has only some of their replicates."""
+    return (
+        file_outcomes(job.spec, outcomes, job.journal, sharing, save=True)
+        if outcomes and _has_all_replicates(job)
+        else None
+    )
 
 
 def _fits_in_a_subset(plan: Plan) -> tuple[int, bool]:
-    """And whether that is all. A jackknife's replicates are left out, since each subset has its own number."""
+    """How many fits a subset takes, and whether that is all: a jackknife's number is not known in advance."""
     spec, (index, parts) = plan.job.spec, plan.job.share
     columns = weight_columns(spec.replicates, plan.source.schema.names)
     replicates = len(columns) or (spec.replicates and spec.replicates.count) or 0
@@ -106,7 +114,8 @@ def _resume(job: Job, subsets: Subsets, ledger: Ledger) -> Ints:
     """Enters the saved work in the ledger, and returns the places of the subsets that are still to be fitted."""
     if bundles := job.journal.names_in("bundles", "arrow"):
         ledger.add_saved(sorted(bundles), subsets.names)
-    bundled, alone = job.journal.load_bundled_records(), job.journal.names_in("fits")
+    bundled = job.journal.load_bundled_records()
+    alone = job.journal.names_in("fits")
     waiting = ledger.waiting
     if not (bundled or alone):
         return waiting
@@ -117,14 +126,15 @@ def _resume(job: Job, subsets: Subsets, ledger: Ledger) -> Ints:
             saved[place] = Outcome(bundled[name])
         elif name in alone and (outcome := finished(job, subsets[place])):
             saved[place] = outcome
-    if _is_whole(job):
+    if _has_all_replicates(job):
         ledger.add_outcomes((place, subsets.names[place], outcome) for place, outcome in saved.items())
     return np.setdiff1d(waiting, list(saved))
 
 
 def _outcomes(fit: Fit, executor: Executor, job: Job, samples: Samples) -> dict[str, Outcome]:
-    """By the subsets' names, in their order. A subset that is refused fails alone."""
-    results, outcomes = dict(fit(executor, job, samples)), {}
+    """Fit the samples, and return their outcomes by name, in order. A subset that is refused fails alone."""
+    results = dict(fit(executor, job, samples))
+    outcomes = {}
     for place, name in enumerate(samples.subsets.names):
         result = results[place]
         outcomes[name] = result if isinstance(result, Outcome) else _failed(job, name, str(result))
@@ -132,8 +142,9 @@ def _outcomes(fit: Fit, executor: Executor, job: Job, samples: Samples) -> dict[
 
 
 def _failed(job: Job, name: str, reason: str) -> Outcome:
+    """The outcome of a refused subset, saved for `collect` if parts share out its replicates."""
     failed = SubsetFit([], failure=reason)
-    if job.share[0] == 0 and not _is_whole(job):
+    if job.share[0] == 0 and not _has_all_replicates(job):
         job.journal.save_fit(name, failed)
     elif job.share[0]:
         # The subset's record is the first part's, and may hold a good fit.
@@ -144,7 +155,10 @@ def _failed(job: Job, name: str, reason: str) -> Outcome:
 def _side_by_side(
     executor: Executor, plan: Plan, fit: Fit, places: Ints, limit: int, ledger: Ledger, counter: FitCounter
 ) -> None:
-    job, subsets, (least, most) = plan.job, plan.subsets.take(places), _ROWS_PER_TASK
+    """Fit the subsets at `places`, of at most `limit` rows each, in parallel tasks, and enter them in the ledger."""
+    job = plan.job
+    subsets = plan.subsets.take(places)
+    least, most = _ROWS_PER_TASK
     # Work is saved and reported task by task, and some models' rows take several times as long.
     one_effect = [block.terms for block in random_blocks(job.spec)] == [INTERCEPT_ONLY]
     quick = (job.spec.linear or one_effect) and not (job.spec.residuals or job.spec.scaled_f)
@@ -164,8 +178,9 @@ def _side_by_side(
 
 
 def _subsets_per_task(plan: Plan, count: int, threads: int) -> int:
-    """A task should take seconds at most, since its work is saved only when it ends, and every thread needs some."""
-    spec, (fits_each, all_known) = plan.job.spec, _fits_in_a_subset(plan)
+    """How many of `count` subsets a task gets: seconds' worth, since it saves only at its end, and some for all."""
+    spec = plan.job.spec
+    (fits_each, all_known) = _fits_in_a_subset(plan)
     if spec.replicates or spec.interval == "profile":
         most_fits = _REPLICATES_PER_TASK if spec.replicates else _SLOW_FITS_PER_TASK
         return max(min(most_fits // fits_each, _SLOW_FITS_PER_TASK, count // (4 * threads)), 1) if all_known else 1
@@ -176,7 +191,7 @@ def _subsets_per_task(plan: Plan, count: int, threads: int) -> int:
 class _Setting:
     """What every task needs. With `sharing`, the batch has several fits, which may share their files."""
 
-    about: Source
+    source: Source
     job: Job
     memory: int
     sharing: bool
@@ -184,28 +199,28 @@ class _Setting:
 
 def fit_and_file(numbered: tuple[_Part, int], fit: Fit, setting: _Setting) -> Filed | None:
     """A task: the fits of some small subsets, as a bundle."""
-    (((table, sizes), subsets), number), job = numbered, setting.job
+    ((table, sizes), subsets), number = numbered
+    job = setting.job
     # A folder in a program's own memory, say, is out of another process's reach.
     if job.journal.work and in_side_process() and not job.journal.work.exists(f"{BATCH}.json"):
         raise Unfit(f"A side process cannot see {job.journal.work}.")
     with quiet(), counting(number):
-        outcomes = _outcomes(
-            fit, InlineExecutor(setting.memory), job, SmallSamples(table, sizes, setting.about, subsets)
-        )
+        samples = SmallSamples(table, sizes, setting.source, subsets)
+        outcomes = _outcomes(fit, InlineExecutor(setting.memory), job, samples)
     return _filed(outcomes, job, setting.sharing)
 
 
 def _once_derived(source: Source, job: Job) -> tuple[Source, Job]:
-    """For tasks whose rows have the derived columns and the lags already."""
+    """The source and job for tasks whose rows already have their derived columns and lags."""
     varying = Derivation.of(job.spec, source.labels).varying
     derive = {name: text for name, text in job.spec.derive.items() if name in varying}
-    about = replace(
+    without_rows = replace(
         source,
         pieces=(),
         files=(),
         kept=(),
         sharded_by=(),
-        labels={name: own for name, own in source.labels.items() if name not in job.spec.derive},
-        stored_types={name: own for name, own in source.stored_types.items() if name not in job.spec.derive},
+        labels={name: codes for name, codes in source.labels.items() if name not in job.spec.derive},
+        stored_types={name: kind for name, kind in source.stored_types.items() if name not in job.spec.derive},
     )
-    return about, replace(job, spec=job.spec.model_copy(update={"derive": derive, "panel": None}))
+    return without_rows, replace(job, spec=job.spec.model_copy(update={"derive": derive, "panel": None}))

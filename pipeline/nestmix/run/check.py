@@ -24,7 +24,7 @@ from nestmix.spec.schema import Spec
 
 
 def check(executor: Executor, spec: Spec, data: Any, shards: int | None) -> dict[str, Any]:
-    """With `by` or `rolling`, the figures are those of all the rows together."""
+    """Prepare the model without fitting it, and report its size and notes. By-groups and windows are taken together."""
     source = open_data(executor, spec, data)
     spec, listed = with_listed_values(spec, source)
     coding_notes = [*listed, *absent_value_notes(executor, source, spec), *category_notes(source, spec)]
@@ -37,6 +37,7 @@ def check(executor: Executor, spec: Spec, data: Any, shards: int | None) -> dict
     )
     scheme = scheme_for(executor, source, prepared, 0, design)
     subsets, notes = find_subsets(executor, all_columns(executor, source, spec)[0], spec)
+    values = max(map(len, spec.plausible_values.values()), default=1)
     return {
         "n_rows": problem.rows,
         "n_dropped": prepared.raw.dropped[0].total,
@@ -45,9 +46,7 @@ def check(executor: Executor, spec: Spec, data: Any, shards: int | None) -> dict
         "n_parameters": model.parameters.count,
         "parameters": model.parameters.names,
         "nodes": None if spec.linear else integration_rule(problem).nodes(model.parameters.random.sizes),
-        "fits": len(subsets)
-        * len(next(iter(spec.plausible_values.values()), "."))
-        * (1 + (scheme.count if scheme else 0)),
+        "fits": len(subsets) * values * (1 + (scheme.count if scheme else 0)),
         "shards": len(problem.shards),
         "memory_bytes": executor.reduce(_inspect, problem.shards, model) + _engine_bytes(problem, executor),
         "notes": [*source.notes, *read_as, *coding_notes, *notes, *prepared.notes[0], *grid_notes(problem)],
@@ -55,21 +54,24 @@ def check(executor: Executor, spec: Spec, data: Any, shards: int | None) -> dict
 
 
 def _inspect(shard: Shard, model: Model) -> int:
-    """The shard's size, once its clusters and strata have passed."""
+    """Check a shard's clusters and strata, and return its size in bytes."""
     for role, column in (("cluster", model.spec.vce.cluster), ("stratum", model.spec.vce.strata)):
         hash_of_groups(shard, model.structure.levels[0], column, role)
     return size_of(shard)
 
 
 def _engine_bytes(problem: Problem, executor: Executor) -> int:
+    """The memory that the engine needs beside the shards: for its solver, for each row and for each group."""
     model = problem.model
-    random, width = model.parameters.random, len(model.working.center) + 1
+    random = model.parameters.random
+    width = len(model.working.center) + 1
     groups = [problem.census.sizes[level.name].count if level.keys else 1 for level in model.structure.levels]
     terms = [len(columns) for columns in model.design.random]
     solver = solver_bytes(model.spec, model.structure, terms, model.working.size, executor)
-    by_row = 4 * ((1 + model.structure.iterative) * len(model.structure.crossed) + len(model.working.coded.terms)) + (
-        0 if model.spec.linear else width + sum(random.sizes) + 3
-    )
+    codes = (1 + model.structure.iterative) * len(model.structure.crossed) + len(model.working.coded.terms)
+    by_row = 4 * codes
+    if not model.spec.linear:
+        by_row += width + sum(random.sizes) + 3
     if random.residual:
         # Whitening needs the rows, with their weights and their blocks.
         by_row += width + sum(random.sizes) + 5

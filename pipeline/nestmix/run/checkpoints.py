@@ -15,8 +15,9 @@ _SECONDS_BETWEEN_CHECKPOINTS = 1.0
 
 
 def checkpointed(start: Start, journal: Journal, name: str, prepared: Prepared) -> Start:
-    """The start, or where an interrupted run of this spec on these data had got to."""
-    fingerprint, saved = prepared.batch.censuses.fingerprints[0], journal.load(f"checkpoints/{name}")
+    """The start with a checkpoint saver, and moved to where an interrupted run on the same data had got to."""
+    fingerprint = prepared.batch.censuses.fingerprints[0]
+    saved = journal.load(f"checkpoints/{name}")
     if saved and saved["fingerprint"] == fingerprint:
         log.info("Resuming from the checkpoint of an interrupted run")
         start = Start(saved["estimates"], strict=False)
@@ -26,6 +27,7 @@ def checkpointed(start: Start, journal: Journal, name: str, prepared: Prepared) 
 
 
 def _saver(journal: Journal, name: str, fingerprint: str) -> Callable[[dict[str, float]], None]:
+    """A function that saves estimates in the journal under `name`, at most once a second."""
     due = time.monotonic() + _SECONDS_BETWEEN_CHECKPOINTS
 
     def save(estimates: dict[str, float]) -> None:

@@ -16,7 +16,6 @@ from nestmix.spec.schema import Spec
 
 _MOST_LISTED, _ROOM = 1000, 2**26
 
-
 _OLD_RULE = (
     "These replicates were weighted by the first release's rule, which can make this model's errors far too small. "
     "Fit it again."
@@ -33,24 +32,21 @@ def collect(out: Folder, overwrite: bool) -> Stored:
     publishing.claim(out, overwrite)
     work = out / WORK / names[0]
     journal = Journal(work)
-    about = journal.load(BATCH)
-    if not about or not about["parts"]:
+    batch = journal.load(BATCH)
+    if not batch or not batch["parts"]:
         raise ResultError(f"{out} holds an unfinished run, not parts. Run the same 'nestmix fit' again to resume it.")
     with journal.interpreting(BATCH):
-        spec, count, subsets = Spec.model_validate(about["spec"]), about["parts"], about["subsets"]
+        spec = Spec.model_validate(batch["spec"])
+        count = batch["parts"]
+        subsets = batch["subsets"]
         if count < 1 or not subsets or len(set(subsets)) < len(subsets):
             raise ValueError("it does not list its parts and fits")
-    done = set((work / "parts").entries())
-    absent = (str(part) for part in range(1, count + 1) if f"{part}-of-{count}.json" not in done)
-    if missing := list(itertools.islice(absent, _MOST_LISTED + 1)):
-        listed = ", ".join(missing[:_MOST_LISTED]) + " and more" * (len(missing) > _MOST_LISTED)
-        raise ResultError(
-            f"Part(s) {listed} of {count} are missing or unfinished. Run 'nestmix fit' with --part for them."
-        )
-    ledger, old_rule = Ledger(spec, journal, len(subsets), _ROOM), False
+    _check_all_parts_done(work, count)
+    ledger = Ledger(spec, journal, len(subsets), _ROOM)
+    old_rule = False
     ledger.add_saved(sorted(journal.names_in("bundles", "arrow")), subsets)
 
-    def saved_otherwise() -> Iterator[tuple[int, str, Outcome]]:
+    def unbundled_outcomes() -> Iterator[tuple[int, str, Outcome]]:
         nonlocal old_rule
         bundled = journal.load_bundled_records()
         for place in ledger.waiting.tolist():
@@ -59,16 +55,28 @@ def collect(out: Folder, overwrite: bool) -> Stored:
             old_rule |= weighted_by_old_rule(spec, outcome.fit)
             yield place, name, outcome
 
-    ledger.add_outcomes(saved_otherwise())
-    notes = about["notes"] + [_OLD_RULE] * old_rule
+    ledger.add_outcomes(unbundled_outcomes())
+    notes = [*batch["notes"], _OLD_RULE] if old_rule else batch["notes"]
     labels = work.read_table(LABELS)
     if max(labels.num_rows, 1) != len(ledger):
         raise ResultError(f"{work} is damaged: its labels and its fits differ in number. Run the parts again.")
     return published(assemble(spec, labels, ledger, notes, journal.staged), out, work)
 
 
+def _check_all_parts_done(work: Folder, count: int) -> None:
+    done = set((work / "parts").entries())
+    absent = (str(part) for part in range(1, count + 1) if f"{part}-of-{count}.json" not in done)
+    if missing := list(itertools.islice(absent, _MOST_LISTED + 1)):
+        listed = ", ".join(missing[:_MOST_LISTED]) + (" and more" if len(missing) > _MOST_LISTED else "")
+        raise ResultError(
+            f"Part(s) {listed} of {count} are missing or unfinished. Run 'nestmix fit' with --part for them."
+        )
+
+
 def _saved_outcome(journal: Journal, subset: str) -> Outcome:
-    fit, refits = journal.load_fit(subset), journal.load_refits(subset)
+    """A subset's saved fit with all its replicates, or its saved failure. Raises if neither is whole."""
+    fit = journal.load_fit(subset)
+    refits = journal.load_refits(subset)
     expected = len(fit.records) * len(fit.formula.rscales) if fit and fit.formula else 0
     if fit is not None and sum(map(len, refits.values())) >= expected:
         return Outcome(fit, refits)

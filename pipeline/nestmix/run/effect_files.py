@@ -25,7 +25,7 @@ Types = Mapping[str, pa.DataType]
 
 
 def effects_to_write(executor: Executor, job: Job, fitted: Fitted) -> Parts[Tables]:
-    """Perhaps none. With plausible values they are worked out now, so that the fit need not be kept."""
+    """The tables of predicted effects, if any. With plausible values they are computed now, to free the fit."""
     if not (job.spec.effects and job.share[0] == 0 and fitted.likelihood.model.design.random):
         return ()
     tables = effect_tables(fitted)
@@ -37,7 +37,7 @@ def effects_to_write(executor: Executor, job: Job, fitted: Fitted) -> Parts[Tabl
 def by_plausible_value(
     executor: Executor, batches: Sequence[tuple[Ints, Parts[Tables]]], samples: int
 ) -> list[Parts[Tables]]:
-    """The effects of batches, each with its fits' numbers v·samples + s, as those of each plausible value v.
+    """Regroup the effects of batches, each with its fits' numbers v·samples + s, by the plausible value v.
 
     Where there are several samples, the tables start with s, and are in its order.
     """
@@ -48,7 +48,8 @@ def by_plausible_value(
         for group, table in (pair for tables in executor.map(identity, parts) for pair in tables.items()):
             of_rows = np.full(table.num_rows, numbers[0])
             if len(numbers) > 1:
-                of_rows, table = numbers[to_numpy(table[SAMPLE])], table.drop_columns([SAMPLE])
+                of_rows = numbers[to_numpy(table[SAMPLE])]
+                table = table.drop_columns([SAMPLE])
             by_group.setdefault(group, []).append(table.add_column(0, SAMPLE, pa.array(of_rows)))
     by_value: list[Tables] = [{} for _ in range(sum(len(numbers) for numbers, _ in batches) // samples)]
     for group, pieces in by_group.items():
@@ -63,16 +64,19 @@ def by_plausible_value(
 def shared_files(
     source: Source, job: Job, subsets: Subsets, effects: Sequence[Parts[Tables]], means: Sequence[GroupMeans]
 ) -> tuple[dict[str, pa.Table], list[dict[str, list[int]]]]:
-    """For a stack: tables by their files' names, and each sample's first row and number of rows in each."""
+    """A stack's tables by their files' names, and each sample's first row and number of rows in each."""
     files: Tables = {}
     for part in _files(source, job, effects, means):
         files |= local_value(part)
-    held, spans = {}, [dict[str, list[int]]() for _ in range(len(subsets))]
+    held = {}
+    spans = [dict[str, list[int]]() for _ in range(len(subsets))]
     for folder, table in files.items():
-        name, owners = f"{folder}/stack-{subsets.names[0]}.parquet", to_numpy(table[SAMPLE])
+        name = f"{folder}/stack-{subsets.names[0]}.parquet"
+        owners = to_numpy(table[SAMPLE])
         if (owners[1:] < owners[:-1]).any():
             order = np.argsort(owners, kind="stable")
-            table, owners = table.take(order), owners[order]
+            table = table.take(order)
+            owners = owners[order]
         counts = np.bincount(owners, minlength=len(subsets))
         for rows, start, count in zip(spans, offsets_of(counts).tolist(), counts.tolist(), strict=False):
             rows[name] = [start, count]
@@ -81,7 +85,7 @@ def shared_files(
 
 
 def _files(source: Source, job: Job, effects: Sequence[Parts[Tables]], means: Sequence[GroupMeans]) -> Parts[Tables]:
-    """Tables by their folders."""
+    """The tables of effects and of group means, by their folders, computed lazily."""
     types = {name: kind for name, kind in source.stored_types.items() if name not in job.spec.derive}
     parts = lazy(_effect_files, zipped(*effects), types) if effects else ()
     for of_group in means:
@@ -97,7 +101,7 @@ def write_effects(
     effects: Sequence[Parts[Tables]],
     means: Sequence[GroupMeans],
 ) -> dict[str, pa.Table | None]:
-    """Each file's name, with its table if there is no folder to write it to. `effects` is by plausible value."""
+    """Write a subset's effects, given by plausible value. Returns the files' names, with any tables left unwritten."""
     if job.share[0]:
         return {}
     if effects:
@@ -111,20 +115,19 @@ def _in_stored_types(table: pa.Table, types: Types, count: int) -> pa.Table:
     """The first `count` columns, cast back to the types they have in the data."""
     for position, field in enumerate(list(table.schema)[:count]):
         with contextlib.suppress(pa.ArrowException):
-            table = table.set_column(
-                position, field.name, table.column(position).cast(types.get(field.name, field.type))
-            )
+            column = table.column(position).cast(types.get(field.name, field.type))
+            table = table.set_column(position, field.name, column)
     return table
 
 
 def _effect_files(versions: tuple[Tables, ...], types: Types) -> Tables:
+    """Each group's table of effects by its folder, pooled by Rubin's rules over the plausible values' `versions`."""
     files = {}
     for group, table in versions[0].items():
         count = table.num_columns - len(EFFECT_COLUMNS)
         if len(versions) > 1:
-            estimates, errors = (
-                np.array([to_floats(own[group].column(count + at)) for own in versions]) for at in (1, 2)
-            )
+            estimates = np.array([to_floats(tables[group].column(count + 1)) for tables in versions])
+            errors = np.array([to_floats(tables[group].column(count + 2)) for tables in versions])
             variance = (errors**2).mean(axis=0) + (1 + 1 / len(versions)) * estimates.var(axis=0, ddof=1)
             table = table.set_column(count + 1, "estimate", pa.array(estimates.mean(axis=0)))
             table = table.set_column(count + 2, "std_error", pa.array(np.sqrt(variance)))
@@ -138,6 +141,10 @@ def _mean_files(table: pa.Table, group: str) -> Tables:
 
 
 def _write(numbered: tuple[Tables, int], subset: Subset, staged: Folder | None) -> dict[str, pa.Table | None]:
+    """Write one shard's numbered tables to `staged`.
+
+    Returns the files' names, with the tables if there is no folder.
+    """
     tables, number = numbered
     files = {
         f"{folder}/{subset.name}-{number}.parquet": labelled(table, subset.label) for folder, table in tables.items()

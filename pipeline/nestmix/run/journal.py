@@ -70,14 +70,14 @@ def weighted_by_old_rule(spec: Spec, fit: SubsetFit) -> bool:
 
 
 def digest_of(spec: Spec) -> str:
-    """Where the data lie does not count: their content has its own fingerprint."""
+    """A hash of the spec without the data's location, since their content has a fingerprint of its own."""
     content = spec.model_dump(mode="json", exclude={"data"}, exclude_defaults=True)
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:16]
 
 
 @dataclass(frozen=True)
 class Journal:
-    """With no folder, nothing is saved."""
+    """Reads and writes a run's records in its `work` folder. With no folder, nothing is saved."""
 
     work: Folder | None
 
@@ -100,6 +100,7 @@ class Journal:
         return content
 
     def interpreting(self, name: str, kind: str = "json") -> AbstractContextManager[None]:
+        """A context in which any fault in a saved record becomes a ResultError that names its file."""
         return interpreting(f"{self.work}/{name}.{kind}", ResultError, "Remove that file, and run the fit again.")
 
     def save_fit(self, subset: str, fit: SubsetFit) -> None:
@@ -115,7 +116,7 @@ class Journal:
             writer.write_table(marked)
 
     def load_bundle(self, bundle: str) -> pa.Table:
-        """For use within `interpreting`."""
+        """Read a saved bundle, and check its format version. Call within `interpreting`."""
         assert self.work
         content = self.work.read_bytes(f"bundles/{bundle}.arrow")
         try:
@@ -140,6 +141,7 @@ class Journal:
         return {name.removesuffix(f".{kind}") for name in entries if name.endswith(f".{kind}")}
 
     def _checked(self, saved: dict[str, Any], name: str) -> SubsetFit:
+        """Validate a saved record, and build the subset's fit from it."""
         files = listed_files(saved, f"{self.work}/{name}.json")
         with self.interpreting(name):
             check_types(saved, _TYPES["fits"])
@@ -148,7 +150,7 @@ class Journal:
             if not (saved["records"] or saved["failure"]):
                 raise ValueError("it holds no fit")
             formula = saved["formula"] and Formula(**saved["formula"])
-            records = [FitRecord(**own) for own in saved["records"]]
+            records = [FitRecord(**record) for record in saved["records"]]
             return SubsetFit(records, formula, tuple(files), saved["failure"], shared_rows(saved))
 
     def save_refits(self, subset: str, value: int, refits: list[Refit]) -> None:
@@ -160,11 +162,12 @@ class Journal:
             (self.work / "replicates").remove(subset)
 
     def load_refits(self, subset: str) -> Refits:
-        found: Refits = {}
-        for name in (self.work / "replicates" / subset).entries() if self.work else ():
-            if name.endswith(".json") and (saved := self.load(f"replicates/{subset}/{name.removesuffix('.json')}")):
-                with self.interpreting(f"replicates/{subset}/{name.removesuffix('.json')}"):
-                    for own in saved["refits"]:
-                        check_types(own, _REFIT_TYPES)
-                        found.setdefault(saved["plausible_value"], {})[own["replicate"]] = Refit(**own)
-        return found
+        refits: Refits = {}
+        for stem in sorted(self.names_in(f"replicates/{subset}")):
+            name = f"replicates/{subset}/{stem}"
+            if saved := self.load(name):
+                with self.interpreting(name):
+                    for refit in saved["refits"]:
+                        check_types(refit, _REFIT_TYPES)
+                        refits.setdefault(saved["plausible_value"], {})[refit["replicate"]] = Refit(**refit)
+        return refits

@@ -34,6 +34,7 @@ class Filed:
 
 
 def file_outcomes(spec: Spec, outcomes: dict[str, Outcome], journal: Journal, sharing: bool, save: bool) -> Filed:
+    """Bundle the outcomes, and write the bundle to the journal if `save` is set and there is a folder."""
     bundle = bundle_of(spec, outcomes, journal.staged, sharing)
     if not (save and journal.work):
         return Filed.of(bundle, bundle.fits)
@@ -47,16 +48,19 @@ class Ledger:
 
     def __init__(self, spec: Spec, journal: Journal, count: int, room: int) -> None:
         self.spec, self.journal, self.room = spec, journal, room
-        self.choices, self.size = Counter[Choice](), 0
+        self.choices = Counter[Choice]()
+        self.size = 0
         self.columns: dict[str, pa.DataType] = {}
         self._bundles: list[Bundle | str] = []
-        self._bundle_of, self._row_of = np.full(count, -1), np.zeros(count, np.int64)
+        self._bundle_of = np.full(count, -1)
+        self._row_of = np.zeros(count, np.int64)
 
     def __len__(self) -> int:
         return len(self._row_of)
 
     @property
     def waiting(self) -> Ints:
+        """The places of the fits that no bundle holds yet."""
         return np.flatnonzero(self._bundle_of < 0)
 
     @property
@@ -65,7 +69,7 @@ class Ledger:
         return {name: table for bundle in bundles for name, table in bundle.held.items()}
 
     def add(self, places: Ints, filed: Filed, rows: Ints | None = None) -> None:
-        """`rows` are those of the bundle that are used, if not all are."""
+        """Record that a bundle holds the fits at `places`: in its `rows`, or in all of them."""
         self._bundle_of[places] = len(self._bundles)
         self._row_of[places] = np.arange(len(places)) if rows is None else rows
         self._bundles.append(filed.where)
@@ -74,7 +78,7 @@ class Ledger:
         self.columns |= dict(zip(filed.columns.names, filed.columns.types, strict=True))
 
     def add_outcomes(self, outcomes: Iterable[tuple[int, str, Outcome]]) -> None:
-        """Of fits that the journal holds in another form. Each comes with its place and its subset's name."""
+        """Bundle and record outcomes, each with its place and its subset's name, without saving them again."""
         remaining = iter(outcomes)
         while several := list(itertools.islice(remaining, _OUTCOMES_AT_ONCE)):
             named = {name: outcome for _, name, outcome in several}
@@ -82,14 +86,15 @@ class Ledger:
             self.add(np.array([place for place, _, _ in several]), filed)
 
     def add_saved(self, bundles: Iterable[str], names: Sequence[str]) -> None:
-        """`names` are those of the subsets. Runs that were cut up in different ways may have saved a fit twice."""
+        """Record the saved bundles' fits of the subsets `names`. Of a fit that was saved twice, the first counts."""
         places = {name: place for place, name in enumerate(names)}
         for bundle in bundles:
             fits = self._load(bundle)
-            found = np.array([places.pop(name, -1) for name in fits["subset"].to_pylist()], np.int64)
-            if len(rows := np.flatnonzero(found >= 0)):
+            of_rows = np.array([places.pop(name, -1) for name in fits["subset"].to_pylist()], np.int64)
+            rows = np.flatnonzero(of_rows >= 0)
+            if len(rows):
                 with self.journal.interpreting(f"bundles/{bundle}", "arrow"):
-                    self.add(found[rows], Filed.of(bundle, fits if len(rows) == len(fits) else fits.take(rows)), rows)
+                    self.add(of_rows[rows], Filed.of(bundle, fits if len(rows) == len(fits) else fits.take(rows)), rows)
 
     def in_order(self) -> Iterator[pa.Table]:
         """All the fits, a stretch at a time, each with all the `columns`."""
@@ -112,6 +117,7 @@ class Ledger:
             return checked(self.journal.load_bundle(bundle), f"{self.journal.work}/bundles/{bundle}.arrow")
 
     def _widened(self, fits: pa.Table) -> pa.Table:
+        """The fits with every column that any bundle has, null where they lack it."""
         present = set(fits.schema.names)
         return pa.table(
             {name: fits[name] if name in present else pa.nulls(len(fits), kind) for name, kind in self.columns.items()}
@@ -119,5 +125,5 @@ class Ledger:
 
 
 def _chosen(table: pa.Table, rows: Ints) -> pa.Table:
-    """Neighbouring rows are not copied."""
+    """These rows of the table, without a copy if they are consecutive."""
     return table.slice(rows[0], len(rows)) if (np.diff(rows) == 1).all() else table.take(rows)

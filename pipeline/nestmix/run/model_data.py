@@ -47,24 +47,28 @@ def open_data(executor: Executor, spec: Spec, data: Any, every_column: bool = Fa
 
 def with_listed_values(spec: Spec, source: Source) -> tuple[Spec, list[str]]:
     """The spec with the columns of each pattern of plausible values, in natural order, and a note that names them."""
-    listed, notes = dict(spec.plausible_values), []
-    for name, (pattern, *_) in ((name, own) for name, own in spec.plausible_values.items() if is_pattern(own)):
-        found = sorted((own for own in source.schema.names if fnmatchcase(own, pattern)), key=natural_key)
-        if len(found) < 2:
+    listed = dict(spec.plausible_values)
+    notes = []
+    for name, columns in spec.plausible_values.items():
+        if not is_pattern(columns):
+            continue
+        pattern = columns[0]
+        matches = sorted((column for column in source.schema.names if fnmatchcase(column, pattern)), key=natural_key)
+        if len(matches) < 2:
             raise DataError(
-                f"The plausible values '{pattern}' match {len(found)} column(s), and at least two are needed."
+                f"The plausible values '{pattern}' match {len(matches)} column(s), and at least two are needed."
                 + suggest(pattern, source.schema.names)
             )
-        listed[name] = tuple(found)
-        notes.append(f"The plausible values of '{name}' are {', '.join(found)}.")
+        listed[name] = tuple(matches)
+        notes.append(f"The plausible values of '{name}' are {', '.join(matches)}.")
     if notes:
-        check_rules(spec := spec.model_copy(update={"plausible_values": listed}))
+        spec = spec.model_copy(update={"plausible_values": listed})
+        check_rules(spec)
     return spec, notes
 
 
 def read_once(executor: Executor, source: Source, spec: Spec) -> Source:
-    """A batch goes over its data to name its work, to find its subsets and to deal them out. If there is room, the
-    columns are decoded for all three at once."""
+    """The source with its columns kept in memory, if they fit and by-groups or windows will read them three times."""
     if not (source.files and (spec.by or spec.rolling)):
         return source
     columns = stored_columns(source, spec)
@@ -75,6 +79,7 @@ def read_once(executor: Executor, source: Source, spec: Spec) -> Source:
 
 
 def stored_columns(source: Source, spec: Spec) -> list[str]:
+    """The source's columns that the spec reads; or its first, if the spec reads none."""
     request = Request(frozenset(wanted_columns(spec)), 0)
     return [name for name in source.schema.names if request.names(name)] or source.schema.names[:1]
 
@@ -94,6 +99,7 @@ def subset_columns(executor: Executor, source: Source, spec: Spec) -> Parts[pa.T
 
 
 def _filtered(executor: Executor, source: Source, spec: Spec, trees: Sequence[ast.expr]) -> Parts[pa.Table]:
+    """Tables of the columns that these expressions read, without the rows that `where` rules out."""
     derivation = Derivation.of(spec, source.labels)
     # The rows outside a subpopulation stay, for their clusters to be counted.
     where = expressions.parse(spec.where) if spec.where else None

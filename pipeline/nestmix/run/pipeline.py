@@ -66,7 +66,9 @@ def fit_samples(executor: Executor, job: Job, samples: Samples) -> Iterator[tupl
 
 
 def _fit_batch(executor: Executor, job: Job, samples: Samples, places: Ints) -> list[Outcome]:
-    source, subsets = samples.source, samples.subsets.take(places)
+    """Fit the subsets at `places` together, under every plausible value, with their effects and replicates."""
+    source = samples.source
+    subsets = samples.subsets.take(places)
     first = prepare(executor, samples.sharded(executor, job, places), job.spec, source.orders)
     designs = samples.survey_designs(executor, job.spec, places, first.raw)
     schemes: list[Scheme | None] = [None] * len(places)
@@ -86,10 +88,13 @@ def _fit_batch(executor: Executor, job: Job, samples: Samples, places: Ints) -> 
         names = [tuple(of_sample) for of_sample in spans]
     else:
         files = write_effects(executor, source, job, subsets[0], effects, first.group_means)
-        held, spans, names = {name: table for name, table in files.items() if table is not None}, [{}], [tuple(files)]
+        held = {name: table for name, table in files.items() if table is not None}
+        spans = [{}]
+        names = [tuple(files)]
     del effects
 
-    outcomes, count = [], len(places)
+    outcomes = []
+    count = len(places)
     for sample, (subset, scheme) in enumerate(zip(subsets.names, schemes, strict=True)):
         fit = SubsetFit(records[sample::count], scheme.formula if scheme else None, names[sample], None, spans[sample])
         if designs[sample] and scheme:
@@ -114,7 +119,7 @@ class _Fits:
 def _fit(
     executor: Executor, job: Job, prepared: Prepared, numbers: Ints, designs: Sequence[SurveyDesign | None], name: str
 ) -> _Fits:
-    """Only a batch of one takes long enough to need a checkpoint, which has this `name`."""
+    """Fit a prepared batch, and record it. Only a batch of one takes long enough to keep a checkpoint, under `name`."""
     start = checkpointed(job.start, job.journal, name, prepared) if len(numbers) == 1 else job.start
     fitted = fit_prepared(executor, prepared, start)
     records = record_fits(prepared, fitted, designs)
@@ -132,35 +137,33 @@ def _later_values(
     names: Sequence[str],
 ) -> list[_Fits]:
     """The fits of the samples under each plausible value but the first."""
-    sharded, count = first.raw, len(first.batch)
+    sharded = first.raw
+    count = len(first.batch)
     numbers = np.arange(count, count * value_count(sharded.sample.derivation))
     if not len(numbers):
         return []
     size = 1
     if len(sharded.shards) == 1 and sharded.rows.max() <= MOST_ROWS and not sharded.structure.split:
         sharded = replace(sharded, shards=spread(executor.map(identity, sharded.shards)))
-        executor, size = InlineExecutor(executor.task_memory), _ROWS_OF_LATER_VALUES // int(sharded.rows.max())
+        executor = InlineExecutor(executor.task_memory)
+        size = _ROWS_OF_LATER_VALUES // int(sharded.rows.max())
 
     def fit_values(numbers: Ints) -> _Fits:
         values, places = np.divmod(numbers, count)
         codings = [first.codings[place] for place in places.tolist()]
-        prepared = prepare(
-            executor, with_later_values(sharded, places, values), job.spec, samples.source.orders, codings
-        )
-        if (
-            prepared.batch.model.parameters.names != first.batch.model.parameters.names
-            or prepared.predicted
-            or first.predicted
-        ):
+        with_values = with_later_values(sharded, places, values)
+        prepared = prepare(executor, with_values, job.spec, samples.source.orders, codings)
+        same_parameters = prepared.batch.model.parameters.names == first.batch.model.parameters.names
+        if not same_parameters or prepared.predicted or first.predicted:
             raise DataError(
                 f"Plausible value {values[0] + 1} does not give the same parameters and rows as the first, so they "
                 "cannot be pooled. A level is absent from one of them, or a term is collinear or a perfect predictor."
             )
-        return _fit(
-            executor, job, prepared, numbers, [designs[place] for place in places], f"{names[places[0]]}-{values[0]}"
-        )
+        checkpoint = f"{names[places[0]]}-{values[0]}"
+        return _fit(executor, job, prepared, numbers, [designs[place] for place in places], checkpoint)
 
-    fits, refusals = [], dict[int, Refusal]()
+    fits = []
+    refusals = dict[int, Refusal]()
     for some, outcome in in_batches(np.split(numbers, range(size, len(numbers), size)), fit_values):
         if isinstance(outcome, _Fits):
             fits.append(outcome)

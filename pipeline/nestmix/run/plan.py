@@ -81,8 +81,9 @@ class Plan:
 
 @contextlib.contextmanager
 def planned(executor: Executor, source: Source, spec: Spec, options: Options) -> Iterator[Plan]:
-    """If the run fails, a folder that it made and left empty is removed."""
-    out, batch = options.out, bool(spec.replicates or spec.by or spec.rolling or options.part)
+    """Yield the run's plan, with its workspace open. If the run fails, a folder that it left empty is removed."""
+    out = options.out
+    batch = bool(spec.replicates or spec.by or spec.rolling or options.part)
     if options.part and not (out and (spec.replicates or spec.by or spec.rolling or spec.plausible_values)):
         raise SpecError(
             "--part slices a batch into --out: the spec needs replicates, plausible values, 'by' or 'rolling'."
@@ -121,8 +122,8 @@ def planned(executor: Executor, source: Source, spec: Spec, options: Options) ->
         publishing.check_shared(executor, work, f"{BATCH}.json")
         # Parts are dealt out by value, so that every release gives a part the same fits.
         dealt = by_value if options.part else subsets
-        job, own = _share_of(Job(spec, journal, start, options.shards, saved=batch), dealt, options.part)
-        yield Plan(job, source, own, labels, notes, tables, columns)
+        job, of_this_part = _share_of(Job(spec, journal, start, options.shards, saved=batch), dealt, options.part)
+        yield Plan(job, source, of_this_part, labels, notes, tables, columns)
     except NestmixError:
         with contextlib.suppress(NestmixError):
             if not shared:
@@ -139,7 +140,7 @@ def save_part(plan: Plan, part: tuple[int, int]) -> None:
 
 
 def _least_seconds(source: Source, spec: Spec) -> float:
-    """That the fits of the subsets will take, as far as that can be told before the data are read."""
+    """A lower estimate of the time that the subsets' fits will take, before the data are read."""
     if not (spec.by or spec.rolling):
         return 0.0
     return source.rows * _SECONDS_FOR_A_ROW * (1 if spec.linear else 10) * (20 if spec.replicates else 1)
@@ -163,7 +164,9 @@ def _identified(executor: Executor, source: Source, spec: Spec, out: Folder | No
 
 
 def _start_of(spec: Spec) -> Start:
-    if not isinstance(start := spec.optimizer.start, str):
+    """The spec's starting values: those that it lists, or the estimates of the saved result that it names."""
+    start = spec.optimizer.start
+    if not isinstance(start, str):
         return Start(start or {})
     view = next(view for view in fit_views(Stored.open(start)) if not view.failed)
     known = {row["name"]: row["estimate"] for row in view.rows("estimates") if row["estimate"] is not None}
@@ -171,6 +174,7 @@ def _start_of(spec: Spec) -> Start:
 
 
 def _seeded(spec: Spec, seed: int) -> Spec:
+    """The spec with this seed, if it draws replicates and has none."""
     replicates = spec.replicates
     if not replicates or replicates.count is None or replicates.seed is not None:
         return spec
@@ -180,7 +184,8 @@ def _seeded(spec: Spec, seed: int) -> Spec:
 
 def _register(journal: Journal, spec: Spec, name: str, subsets: Subsets, notes: list[str], options: Options) -> Spec:
     """Record what is being run, which also shows early that the folder can be written. Returns the seeded spec."""
-    earlier, parts = journal.load(BATCH), options.part and options.part[1]
+    earlier = journal.load(BATCH)
+    parts = options.part and options.part[1]
     with journal.interpreting(BATCH):
         replicates = Spec.model_validate(earlier["spec"]).replicates if earlier else None
     seed = replicates.seed if replicates else None
@@ -189,7 +194,8 @@ def _register(journal: Journal, spec: Spec, name: str, subsets: Subsets, notes: 
         seed = int(name[-7:], 16) if parts else secrets.randbits(31)
     if earlier and parts and earlier["parts"] not in (None, parts):
         raise ResultError(f"{options.out} holds parts of {earlier['parts']}, so this one cannot be a part of {parts}.")
-    spec, parts = _seeded(spec, seed), parts or (earlier["parts"] if earlier else None)
+    spec = _seeded(spec, seed)
+    parts = parts or (earlier["parts"] if earlier else None)
     # Only `collect` needs the names, since it has no data to find them in.
     names = subsets.names if parts else []
     journal.save(BATCH, {"spec": resolved(spec), "parts": parts, "subsets": names, "notes": notes})
@@ -197,10 +203,11 @@ def _register(journal: Journal, spec: Spec, name: str, subsets: Subsets, notes: 
 
 
 def _share_of(job: Job, subsets: Subsets, part: tuple[int, int] | None) -> tuple[Job, Subsets]:
-    """A part takes whole subsets if there are enough to go round, and otherwise some replicates of each."""
+    """The job and subsets of one `part`: whole subsets if there are enough, and otherwise some replicates of each."""
     if part is None:
         return job, subsets
-    index, count = part[0] - 1, part[1]
+    index = part[0] - 1
+    count = part[1]
     if len(subsets) >= count or not job.spec.replicates:
         return job, subsets.take(np.arange(index, len(subsets), count))
     return replace(job, share=(index, count)), subsets

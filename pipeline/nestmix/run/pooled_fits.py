@@ -18,33 +18,34 @@ def pooled_fit(spec: Spec, outcome: Outcome) -> tuple[Tabled, pa.Table | None]:
     records, formula = outcome.fit.records, outcome.fit.formula
     if len(records) == 1 and not formula:
         return Tabled(records[0]), None
-    refits = [[own for _, own in sorted(outcome.refits.get(value, {}).items())] for value in range(len(records))]
+    refits = [[refit for _, refit in sorted(outcome.refits.get(value, {}).items())] for value in range(len(records))]
     draws = None
     if formula and spec.replicates:
         records = [
-            with_replicates(record, own, formula, spec.replicates) for record, own in zip(records, refits, strict=True)
+            with_replicates(record, of_value, formula, spec.replicates)
+            for record, of_value in zip(records, refits, strict=True)
         ]
         if spec.replicates.interval != "normal":
             draws = bootstrap_draws(refits[0], len(records[0].values))
     pooled = rubin(records)
     record = pooled.record
     if len(records) > 1:
-        for own, full in zip(refits, records, strict=True):
+        for of_value, full in zip(refits, records, strict=True):
             reason = None if full.statistics["converged"] else "it did not converge"
-            own.insert(0, Refit(0, full.values, full.statistics["boundary"], reason))
-    table = _replicates_table([item["name"] for item in record.parameters], refits) if refits[0] else None
+            of_value.insert(0, Refit(0, full.values, full.statistics["boundary"], reason))
+    table = _replicates_table([parameter["name"] for parameter in record.parameters], refits) if refits[0] else None
     return Tabled(record, draws, pooled.missing_information, records if len(records) > 1 else ()), table
 
 
 def _replicates_table(names: list[str], refits: list[list[Refit]]) -> pa.Table:
+    """The result's table of replicates, with a row for each plausible value, replicate and estimate."""
     rows: list[dict[str, Any]] = [
-        {"replicate": own.replicate, "plausible_value": value if len(refits) > 1 else None}
-        | {"converged": own.reason is None, "boundary": own.boundary, "reason": own.reason}
-        for value, several in enumerate(refits, 1)
-        for own in several
+        {"replicate": refit.replicate, "plausible_value": value if len(refits) > 1 else None}
+        | {"converged": refit.reason is None, "boundary": refit.boundary, "reason": refit.reason}
+        for value, of_value in enumerate(refits, 1)
+        for refit in of_value
     ]
     table = table_of("replicates", rows).take(np.repeat(np.arange(len(rows)), len(names)))
-    estimates = np.ravel([own.values or [np.nan] * len(names) for several in refits for own in several])
-    return table.set_column(2, "name", pa.array(names * len(rows))).set_column(
-        3, "estimate", pa.array(estimates, from_pandas=True)
-    )
+    estimates = np.ravel([refit.values or [np.nan] * len(names) for of_value in refits for refit in of_value])
+    table = table.set_column(2, "name", pa.array(names * len(rows)))
+    return table.set_column(3, "estimate", pa.array(estimates, from_pandas=True))

@@ -35,7 +35,9 @@ _WAVES_FOR_A_THREAD = 8
 def scheme_for(
     executor: Executor, source: Source, prepared: Prepared, sample: int, design: SurveyDesign | None
 ) -> Scheme | None:
-    model, shards = prepared.batch.models[sample], prepared.raw.shards
+    """The replicate scheme that the spec asks for, built for one prepared sample; or None."""
+    model = prepared.batch.models[sample]
+    shards = prepared.raw.shards
     if len(prepared.batch) > 1:
         shards = lazy(Shard.sample, shards, sample)
     if (replicates := model.spec.replicates) is None:
@@ -48,21 +50,23 @@ def scheme_for(
 
 
 def replicate_in_waves(executor: Executor, scheme: Scheme, origins: list[Origin], job: Job, subset: str) -> Refits:
-    """`origins` has each plausible value's fit. Large data share each round; small data go whole to the tasks."""
+    """Fit and save the replicates that the journal lacks, from each plausible value's fit in `origins`. Returns all."""
     done = job.journal.load_refits(subset)
-    remaining, batch = _remaining(job, scheme.count, done, len(origins)), origins[0].batch
+    remaining = _remaining(job, scheme.count, done, len(origins))
+    batch = origins[0].batch
     if done:
         log.info(f"Resuming: {len(remaining):,} replicate(s) remain")
-    size, countdown = _wave_size(executor, batch, len(remaining)), Countdown("Replicates", len(remaining))
+    size = _wave_size(executor, batch, len(remaining))
+    countdown = Countdown("Replicates", len(remaining))
     waves = [
         _Wave(remaining[first : first + size], {value: set(refits) for value, refits in done.items()})
         for first in range(0, len(remaining), size)
     ]
-    whole = batch.rows[0] <= _SMALL_DATA and executor.threads > 1
-    for wave, refits in (_side_by_side if whole else _in_turn)(executor, scheme, origins, waves):
+    side_by_side = batch.rows[0] <= _SMALL_DATA and executor.threads > 1
+    for wave, refits in (_side_by_side if side_by_side else _in_turn)(executor, scheme, origins, waves):
         for value, of_value in refits.items():
             job.journal.save_refits(subset, value, of_value)
-            done.setdefault(value, {}).update({item.replicate: item for item in of_value})
+            done.setdefault(value, {}).update({fitted.replicate: fitted for fitted in of_value})
         countdown.advance(len(wave.replicates))
         count_fits(sum(map(len, refits.values())))
     return done
@@ -80,7 +84,7 @@ _Fitted = Iterator[tuple[_Wave, dict[int, list[Refit]]]]
 
 
 def _wave_size(executor: Executor, batch: Batch, count: int) -> int:
-    """Memory grows with this, and never with the number of replicates."""
+    """How many of `count` replicates to fit together, in even waves. Memory grows with this alone."""
     # Under a residual structure, a replicate's sums by pattern can take many times the room of its rows.
     rows = int(batch.rows[0]) * (8 if batch.model.spec.residuals else 1)
     values = min(_ROWS_IN_A_WAVE, executor.task_memory // 200) // rows
@@ -91,6 +95,7 @@ def _wave_size(executor: Executor, batch: Batch, count: int) -> int:
 
 
 def _in_turn(executor: Executor, scheme: Scheme, origins: list[Origin], waves: list[_Wave]) -> _Fitted:
+    """Yield each wave's refits, with all the workers sharing each pass over the data."""
     for wave in waves:
         attached = scheme.attachments(wave.replicates)
         if len(origins) > 1:
@@ -100,10 +105,12 @@ def _in_turn(executor: Executor, scheme: Scheme, origins: list[Origin], waves: l
 
 
 def _side_by_side(executor: Executor, scheme: Scheme, origins: list[Origin], waves: list[_Wave]) -> _Fitted:
+    """Yield each wave's refits as they finish, with every wave a task that has the whole of the small data."""
     shards = together(together(origin.batch.shards) for origin in origins)
     detached = [replace(origin, batch=replace(origin.batch, shards=())) for origin in origins]
     # The weights of only so many waves are held at once.
-    for first in range(0, len(waves), step := _WAVES_FOR_A_THREAD * executor.threads):
+    step = _WAVES_FOR_A_THREAD * executor.threads
+    for first in range(0, len(waves), step):
         some = waves[first : first + step]
         attached = tuple(together(scheme.attachments(wave.replicates)) for wave in some)
         tasks = zipped(spread(some), attached, (shards,) * len(some))
@@ -115,6 +122,7 @@ def _side_by_side(executor: Executor, scheme: Scheme, origins: list[Origin], wav
 def _refit_here(
     task: tuple[_Wave, Sequence[Attached], Sequence[Sequence[Shard]]], varying: Vary, origins: list[Origin], memory: int
 ) -> dict[int, list[Refit]]:
+    """Fit one wave within a task, on the replicate weights and the shards that came with it."""
     wave, attached, shards = task
     origins = [
         replace(origin, batch=replace(origin.batch, shards=spread(held)))
@@ -126,6 +134,7 @@ def _refit_here(
 def _refit_wave(
     executor: Executor, wave: _Wave, varying: Vary, origins: list[Origin], attached: Parts[Attached]
 ) -> dict[int, list[Refit]]:
+    """Fit a wave's unfinished replicates under each plausible value."""
     refits = {}
     for value, origin in enumerate(origins):
         finished = wave.finished.get(value, set())
@@ -133,7 +142,7 @@ def _refit_wave(
             continue
         batch = replace(origin.batch, shards=lazy(_with_attached, zipped(origin.batch.shards, attached)))
         fitted = refit(executor, replace(origin, batch=batch), wave.replicates, varying(wave.replicates, origin.vector))
-        refits[value] = [item for item in fitted if item.replicate not in finished]
+        refits[value] = [outcome for outcome in fitted if outcome.replicate not in finished]
     return refits
 
 
@@ -155,12 +164,13 @@ def finished(job: Job, subset: Subset) -> Outcome | None:
 
 
 def discard_other_design(job: Job, subset: str, formula: Formula) -> None:
-    """The first release resampled only the clusters that had rows in the fit, and numbered its replicates by those."""
+    """Discard saved replicates of another design: the first release left out clusters with no rows in the fit."""
     if (fit := job.journal.load_fit(subset)) and fit.formula and fit.formula.notes != formula.notes:
         log.info("The saved replicates left out the design's empty clusters, so they are fitted again")
         job.journal.discard_refits(subset)
 
 
 def _remaining(job: Job, count: int, done: Refits, values: int) -> list[int]:
-    own = range(1 + job.share[0], count + 1, job.share[1])
-    return [replicate for replicate in own if any(replicate not in done.get(value, {}) for value in range(values))]
+    """This job's share of the replicates 1 to `count` that some of the plausible `values` still lack."""
+    share = range(1 + job.share[0], count + 1, job.share[1])
+    return [replicate for replicate in share if any(replicate not in done.get(value, {}) for value in range(values))]

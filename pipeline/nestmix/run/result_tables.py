@@ -33,27 +33,27 @@ _MOST_LISTED = 1_000
 
 
 def assemble(spec: Spec, labels: pa.Table, ledger: Ledger, notes: Sequence[str], staged: Folder | None) -> Stored:
-    """`labels` has a row for each fit, and `notes` concern them all. What is too large to hold goes to `staged`."""
+    """Build the result from the ledger's fits. What is too large to hold is written to `staged`.
+
+    `labels` has a row for each fit, and `notes` concern them all.
+    """
     if "estimates" not in ledger.columns:
         note = unnested(next(ledger.in_order())["fit"])[0]["notes"][0].as_py()
         raise DataError(f"Every by-group failed. The first: {note.removeprefix('Failed: ')}")
-    usual, digest, first = usual_choices(ledger.choices), hashlib.sha256(), 0
+    usual = usual_choices(ledger.choices)
+    listed = len(ledger) <= _MOST_LISTED
+    digest = hashlib.sha256()
+    first = 0
     with contextlib.ExitStack() as stack:
         files = _Files(staged if ledger.size > ledger.room else None, stack)
         for fits in ledger.in_order():
-            own_labels = labels.slice(first, len(fits))
-            entries = {name: fits[name] for name in ("model", "sample")} | {"files": files.share(fits)}
-            for name in (name for name in SCHEMAS if name in ledger.columns):
-                table, counts = unnested(fits[name])
-                if name == "fit":
-                    table = _with_notes(table, fits, comparability_notes(fits["choices"], usual, notes))
-                files.extend(f"{name}.parquet", labelled(table, own_labels, np.repeat(np.arange(len(fits)), counts)))
-                entries[f"{ROWS}{name}"] = pa.array(counts, mask=to_numpy(fits[name].is_null()))
-            files.extend(ENTRIES, pa.table(entries), hold=len(ledger) <= _MOST_LISTED)
+            leading_notes = comparability_notes(fits["choices"], usual, notes)
+            entries = _add_fits(files, fits, labels.slice(first, len(fits)), leading_notes)
+            files.extend(ENTRIES, entries, hold=listed)
             fingerprints = " ".join(fits["fingerprint"].to_pylist())
-            digest.update(f"{' ' * (first > 0)}{fingerprints}".encode())
+            digest.update((f" {fingerprints}" if first else fingerprints).encode())
             first += len(fits)
-    held, listed = files.held(), len(ledger) <= _MOST_LISTED
+    held = files.held()
     manifest = {
         "format_version": LISTING_VERSION if listed else FORMAT_VERSION,
         "spec": resolved(spec),
@@ -89,9 +89,9 @@ class _Files:
 
     def share(self, fits: pa.Table) -> pa.ListArray:
         """Makes the files that these fits share. Returns each fit's files, as its entry lists them."""
-        own_names = unique_files(fits)
+        unshared = unique_files(fits)
         places = [to_numpy(pc.list_parent_indices(fits["files"]))]
-        spans = [_spans(pa.array(own_names, pa.string()), None, None)]
+        spans = [_spans(pa.array(unshared, pa.string()), None, None)]
         for column in shared_columns(fits):
             owners = np.flatnonzero(to_numpy(fits[column].is_valid()))
             if len(owners):
@@ -114,6 +114,18 @@ class _Files:
         return name
 
 
+def _add_fits(files: _Files, fits: pa.Table, labels: pa.Table, leading_notes: pa.ChunkedArray) -> pa.Table:
+    """Append some fits' rows to the result's tables, and return their entries for the manifest."""
+    entries = {"model": fits["model"], "sample": fits["sample"], "files": files.share(fits)}
+    for name in (name for name in SCHEMAS if name in fits.schema.names):
+        table, counts = unnested(fits[name])
+        if name == "fit":
+            table = _with_notes(table, fits, leading_notes)
+        files.extend(f"{name}.parquet", labelled(table, labels, np.repeat(np.arange(len(fits)), counts)))
+        entries[f"{ROWS}{name}"] = pa.array(counts, mask=to_numpy(fits[name].is_null()))
+    return pa.table(entries)
+
+
 def _spans(names: pa.Array, first: Ints | None, counts: Ints | None) -> pa.Table:
     nulls = pa.nulls(len(names), pa.int64())
     return pa.table(
@@ -122,10 +134,11 @@ def _spans(names: pa.Array, first: Ints | None, counts: Ints | None) -> pa.Table
 
 
 def _with_notes(table: pa.Table, fits: pa.Table, leading: pa.ChunkedArray) -> pa.Table:
-    """A fit that failed has its one note alone."""
-    leading, own = pc.if_else(fits["model"].is_valid(), leading, ""), table["notes"]
-    between = pc.if_else(pc.or_(pc.equal(leading, ""), pc.equal(own, "")), "", "\n")
-    notes = pc.binary_join_element_wise(leading, own, between)
+    """The fit table with the `leading` notes put before each fit's. A fit that failed keeps its one note alone."""
+    leading = pc.if_else(fits["model"].is_valid(), leading, "")
+    of_fits = table["notes"]
+    between = pc.if_else(pc.or_(pc.equal(leading, ""), pc.equal(of_fits, "")), "", "\n")
+    notes = pc.binary_join_element_wise(leading, of_fits, between)
     return table.set_column(table.schema.names.index("notes"), "notes", notes)
 
 

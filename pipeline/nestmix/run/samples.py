@@ -44,12 +44,13 @@ class Samples(ABC):
         self, executor: Executor, spec: Spec, places: Ints, sharded: Sharded
     ) -> list[SurveyDesign | None]:
         designs: list[SurveyDesign | None] = [None] * len(places)
-        for index, dropped in enumerate(sharded.dropped if needs_design(spec, dropped=1) else ()):
+        if not needs_design(spec, dropped=1):
+            return designs
+        keys = sharded.structure.levels[0].keys
+        for index, dropped in enumerate(sharded.dropped):
             if needs_design(spec, dropped.total):
                 source, rows = self.rows_of(places[index : index + 1])
-                designs[index] = survey_design(
-                    executor, source, spec, sharded.structure.levels[0].keys, rows, dropped.total
-                )
+                designs[index] = survey_design(executor, source, spec, keys, rows, dropped.total)
         return designs
 
 
@@ -64,26 +65,28 @@ class LargeSample(Samples):
 
 
 class SmallSamples(Samples):
-    """`table` has the rows of one subset after another, `sizes` in number. `about` describes their source."""
+    """`table` has the rows of one subset after another, `sizes` in number. `source` describes where they came from."""
 
-    def __init__(self, table: pa.Table, sizes: Ints, about: Source, subsets: Subsets) -> None:
+    def __init__(self, table: pa.Table, sizes: Ints, source: Source, subsets: Subsets) -> None:
         schema = pa.schema((field.name, working_type(field.type)) for field in table.schema)
-        super().__init__(replace(about, schema=schema), subsets)
-        self._table, self._starts = table, offsets_of(sizes)
+        super().__init__(replace(source, schema=schema), subsets)
+        self._table = table
+        self._starts = offsets_of(sizes)
 
     def sharded(self, executor: Executor, job: Job, places: Ints) -> Sharded:
-        spec, source = job.spec, self.rows_of(places)[0]
+        spec = job.spec
+        source = self.rows_of(places)[0]
         sample = Sample.of(spec, Derivation.of(spec, source.labels))
         if not source.rows:
             raise DataError("The data have no rows.")
         numbered = bool(spec.replicates and spec.replicates.columns is not None)
-        table = concatenate(
-            executor.map(identity, read_tables(executor, source, sample.derivation, sample.trees, numbered))
-        )
+        tables = read_tables(executor, source, sample.derivation, sample.trees, numbered)
+        table = concatenate(executor.map(identity, tables))
         return stack_samples(table, np.diff(self._starts)[places], spec, sample)
 
     def rows_of(self, places: Ints) -> tuple[Source, Filter]:
-        firsts, sizes = self._starts[places], self._starts[places + 1] - self._starts[places]
+        firsts = self._starts[places]
+        sizes = self._starts[places + 1] - self._starts[places]
         if (np.diff(places) == 1).all():
             table = self._table.slice(firsts[0], sizes.sum())
         else:

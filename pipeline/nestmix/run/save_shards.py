@@ -46,15 +46,13 @@ class Saved:
 def claim(out: Folder, overwrite: bool) -> Index | None:
     """Refuse a folder that the shards must not go into. Returns the index of the finished shards that it holds."""
     entries = [name for name in out.entries() if not name.startswith(".")]
-    if others := [
-        name for name in entries if INDEX not in entries or not (name == INDEX or SHARD_NAME.fullmatch(name))
-    ]:
-        raise ResultError(
-            f"{out} holds files that are not nestmix's shards, such as {others[0]}. Choose another --out."
-        )
+    for name in entries:
+        if INDEX not in entries or not (name == INDEX or SHARD_NAME.fullmatch(name)):
+            raise ResultError(f"{out} holds files that are not nestmix's shards, such as {name}. Choose another --out.")
     for name in entries:
         out.has_file(name)
-    if not entries or (index := Index.from_json(out.read_json(INDEX), f"{out}/{INDEX}")).files is None:
+    index = Index.from_json(out.read_json(INDEX), f"{out}/{INDEX}") if entries else None
+    if index is None or index.files is None:
         return None
     if not overwrite:
         raise ResultError(f"{out} already holds shards. Pass --overwrite to replace them, or choose another --out.")
@@ -64,7 +62,8 @@ def claim(out: Folder, overwrite: bool) -> Index | None:
 def save_shards(
     executor: Executor, spec: Spec, out: Folder, overwrite: bool, count: int | None, used_only: bool
 ) -> Saved:
-    earlier, source = claim(out, overwrite), open_data(executor, spec, None, every_column=not used_only)
+    earlier = claim(out, overwrite)
+    source = open_data(executor, spec, None, every_column=not used_only)
     if not source.rows:
         raise DataError("The data have no rows.")
     spec = with_listed_values(spec, source)[0]
@@ -122,6 +121,7 @@ def _index_of(source: Source, spec: Spec, keys: Keys, columns: Sequence[str]) ->
 def _write(
     named: tuple[list[pa.Table], str], levels: list[Keys], types: Mapping[str, pa.DataType], out: Folder
 ) -> tuple[int, int]:
+    """Sort one shard's pieces by group, and write them in their stored types. Returns the rows and bytes written."""
     pieces, name = named
     table = sort_into_tree(shuffle.concatenate(pieces), levels)[0]
     for position, column in enumerate(table.schema.names):
@@ -138,7 +138,7 @@ def _holds_the_same(stored: pa.DataType) -> bool:
 
 
 def _remove_unlisted(out: Folder) -> None:
-    """Replaced shards after a success, and the new ones after a failure."""
+    """Delete the shards that the index does not list: the old ones after a success, and the new after a failure."""
     listed = Index.from_json(out.read_json(INDEX), str(out)).files
     for name in out.entries():
         if SHARD_NAME.fullmatch(name) and name not in (listed or ()):

@@ -41,8 +41,8 @@ class _Positions:
     groups: Ints
     edges: Ints
 
-    def at(self, keys: Hashes, periods: Ints) -> Ints:
-        """−1 for an unknown key."""
+    def locate(self, keys: Hashes, periods: Ints) -> Ints:
+        """The positions of rows with these by-group hashes and periods; −1 for an unknown hash."""
         place = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
         positions = self.groups[place] * (len(self.edges) + 1) + np.searchsorted(self.edges, periods, "right")
         return np.where(self.keys[place] == keys, positions, -1)
@@ -51,7 +51,7 @@ class _Positions:
         """The positions and the lengths of runs of like rows."""
         table, lengths = collapsed(table, [*self.by, *filter(None, [self.time])])
         periods = to_numpy(periods_of(table[self.time], self.time).fill_null(0)) if self.time else np.zeros(1, np.int64)
-        positions = self.at(hash_rows(table, self.by), periods)
+        positions = self.locate(hash_rows(table, self.by), periods)
         for name in filter(None, (*self.by, self.time)):
             if table[name].null_count or pa.types.is_floating(table[name].type):
                 positions[to_numpy(table[name].is_null(nan_is_null=True))] = -1
@@ -68,19 +68,23 @@ class SubsetRows:
 
     @classmethod
     def deal(cls, executor: Executor, tables: Parts[pa.Table], subsets: Subsets, rows: int) -> "SubsetRows":
-        """Into buckets of about so many `rows`. The subsets are in the order of their labels."""
-        keys, windows = subsets.keys, subsets.windows + np.array([0, 1])
+        """Shuffle the tables' rows into buckets of about so many `rows`. The subsets are in their labels' order."""
+        keys = subsets.keys
+        windows = subsets.windows + np.array([0, 1])
         distinct, first = np.unique(keys, return_index=True)
         positions = _Positions(subsets.by, subsets.time, distinct, first.argsort().argsort(), np.unique(windows))
-        spans = positions.at(keys[:, None], windows)
-        bounds, held, reached = [0], 0, 0
+        spans = positions.locate(keys[:, None], windows)
+        bounds = [0]
+        held = 0
+        reached = 0
         for size, start, stop in zip(subsets.rows.tolist(), *spans.T.tolist(), strict=True):
             if start >= reached:
                 if held >= rows:
                     bounds.append(start)
                     held = 0
-                held, reached = held + size, stop
-        opened, closed = (np.bincount(own, minlength=spans.max() + 1) for own in spans.T)
+                held = held + size
+                reached = stop
+        opened, closed = (np.bincount(ends, minlength=spans.max() + 1) for ends in spans.T)
         wanted = np.cumsum(opened - closed) > 0
         dealt = executor.shuffle(_split, tables, len(bounds), positions, wanted, np.array(bounds))
         return cls(dealt, np.array(bounds), spans)
@@ -94,7 +98,9 @@ class SubsetRows:
     def runs(self, sizes: Ints, rows: int, count: int) -> list[Ints]:
         """The subsets in runs of about so many `rows` and at most `count`. A run's subsets start in one bucket."""
         buckets = np.searchsorted(self.bounds, self.spans[:, 0], "right")
-        before, runs, first = offsets_of(sizes), [], 0
+        before = offsets_of(sizes)
+        runs = []
+        first = 0
         while first < len(sizes):
             full = int(np.searchsorted(before, before[first] + rows))
             stop = min(full, first + count, int(np.searchsorted(buckets, buckets[first], "right")))
@@ -104,7 +110,7 @@ class SubsetRows:
 
 
 def _split(table: pa.Table, positions: _Positions, wanted: Mask, bounds: Ints) -> list[_Piece]:
-    """The last entry of `wanted` is false, and serves the positions on either side of it."""
+    """Cut a table into a piece for each bucket, keeping the `wanted` positions. The last position is never wanted."""
     of_runs, lengths = positions.of_runs(table)
     of_runs = np.minimum(of_runs, len(wanted) - 1)
     of_runs[~wanted[of_runs]] = len(wanted) - 1
@@ -123,12 +129,13 @@ def _split(table: pa.Table, positions: _Positions, wanted: Mask, bounds: Ints) -
 
 
 def _copied(table: pa.Table) -> pa.Table:
-    """A slice would keep the whole table alive, and take it along to the disk or over the network."""
+    """A copy of a sliced table, which would otherwise take the whole along to the disk or over the network."""
     columns = [pa.concat_arrays(column.chunks or [pa.nulls(0, column.type)]) for column in table.columns]
     return pa.Table.from_arrays(columns, schema=table.schema)
 
 
 def _gather(task: tuple[Sequence[Sequence[_Piece]], Ints]) -> tuple[pa.Table, Ints]:
+    """From buckets of pieces, the rows in each span of positions, one span after another; and how many each has."""
     buckets, spans = task
     pieces = [piece for bucket in buckets for piece in bucket]
     pieces = [piece for piece in pieces if piece.table.num_rows] or pieces[:1]

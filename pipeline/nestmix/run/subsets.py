@@ -47,14 +47,14 @@ class Subset:
         return ", ".join(f"{name} = {self.label[name][0].as_py()}" for name in self.label.schema.names)
 
     def __call__(self, table: pa.Table) -> pa.Table:
+        """The table's rows that belong to this by-group and window."""
         keep = pa.repeat(True, table.num_rows)
         for position, name in enumerate(self.by):
             keep = pc.and_(keep, pc.equal(table[name], self.label.column(position)[0]))
         if self.time:
             periods = periods_of(table[self.time], self.time)
-            keep = pc.and_(
-                keep, pc.and_(pc.greater_equal(periods, self.window[0]), pc.less_equal(periods, self.window[1]))
-            )
+            in_window = pc.and_(pc.greater_equal(periods, self.window[0]), pc.less_equal(periods, self.window[1]))
+            keep = pc.and_(keep, in_window)
         return table.filter(keep) if self.by or self.time else table
 
 
@@ -103,7 +103,7 @@ def _name_of(key: int, window: tuple[int, ...]) -> str:
 
 
 def not_filtered(table: pa.Table, where: ast.expr | None, labels: Labels) -> pa.Table:
-    """Rows whose condition is missing stay, for their own fit to count."""
+    """The rows that `where` does not rule out. Those whose condition is missing stay, for their fit to count."""
     return table if where is None else table.filter(Evaluator(table, labels).truth(where).fill_null(True))
 
 
@@ -123,18 +123,19 @@ def find_subsets(executor: Executor, tables: Parts[pa.Table], spec: Spec) -> tup
     if count * len(windows) > MAX_SUBSETS:
         raise DataError(f"That would be {count * len(windows):,} separate fits; the limit is {MAX_SUBSETS:,}.")
     time = spec.rolling.time if spec.rolling else None
-    groups, ends = np.repeat(order, len(windows)), np.tile(windows, (count, 1))
+    groups = np.repeat(order, len(windows))
+    ends = np.tile(windows, (count, 1))
     columns = {name: labels[name].take(groups) for name in spec.by}
     if time:
-        columns |= {name: _as_time(own, merged[time].type) for name, own in zip(WINDOW, ends.T, strict=True)}
+        columns |= {name: _as_time(periods, merged[time].type) for name, periods in zip(WINDOW, ends.T, strict=True)}
     sizes = _sizes(merged, codes, time, groups, ends)
     subsets = Subsets(pa.table(columns).combine_chunks(), spec.by, time, keys[groups], ends, sizes)
     names = " or ".join([*spec.by, *filter(None, [time])])
-    return subsets, [f"{sum(unplaced):,} row(s) with a missing {names} belong to no fit."] * bool(sum(unplaced))
+    return subsets, [f"{sum(unplaced):,} row(s) with a missing {names} belong to no fit."] if any(unplaced) else []
 
 
 def in_level_order(subsets: Subsets, orders: Orders) -> Subsets:
-    """With the by-columns' values in their declared order. Windows keep theirs."""
+    """The subsets sorted by the declared order of the by-columns' values. Windows keep their order."""
     if not orders.keys() & set(subsets.by):
         return subsets
     key = row_key(subsets.by, orders)
@@ -143,10 +144,11 @@ def in_level_order(subsets: Subsets, orders: Orders) -> Subsets:
 
 
 def _sizes(cells: pa.Table, codes: Ints, time: str | None, groups: Ints, ends: Ints) -> Ints:
-    """The rows that lie in each of these by-groups, between those ends."""
+    """Count the rows of each of these by-`groups` between its window's `ends`, from the counts in `cells`."""
     periods = to_numpy(periods_of(cells[time], time)) if time else np.zeros(len(codes), np.int64)
     known, ranks = np.unique(periods, return_inverse=True)
-    order = np.argsort(places := codes * len(known) + ranks)
+    places = codes * len(known) + ranks
+    order = np.argsort(places)
     bounds = groups[:, None] * len(known) + np.searchsorted(known, ends + np.array([0, 1]))
     before = offsets_of(to_numpy(cells[ROW])[order])
     return np.ravel(np.diff(before[np.searchsorted(places[order], bounds)]))
@@ -159,7 +161,8 @@ def _cells(table: pa.Table, spec: Spec) -> tuple[pa.Table, int]:
     known = np.ones(len(lengths), bool)
     for name in names:
         known &= ~to_numpy(placed[name].is_null(nan_is_null=True))
-    placed, lengths = placed.filter(known), lengths[known]
+    placed = placed.filter(known)
+    lengths = lengths[known]
     codes, count = encode(placed, names)
     sizes = np.bincount(codes, lengths, count).astype(np.int64)
     return placed.take(first_rows(codes, count)).append_column(ROW, pa.array(sizes)), table.num_rows - int(sizes.sum())
@@ -167,17 +170,20 @@ def _cells(table: pa.Table, spec: Spec) -> tuple[pa.Table, int]:
 
 def collapsed(table: pa.Table, names: Sequence[str]) -> tuple[pa.Table, Ints]:
     """These columns with one row for each run of equal ones, and the lengths of the runs."""
-    table, differs = table.select(list(dict.fromkeys(names))), np.zeros(table.num_rows, bool)
+    differs = np.zeros(table.num_rows, bool)
+    table = table.select(list(dict.fromkeys(names)))
     differs[:1] = True
-    for name, column in zip(table.schema.names, table.columns, strict=True) if table.num_rows else ():
-        # Refuses a type that no subset can be made of.
-        bits_of(column.slice(0, 1), name)
-        differs[1:] |= to_numpy(pc.not_equal(column.slice(1), column.slice(0, len(column) - 1)).fill_null(True))
+    if table.num_rows:
+        for name, column in zip(table.schema.names, table.columns, strict=True):
+            # Refuses a type that no subset can be made of.
+            bits_of(column.slice(0, 1), name)
+            differs[1:] |= to_numpy(pc.not_equal(column.slice(1), column.slice(0, len(column) - 1)).fill_null(True))
     starts = np.flatnonzero(differs)
     return table.take(starts), np.diff(starts, append=len(differs))
 
 
 def _windows(cells: pa.Table, rolling: Rolling) -> list[tuple[int, int]]:
+    """The first and last period of each rolling or recursive window over the times in `cells`."""
     periods = to_numpy(periods_of(cells[rolling.time], rolling.time))
     first, last = int(periods.min()), int(periods.max())
     ends = range(first + rolling.window - 1, last + 1, rolling.step)

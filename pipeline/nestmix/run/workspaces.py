@@ -24,7 +24,7 @@ def has_other_data(out: Folder, name: str) -> bool:
 
 
 def open_workspace(out: Folder, name: str, overwrite: bool, is_part: bool) -> Folder:
-    """Any other unfinished batch is set aside, which takes `overwrite` if it has saved work."""
+    """The folder for this run's work. Other unfinished batches are set aside, which needs `overwrite` if begun."""
     for other in batches_in(out):
         if other != name:
             if not overwrite and has_progress(out / WORK / other):
@@ -39,10 +39,11 @@ def _same_spec(name: str, other: str) -> bool:
 
 
 def _conflict(out: Folder, name: str, other: str, is_part: bool) -> str:
-    found = f"{out} holds an unfinished batch, and the {'data' if _same_spec(name, other) else 'spec'} changed since it"
+    changed = "data" if _same_spec(name, other) else "spec"
+    cause = f"{out} holds an unfinished batch, and the {changed} changed since it began."
     if is_part or (Journal(out / WORK / other).load(BATCH) or {}).get("parts"):
-        return f"{found} began. Its parts are kept. Give every part the same spec and data, or choose another --out."
-    return f"{found} began. Pass --overwrite to discard it and start again, or choose another --out."
+        return f"{cause} Its parts are kept. Give every part the same spec and data, or choose another --out."
+    return f"{cause} Pass --overwrite to discard it and start again, or choose another --out."
 
 
 def published(stored: Stored, out: Folder, work: Folder) -> Stored:
