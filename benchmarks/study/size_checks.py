@@ -51,8 +51,11 @@ def estimates(trials: Trials) -> Outcomes:
 
 def other_parameters(trials: Trials) -> Outcomes:
     if trials.linear:
-        keys = {"residuals": {"structure": "ar", "time": "visit", "group": "id"}}
+        keys: dict[str, Any] = {"residuals": {"structure": "ar", "time": "visit", "group": "id"}}
         yield "fit", "AR(1) correlation", 95, covers(trials.fit("serial ~ x", **keys).estimates, RHO, name="rho")
+        keys = {"derive": {"day": "7 * visit"}, "residuals": keys["residuals"] | {"time": "day"}}
+        weekly = trials.fit("serial ~ x", **keys).estimates
+        yield "fit", "AR(1) correlation, weekly days", 95, covers(weekly, RHO ** (1 / 7), name="rho")
         return
     ordinal = trials.fit("grade ~ x + month + (1 | id)", family="ordinal")
     yield "fit", "ordinal cutpoint", 95, covers(ordinal.estimates, CUT, name="cut2")

@@ -301,3 +301,29 @@ def test_samples_that_were_fitted_together_get_their_own_replicates(replicates, 
     for name in ("estimates", "replicates"):
         tables = (getattr(result, name).to_pandas() for result in (together, separate))
         pd.testing.assert_frame_equal(*tables, rtol=1e-6, atol=1e-8)
+
+
+VALUES = {"formula": "s ~ x + (1 | a)", "plausible_values": {"s": ["y", "size", "z"]}}
+BOOTSTRAP = {"formula": "y ~ x + (1 | a) + (1 | a:b)", "replicates": {"method": "bootstrap", "count": 5, "seed": 2}}
+TRIAL = {"formula": "y ~ x + C(visit)", "residuals": UNSTRUCTURED, **KR}
+LIMITS = {
+    "estimation.preparation.stack_limits.MOST_ROWS": (100, CASES["slopes"]),
+    "estimation.preparation.stack_limits._MOST_COLUMNS": (1, CASES["intercepts"]),
+    "estimation.preparation.stack_limits._VALUES_AT_ONCE": (2_000, CASES["intercepts"]),
+    "estimation.preparation.stack_limits._WIDEST_LOCAL": (1, CASES["crossed within"]),
+    "estimation.residuals.preparation._LARGEST_IN_A_STACK": (1, TRIAL),
+    "engines.residuals.pattern_sums._MOST_IN_A_BATCH": (0, TRIAL),
+    "engines.linear.fits._VALUES_IN_A_PIECE": (1, CASES["three levels"]),
+    "engines.quadrature.fits._VALUES_IN_A_PIECE": (1, {"formula": "yes ~ x + (1 | a/b)", "family": "bernoulli"}),
+    "run.pipeline._ROWS_OF_LATER_VALUES": (300, VALUES),
+    "run.replicate_waves._MOST_IN_A_WAVE": (2, BOOTSTRAP),
+}
+
+
+@pytest.mark.parametrize("constant", LIMITS)
+def test_the_size_of_a_batch_changes_nothing(constant, monkeypatch):
+    least, spec = LIMITS[constant]
+    spec, frame = spec | {"by": "gene"}, visits() if "residuals" in spec else FRAME
+    usual = nestmix.fit(spec, frame)
+    monkeypatch.setattr(f"nestmix.{constant}", least)
+    assert_same_result(nestmix.fit(spec, frame), usual, "family" not in spec)
