@@ -41,7 +41,7 @@ DENSE_BLOCK = {
     "engines.crossed.dense_block._WORTH_THREADS": (0, HUGE),
 }
 ITERATIVE = {"engines.crossed.links._WORTH_THREADS": (0, HUGE), "engines.crossed.links._COLUMNS_AT_ONCE": (8, 32)}
-LAPLACE = {"engines.crossed.laplace._CHUNK_ROWS": (200, HUGE)}
+LAPLACE = {"engines.crossed.laplace.CHUNK_ROWS": (200, HUGE)}
 QUADRATURE = {
     "engines.quadrature.information._MOST_SHIFTS": (0, HUGE),
     "engines.quadrature.information._VALUES_IN_CACHE": (5_000, HUGE),
