@@ -10,9 +10,13 @@ _WORTH_SCIPY = 160
 
 
 class Factored:
-    """The matrix may be overwritten. `log_det` is NaN unless it is positive definite."""
+    """The Cholesky factorization of a symmetric matrix A, for solves and for log|A|.
+
+    The matrix may be overwritten. `log_det` is NaN unless it is positive definite.
+    """
 
     def __init__(self, matrix: Floats) -> None:
+        """Factor A = `matrix` (n, n) as LL′, and set `log_det` = 2 Σ log Lᵢᵢ. A small A is kept for NumPy's solves."""
         self._small = matrix if len(matrix) < _WORTH_SCIPY else None
         if self._small is None:
             from scipy.linalg import lapack
@@ -20,12 +24,15 @@ class Factored:
             self._factor, failed = lapack.dpotrf(matrix.T, overwrite_a=True, clean=True)
         else:
             try:
-                self._factor, failed = np.linalg.cholesky(matrix), False
+                self._factor = np.linalg.cholesky(matrix)
+                failed = False
             except np.linalg.LinAlgError:
-                self._small, failed = np.full(matrix.shape, np.nan), True
+                self._small = np.full(matrix.shape, np.nan)
+                failed = True
         self.log_det = float("nan") if failed else float(2 * np.log(np.diag(self._factor)).sum())
 
     def solve(self, right: Floats) -> Floats:
+        """Return A⁻¹·right, for the factored matrix A (n, n) and `right` (n,) or (n, m)."""
         if self._small is not None:
             return np.asarray(np.linalg.solve(self._small, right), np.float64)
         from scipy.linalg import lapack
@@ -33,6 +40,7 @@ class Factored:
         return np.asarray(lapack.dpotrs(self._factor, right)[0])
 
     def inverse(self) -> Floats:
+        """Return the inverse (n, n) of the factored positive definite matrix, with both triangles filled."""
         if self._small is not None:
             return mirrored(self.solve(np.eye(len(self._small))))
         from scipy.linalg import lapack

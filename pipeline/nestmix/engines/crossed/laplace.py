@@ -60,8 +60,12 @@ class Profile:
 
 
 def prepare_shard(shard: Shard, models: Models, varying: Varying | None) -> list[CrossedFits]:
+    """Cut a shard's rows into chunks for all the fits, each with its cells: the pairs of a group and a crossed effect
+    that share a row.
+    """
     # Each chunk makes some values for every crossed effect.
-    size, chunks = max(CHUNK_ROWS, 2 * dense_size(models.parameters.random)), []
+    size = max(CHUNK_ROWS, 2 * dense_size(models.parameters.random))
+    chunks = []
     for fit_rows in fit_chunks(shard, models, size, varying):
         fits = ChunkFits(fit_rows, models.first)
         samples = (fits[sample].rows for sample in range(len(models)))
@@ -70,33 +74,50 @@ def prepare_shard(shard: Shard, models: Models, varying: Varying | None) -> list
 
 
 def of_fit(chunks: list[CrossedFits], fit: int) -> list[CrossedChunk]:
+    """Return one fit's rows and cells from each chunk. Versions of a single sample share its cells."""
     return [CrossedChunk(chunk.cells[fit if len(chunk.cells) > 1 else 0], chunk.fits[fit]) for chunk in chunks]
 
 
 def _mode(chunk: CrossedChunk, model: Model, request: Request, effects: Floats) -> Mode:
-    """The nested modes at η = Xβ + offset + the crossed effects' Zu."""
-    own = chunk.nested
-    integrand = Integrand(
-        own.rows, model, request.coefficients, request.auxiliary, request.factor, own.rows.crossed.times(effects)
-    )
-    return mode_of(own, integrand, request.rule, remember=True)
+    """Find the posterior modes of a chunk's nested effects, with the crossed `effects` u (Q,) held fixed as an offset
+    Zu in η.
+    """
+    rows = chunk.nested.rows
+    shift = rows.crossed.times(effects)
+    integrand = Integrand(rows, model, request.coefficients, request.auxiliary, request.factor, shift)
+    return mode_of(chunk.nested, integrand, request.rule, remember=True)
 
 
 def _whitened(chunk: CrossedChunk, mode: Mode) -> Whitened:
+    """Return the coupling Z′D·(crossed Z) of nested with crossed effects at the mode, whitened by the nested curvature.
+
+    D = −w·f″ has the rows' curvatures.
+    """
     rows = mode.integrand.rows
     return Whitened(chunk.cells, chunk.cells.sums(rows.crossed, -mode.terms.curve * rows.z), mode.curvature)
 
 
 def _profile(chunk: CrossedChunk, mode: Mode) -> Profile:
-    """At the nested modes: Σ log f − ½ v′v, and log|H| of the nested effects."""
+    """Return a chunk's log posterior Σ w·log f − ½ v′v at the nested modes v, with its score Z′f′ (Q,) in the crossed
+    effects.
+
+    With them come log|H| of the nested effects' curvature, and whether the search failed to converge. Top-level groups
+    count by their weights.
+    """
     value = mode.value + mode.integrand.without_effects()[0] + chunk.nested.constants
     rows = mode.integrand.rows
-    score, top = rows.crossed.sums(_in_all_copies(rows, mode.terms.slope)[None])[0], rows.weights.at(0, rows.tree)
-    return Profile(float(value @ top), score, float(mode.curvature.log_det() @ top), int(not mode.converged))
+    score = rows.crossed.sums(_in_all_copies(rows, mode.terms.slope)[None])[0]
+    top_weights = rows.weights.at(0, rows.tree)
+    return Profile(
+        float(value @ top_weights), score, float(mode.curvature.log_det() @ top_weights), int(not mode.converged)
+    )
 
 
 def _in_all_copies(rows: Rows, by_row: Floats) -> Floats:
-    """Times the weights of the rows' groups. There are such only where the shared effects are those of split levels."""
+    """Multiply `by_row` (rows,) by the unconditional weight of each row's innermost group.
+
+    Groups have weights only where the shared effects are those of split levels.
+    """
     copies = rows.weights.of_groups(rows.tree)[-1]
     return by_row if copies is None else by_row * rows.tree.to_rows(copies, -1)
 
@@ -105,8 +126,14 @@ def _in_all_copies(rows: Rows, by_row: Floats) -> Floats:
 def profile_shard(
     chunks: list[CrossedChunk], model: Model, request: Request, effects: Floats
 ) -> tuple[Floats, Profile]:
-    """With the lower triangle of S = Z′DZ − F′F, where D = −f″."""
-    lower, parts = np.zeros((len(effects),) * 2), []
+    """Return a shard's part of the crossed effects' Schur complement, and its log posterior, at the nested modes for
+    `effects` (Q,).
+
+    The first is the lower triangle (Q, Q) of S = Z′DZ − F′F, where Z has the crossed columns, D = −w·f″, and F′F is
+    what eliminating the nested effects takes off.
+    """
+    lower = np.zeros((len(effects),) * 2)
+    parts = []
     for chunk in chunks:
         mode = _mode(chunk, model, request, effects)
         rows = mode.integrand.rows
@@ -120,14 +147,20 @@ def profile_shard(
 def link_shard(
     chunks: list[CrossedChunk], model: Model, request: Request, effects: Floats, blocks: Blocks
 ) -> tuple[Links, Profile]:
-    """The same, with S left in its parts."""
-    links, parts = Links.empty(blocks), []
+    """Return a shard's part of the crossed effects' Schur complement in sparse form, and its log posterior.
+
+    Both are at the nested modes for the crossed `effects` (Q,). In S = Z′DZ − F′F, Z has the crossed columns, D =
+    −w·f″, and F′F is what eliminating the nested effects takes off. `blocks` lays out the crossed levels' diagonal
+    blocks.
+    """
+    links = Links.empty(blocks)
+    parts = []
     for chunk in chunks:
         mode = _mode(chunk, model, request, effects)
         crossed = mode.integrand.rows.crossed
-        for term, other in crossed.pairs():
-            products = -mode.terms.curve * crossed.values[term] * crossed.values[other]
-            links.add_products(crossed.index[term], crossed.index[other], products)
+        for term, partner in crossed.pairs():
+            products = -mode.terms.curve * crossed.values[term] * crossed.values[partner]
+            links.add_products(crossed.index[term], crossed.index[partner], products)
         for cells, values, _ in _whitened(chunk, mode).parts:
             links.subtract(cells, values)
         parts.append(_profile(chunk, mode))
@@ -135,14 +168,23 @@ def link_shard(
 
 
 def pattern(chunks: list[CrossedChunk]) -> Iterator[tuple[LevelCells, Array, Array]]:
+    """Yield each chunk's sparsity pattern: its innermost cells, and the rows and columns of the crossed Z′Z's lower
+    triangle.
+    """
     for chunk in chunks:
         crossed = chunk.nested.rows.crossed
-        terms, others = np.transpose(crossed.pairs())
-        yield chunk.cells.levels[-1], crossed.index[terms].ravel(), crossed.index[others].ravel()
+        terms, partners = np.transpose(crossed.pairs())
+        yield chunk.cells.levels[-1], crossed.index[terms].ravel(), crossed.index[partners].ravel()
 
 
 def _crossed_leverage(chunk: CrossedChunk, mode: Mode, covariance: Symmetric, between: Floats) -> Floats:
-    """The variance of η is z′·spread·z + u′Ku − 2 z′·between·u; this is all but the first term."""
+    """Return the part (rows,) of the posterior variance of each row's η that involves the crossed effects: c′Kc − 2
+    z′Λ·between·c.
+
+    c and z are the row's crossed and nested covariates, and K = `covariance` (Q, Q) is that of the crossed effects.
+    `between` (nested effects, cells) is minus the covariance of the standardized nested effects with each cell's
+    crossed one.
+    """
     rows = mode.integrand.rows
     if len(rows.crossed.index) == 1:
         effects = np.arange(rows.crossed.size)
@@ -159,7 +201,12 @@ def _crossed_leverage(chunk: CrossedChunk, mode: Mode, covariance: Symmetric, be
 def differentiate_shard(
     chunks: list[CrossedChunk], model: Model, request: Request, effects: Floats, covariance: Symmetric
 ) -> tuple[Floats, Floats]:
-    """The gradient with the crossed effects held fixed, and the derivative of −½ log det H by those effects."""
+    """Return a shard's gradient of the Laplace log likelihood with the crossed `effects` (Q,) held fixed, and
+    ∂(−½ log|H|)/∂effects (Q,).
+
+    The gradient is by the coefficients, θ and the auxiliary parameters. H is the joint curvature of all the effects,
+    and `covariance` (Q, Q) is the crossed effects' posterior covariance.
+    """
     parts = []
     for chunk in chunks:
         mode = _mode(chunk, model, request, effects)
@@ -169,7 +216,15 @@ def differentiate_shard(
 
 
 def _with_effects_held(chunk: CrossedChunk, mode: Mode, covariance: Symmetric) -> tuple[Adjoint, Floats]:
-    rows, whitened = mode.integrand.rows, _whitened(chunk, mode)
+    """Differentiate a chunk's Laplace log likelihood, Σ w·log f − ½ v′v − ½ log|H|, with the crossed effects held
+    fixed.
+
+    Returns its derivatives by the rows' η, the family's local data and the nested Λ, which include how the nested modes
+    move; and those of −½ log|H| by the crossed effects (Q,). `covariance` (Q, Q) is the crossed effects' posterior
+    covariance.
+    """
+    rows = mode.integrand.rows
+    whitened = _whitened(chunk, mode)
     spread, between = whitened.covariances(covariance)
     leverage = _crossed_leverage(chunk, mode, covariance, between)
     by_factor = outer(mode.scores, mode.path) + whitened.leaves.dots(whitened.coupling, between)
@@ -185,12 +240,20 @@ def _with_effects_held(chunk: CrossedChunk, mode: Mode, covariance: Symmetric) -
 def follow_mode(
     chunks: list[CrossedChunk], model: Model, request: Request, effects: Floats, multiplier: Floats
 ) -> Floats:
-    """The gradient of multiplier′·score, which is what the crossed effects' own movement adds."""
+    """Return the part of a shard's gradient that comes from the crossed modes' moving with the parameters.
+
+    By implicit differentiation, it is the gradient of multiplier′·Z′f′, where Z′f′ is the score in the crossed
+    `effects`, and `multiplier` (Q,) is their covariance times ∂(−½ log|H|)/∂effects.
+    """
     modes = (_mode(chunk, model, request, effects) for chunk in chunks)
     return total(_gradient(mode, _following(mode, multiplier), request) for mode in modes)
 
 
 def _following(mode: Mode, multiplier: Floats) -> Adjoint:
+    """Differentiate multiplier′·Z′f′, the crossed effects' score along `multiplier` (Q,), as the nested modes follow.
+
+    The derivatives are by the rows' η, the family's local data and the nested Λ.
+    """
     shift = mode.integrand.rows.crossed.times(multiplier)
     adjoint = _unmoved(mode, shift)
     through_mode(mode, mode.terms.curve * shift, None, adjoint)
@@ -201,23 +264,38 @@ def _following(mode: Mode, multiplier: Floats) -> Adjoint:
 def part_scores(
     chunk: CrossedChunk, model: Model, request: Request, effects: Floats, covariance: Symmetric, multiplier: Floats
 ) -> tuple[Floats, Floats]:
-    """The gradients of `differentiate_shard` and `follow_mode`, as `Integrand.group_scores`."""
+    """Return the scores of the Laplace log likelihood for a chunk's parts of the top-level groups, before those groups'
+    weights.
+
+    They are the derivatives by each row's η (rows,), and by θ and the auxiliary parameters (parameters, groups). They
+    add the derivative at fixed crossed `effects` (Q,), of posterior `covariance` (Q, Q), and that of multiplier′·score,
+    which is what the movement of those effects gives.
+    """
     mode = _mode(chunk, model, request, effects)
     adjoint = total([_with_effects_held(chunk, mode, covariance)[0], _following(mode, multiplier)])
     return mode.integrand.group_scores(adjoint.eta, adjoint.local, adjoint.factor, request.tangents)
 
 
 def _unmoved(mode: Mode, shift: Floats) -> Adjoint:
-    """The derivatives of shift′·f′ that do not pass through η."""
+    """Return the derivatives of Σ shift·f′ at fixed η, for `shift` (rows,). Only those by the family's local data are
+    not zero.
+    """
     return Adjoint(np.zeros_like(shift), mode.terms.slope_by_local * shift, np.zeros_like(mode.curvature.gram))
 
 
 def _gradient(mode: Mode, adjoint: Adjoint, request: Request) -> Floats:
+    """Turn derivatives by the rows' η, local data and Λ into the gradient by the coefficients, θ and the auxiliary
+    parameters.
+    """
     return mode.integrand.gradient(adjoint.eta, adjoint.local, adjoint.factor, request.tangents)
 
 
 @np.errstate(all="ignore")
 def working_shard(chunks: list[CrossedChunk], model: Model, request: Request, effects: Floats) -> list[ReducedFits]:
+    """Return each chunk's working linear model, QR-reduced, at the nested modes for the crossed `effects` (Q,).
+
+    Its rows have the precision d = |f″| and the response Zu + f′/d.
+    """
     modes = (_mode(chunk, model, request, effects) for chunk in chunks)
     return [working_reduction(mode, model, mode.integrand.rows.crossed.times(effects)) for mode in modes]
 
@@ -231,36 +309,49 @@ def curved_working_shard(
     covariance: Symmetric,
     multiplier: Floats,
 ) -> list[ReducedFits]:
-    """The working model with each row's share of the curvature of −½ log|H| too, for the coefficients' information.
+    """Return each chunk's working linear model, with each row's share of the curvature of −½ log|H| added to its f″.
 
-    With h the variance of η and m = ZH⁻¹Z′(½ hf‴), f″ gains ½ hf⁗ + mf‴. The terms of pairs of rows come to
+    It gives the coefficients' information under Laplace's approximation. With h the posterior variance of η and m =
+    ZH⁻¹Z′(½ hf‴), f″ gains ½ hf⁗ + mf‴, where f⁗ comes from a difference of f‴. The terms of pairs of rows come to
     about ½ (ha)², where a is what the nested effects leave of f‴.
+
+    `effects` (Q,) are the crossed modes, `covariance` (Q, Q) is their posterior covariance, and `multiplier` (Q,) is
+    their part of H⁻¹Z′(½ hf‴).
     """
-    found = []
+    reductions = []
     for chunk in chunks:
         mode = _mode(chunk, model, request, effects)
-        integrand, terms, rows = mode.integrand, copy.copy(mode.terms), mode.integrand.rows
+        integrand = mode.integrand
+        terms = copy.copy(mode.terms)
+        rows = mode.integrand.rows
         spread, between = _whitened(chunk, mode).covariances(covariance)
         leverage = spread_quadratic(rows.z, congruent(request.factor, spread), integrand.starts)
         leverage += _crossed_leverage(chunk, mode, covariance, between)
-        pull, shift = leverage * terms.third / 2, rows.crossed.times(multiplier)
+        pull = leverage * terms.third / 2
+        shift = rows.crossed.times(multiplier)
         moved = shift + through_mode(mode, pull + terms.curve * shift, None, _unmoved(mode, shift))
         apart = terms.third + terms.curve * through_mode(mode, terms.third, None, _unmoved(mode, shift))
         integrand.base += _NUDGE
         fourth = (integrand.terms(mode.path).third - terms.third) / _NUDGE
         terms.curve = terms.curve + leverage * fourth / 2 + moved * terms.third + (leverage * apart) ** 2 / 2
-        found.append(working_reduction(replace(mode, terms=terms), model))
-    return found
+        reductions.append(working_reduction(replace(mode, terms=terms), model))
+    return reductions
 
 
 @np.errstate(all="ignore")
 def predicted_effects(
     chunk: CrossedChunk, model: Model, request: Request, effects: Floats, covariance: Symmetric
 ) -> list[tuple[Floats, Floats]]:
-    """Each level's effects and their covariances in terms of u, read from the path of each group's first leaf."""
+    """Return each nested level's posterior modes u = Λv (q, groups) and their covariances (q, q, groups).
+
+    The covariances allow for the uncertainty `covariance` (Q, Q) of the crossed `effects` (Q,). A group's values are
+    read from those of its first innermost group, which include its ancestors'.
+    """
     mode = _mode(chunk, model, request, effects)
-    tree, spread = mode.integrand.tree, _whitened(chunk, mode).covariances(covariance)[0]
-    means, covariances = request.factor @ mode.path, congruent(request.factor, spread)
+    tree = mode.integrand.tree
+    spread = _whitened(chunk, mode).covariances(covariance)[0]
+    means = request.factor @ mode.path
+    covariances = congruent(request.factor, spread)
     firsts = [np.searchsorted(tree.starts[-1], starts[:-1]) for starts in tree.starts]
     spans = consecutive(mode.integrand.sizes)
     return [(means[span, first], covariances[span, span, first]) for span, first in zip(spans, firsts, strict=True)]

@@ -29,8 +29,11 @@ DESIGN, RESPONSE, WEIGHTS, GROUPS = range(4)
 
 @kernel
 def split_off(basis: Floats, starts: Positions, columns: Floats, kept: Floats) -> None:
-    """The columns lose their parts along each group's orthonormal basis (q, rows), and kept (columns, q, groups) gains
-    their coordinates in it."""
+    """Project each group's orthonormal `basis` (q, rows) out of `columns` (columns, rows), in place.
+
+    `kept` (columns, q, groups) gains the columns' coordinates in the basis. Group g has the rows starts[g] to starts[g
+    + 1].
+    """
     for column in range(len(columns)):
         for effect in range(len(basis)):
             for group in range(len(starts) - 1):
@@ -44,7 +47,10 @@ def split_off(basis: Floats, starts: Positions, columns: Floats, kept: Floats) -
 
 @routine
 def _add_group_products(out: Floats, scale: float, left: Floats, right: Floats, size: int, groups: int) -> None:
-    """Each group's matrix in `out` gains scale·left·right′, for its parts of two vectors."""
+    """Add scale·left·right′, an outer product of q-vectors, to every group's q × q matrix in `out` (q, q·groups).
+
+    q is `size`. Entry a of group g lies at a·groups + g, in the vectors and in each row of `out`.
+    """
     for a in range(size):
         for b in range(size):
             add_product(out[a, b * groups :], scale, left[a * groups :], right[b * groups :], groups)
@@ -52,7 +58,10 @@ def _add_group_products(out: Floats, scale: float, left: Floats, right: Floats, 
 
 @routine
 def _add_lower(out: Floats, scale: float, rows: Floats, count: int) -> None:
-    """A symmetric matrix gains scale·rows·rows′. Its lower triangle is read, and both are written."""
+    """Add scale·rows·rows′, over the first `count` columns of `rows`, to the symmetric matrix `out`.
+
+    Its lower triangle is read, and both are written.
+    """
     for first in range(0, len(out), PANEL):
         add_panel(out[first:, first : first + PANEL], scale, rows[first:], START, rows[first:], START, count)
     for i in range(len(out)):
@@ -62,7 +71,10 @@ def _add_lower(out: Floats, scale: float, rows: Floats, count: int) -> None:
 
 @routine
 def _add_pairs(out: Floats, left: Floats, right: Floats, groups: int, reach: int) -> None:
-    """out[a, b] gains the products of the rows' parts for the effects a and b: for b up to a + `reach`."""
+    """Add to `out` (q, q, m, n) the sums over the groups of products of two sets of vectors. For b up to a + `reach`,
+
+    out[a, b, i, j] += Σ over groups g of left[i, a·groups + g] · right[j, b·groups + g]
+    """
     for a in range(len(out)):
         for b in range(min(a + reach + 1, len(out))):
             for first in range(0, out.shape[3], PANEL):
@@ -71,7 +83,11 @@ def _add_pairs(out: Floats, left: Floats, right: Floats, groups: int, reach: int
 
 @inlined
 def _whiten(rows: Floats, loaded: Floats, blocks: Floats, factor: Floats, weights: Floats, groups: int) -> float:
-    """The kept rows R have the covariance I + RΛΛ′R′. Returns the weighted sum of its log-determinants."""
+    """Whiten every group's q kept rows in place by their covariance V = I + RΛΛ′R′, and return Σ weight·log|V|.
+
+    `rows` (columns, q·groups) runs over [Z U], and R is its Z part. It becomes L⁻¹·rows, with LL′ = V. `factor` (q, q)
+    is Λ′. `blocks` gets the factors L, and `loaded` is working space.
+    """
     size = len(factor)
     for effect in range(size):
         clear(blocks[effect], size * groups)
@@ -87,15 +103,21 @@ def _whiten(rows: Floats, loaded: Floats, blocks: Floats, factor: Floats, weight
 
 @inlined
 def _eliminate_crossed(whole: Floats, factor: Floats, lines: Floats, room: Floats) -> float:
-    """With LL′ = I + Λ′SΛ, the lines become L, P = whole·Λ·L′⁻¹ and Λ·L′⁻¹, and `whole` loses PP′. Returns log|LL′|."""
-    crossed, columns = len(factor), len(whole)
+    """Eliminate the Q crossed effects from `whole` = U′V⁻¹U (columns, columns) in place, and return log|I + Λ′SΛ|.
+
+    The crossed columns come first in U, S is their block of `whole`, and `factor` (Q, Q) is their Λ′. With LL′ = I +
+    Λ′SΛ, `lines` (Q + columns + Q, Q) gets L, then P = whole·Λ·L′⁻¹, then Λ·L′⁻¹, and `whole` loses PP′. `room` is
+    working space.
+    """
+    crossed = len(factor)
+    columns = len(whole)
     for effect in range(crossed):
         clear(room, columns)
         add_combination(room, factor[effect], whole, START, columns)
         for column in range(columns):
             lines[crossed + column, effect] = room[column]
-        for other in range(crossed):
-            lines[crossed + columns + other, effect] = factor[effect, other]
+        for row in range(crossed):
+            lines[crossed + columns + row, effect] = factor[effect, row]
     for effect in range(crossed):
         clear(lines[effect], crossed)
         add_combination(lines[effect], factor[effect], lines[crossed:], START, crossed)
@@ -106,17 +128,72 @@ def _eliminate_crossed(whole: Floats, factor: Floats, lines: Floats, room: Float
 
 @inlined
 def _through_crossed(scores: Floats, lifted: Floats, lines: Floats, room: Floats, width: int) -> None:
-    """`lifted` gets the crossed columns' scores in standard units, and the other scores lose what those explain."""
-    crossed, columns = lines.shape[1], len(scores)
+    """Correct the groups' scores Z′V⁻¹[X y] for the crossed effects, in place.
+
+    `scores` (columns, width = q·groups) runs over [crossed Z, X, y], for V without the crossed effects. `lines` stacks
+    L, P and Λ·L′⁻¹, where LL′ = I + Λ′SΛ and P = U′V⁻¹(crossed Z)·Λ·L′⁻¹. `lifted` (Q, width) gets L⁻¹Λ′ times the
+    crossed columns' scores, and the other scores lose P·lifted. `room` is working space.
+    """
+    crossed = lines.shape[1]
+    columns = len(scores)
     for effect in range(crossed):
-        for other in range(crossed):
-            room[other] = lines[crossed + columns + other, effect]
+        for row in range(crossed):
+            room[row] = lines[crossed + columns + row, effect]
         clear(lifted[effect], width)
         add_combination(lifted[effect], room[:crossed], scores, START, width)
-    for column in range(crossed, columns if crossed else 0):
+    if not crossed:
+        return
+    for column in range(crossed, columns):
         for effect in range(crossed):
             room[effect] = -lines[crossed + column, effect]
         add_combination(scores[column], room[:crossed], lifted, START, width)
+
+
+@inlined
+def _load_rows(
+    rows: Floats, design: Floats, responses: Floats, root: Floats, first_design: int, first_response: int, groups: int
+) -> None:
+    """Copy one fit's kept rows over [Z, crossed Z, X, y] into `rows` (columns, q·groups).
+
+    They come from `design` (columns − 1, q, all groups) and `responses` (q, all groups), from the given groups on. All
+    but Z are multiplied by `root` (groups,), the square roots of the groups' weights.
+    """
+    size = len(responses)
+    for a in range(size):
+        for column in range(size):
+            copy(rows[column, a * groups :], design[column, a, first_design:], groups)
+        for column in range(size, len(design)):
+            multiply(rows[column, a * groups :], root, design[column, a, first_design:], groups)
+        multiply(rows[len(design), a * groups :], root, responses[a, first_response:], groups)
+
+
+@inlined
+def _products_with_z(scores: Floats, rows: Floats, size: int, groups: int) -> None:
+    """Set `scores` to each group's Z′V⁻¹[Z U], from its whitened `rows`, whose first q = `size` columns are Z.
+
+    Both are (columns, q·groups), with entry a of group g at a·groups + g.
+    """
+    for column in range(len(rows)):
+        for b in range(size):
+            part = scores[column, b * groups :]
+            multiply(part, rows[b], rows[column], groups)
+            for a in range(1, size):
+                add_product(part, 1.0, rows[b, a * groups :], rows[column, a * groups :], groups)
+
+
+@inlined
+def _sum_information(out: Floats, scores: Floats, lifted: Floats, weights: Floats, crossed: int, groups: int) -> None:
+    """Set `out` (q, q) to the weighted sum of the groups' Z′V⁻¹Z, where V includes the crossed effects.
+
+    The first q rows of `scores` (…, q·groups) have it for V without them. The first `crossed` rows of `lifted` have the
+    groups' whitened products with the crossed effects, whose squares are taken off.
+    """
+    for a in range(len(out)):
+        for b in range(a + 1):
+            total = dot(weights, scores[a, b * groups :], groups)
+            for effect in range(crossed):
+                total -= dot(lifted[effect, a * groups :], lifted[effect, b * groups :], groups)
+            out[a, b] = out[b, a] = total
 
 
 @kernel
@@ -140,46 +217,43 @@ def sum_fits(
     squares: Floats,
     fourfold: Floats,
 ) -> None:
-    """`design` (columns, q, groups) and `responses` (q, groups) have the kept rows, and `weights` the groups' weights
-    above their roots. The factors are Λ′. The arrays from `rows` to `room` are to work in.
+    """Compute U′V⁻¹U and log|V|, and the sums that their derivatives need, for each fit of a batch of small linear
+    models.
 
-    For a group, A = Z′V⁻¹Z and Y = Z′V⁻¹U. Outputs have the fits first, and all but `whole` and `lines` start at zero.
+    U is [crossed Z, X, y]. `design` (columns, q, groups) and `responses` (q, groups) have each group's QR-reduced rows,
+    and `weights` (2, groups) the groups' weights above their roots. `spans` (fits, 4) says where each fit's groups lie
+    in those. The factors are each fit's Λ′. The arrays from `rows` to `room` are working space.
+
+    For a group, A = Z′V⁻¹Z and Y = Z′V⁻¹U. Outputs have the fits first, and `squares` and `fourfold` start at zero.
+    `log_det` gets log|V|.
+
     Order 1: `whole` goes from the products of the rows not kept to U′V⁻¹U. `lines` are those of `_eliminate_crossed`,
     `information` = ΣA, and `squares[a, b]` = ΣY[a]′Y[b] over [X y], for b ≤ a.
-    Order 2, where V lacks the crossed effects: only `squares`, over all of U, and with the `moments` Ω,
-    `fourfold[c, a, b, d]` = ΣA[b, c]·(A − 2YΩY′)[d, a].
+
+    Order 2, where V lacks the crossed effects: only `squares`, over all of U, and with the `moments` Ω, `fourfold[c, a,
+    b, d]` = ΣA[b, c]·(A − 2YΩY′)[d, a].
     """
-    size, crossed, columns = len(responses), lines.shape[2], len(rows) - len(responses)
+    size = len(responses)
+    crossed = lines.shape[2]
+    columns = len(rows) - len(responses)
     for fit in range(len(spans)):
         groups = spans[fit, GROUPS]
-        width, weight, root = size * groups, weights[0, spans[fit, WEIGHTS] :], weights[1, spans[fit, WEIGHTS] :]
-        for a in range(size):
-            for column in range(size):
-                copy(rows[column, a * groups :], design[column, a, spans[fit, DESIGN] :], groups)
-            for column in range(size, len(design)):
-                multiply(rows[column, a * groups :], root, design[column, a, spans[fit, DESIGN] :], groups)
-            multiply(rows[len(design), a * groups :], root, responses[a, spans[fit, RESPONSE] :], groups)
+        width = size * groups
+        weight = weights[0, spans[fit, WEIGHTS] :]
+        root = weights[1, spans[fit, WEIGHTS] :]
+        _load_rows(rows, design, responses, root, spans[fit, DESIGN], spans[fit, RESPONSE], groups)
         log_det[fit] = _whiten(rows, room, blocks, nested_factors[fit], weight, groups)
         if order == 1:
             _add_lower(whole[fit], 1.0, rows[size:], width)
         if order == 1 and crossed:
             log_det[fit] += _eliminate_crossed(whole[fit], crossed_factors[fit], lines[fit], room)
 
-        for column in range(len(rows)):
-            for b in range(size):
-                part = scores[column, b * groups :]
-                multiply(part, rows[b], rows[column], groups)
-                for a in range(1, size):
-                    add_product(part, 1.0, rows[b, a * groups :], rows[column, a * groups :], groups)
-        of_columns, lifted = scores[size:], rows
+        _products_with_z(scores, rows, size, groups)
+        of_columns = scores[size:]
+        lifted = rows
         if order == 1:
             _through_crossed(of_columns, lifted, lines[fit], room, width)
-            for a in range(size):
-                for b in range(a + 1):
-                    total = dot(weight, scores[a, b * groups :], groups)
-                    for effect in range(crossed):
-                        total -= dot(lifted[effect, a * groups :], lifted[effect, b * groups :], groups)
-                    information[fit, a, b] = information[fit, b, a] = total
+            _sum_information(information[fit], scores, lifted, weight, crossed, groups)
             of_columns = of_columns[crossed:]
         else:
             for a in range(size):

@@ -19,13 +19,22 @@ from nestmix.kernels.stacks import product, transposed
 
 
 def link_shard(chunks: Chunks, request: Request, blocks: Blocks) -> tuple[Links, ShardSums]:
-    """S, and as `lower` the fixed columns of U′V⁻¹U for the nested effects' V.
+    """Return a shard's part of a linear model's Schur complement S of the crossed effects, in sparse form, and its
+    sums.
 
-    A level takes F′F off U′U, where F = root′·Z′V⁻¹U before its own effects go, and root·root′ is their covariance K.
+    S is the crossed block of U′V⁻¹U, where V has the nested effects alone. The sums have log|V|, and as `lower`
+    (all columns, fixed columns) the rest of U′V⁻¹U. `request` names the fit and its nested covariances.
+
+    Each level takes F′F off U′U, where F = root′·Z′V⁻¹U before its own effects go, and root·root′ is their conditional
+    covariance.
     """
-    (fit, covariances), links, log_det = request, Links.empty(blocks), 0.0
-    columns, count = chunks[0][0].columns, len(chunks[0][0].gram)
-    lower, with_coded = np.zeros((columns, count)), np.zeros((columns - count, columns - count - blocks.size))
+    fit, covariances = request
+    links = Links.empty(blocks)
+    log_det = 0.0
+    columns = chunks[0][0].columns
+    count = len(chunks[0][0].gram)
+    lower = np.zeros((columns, count))
+    with_coded = np.zeros((columns - count, columns - count - blocks.size))
     for chunk in (fits[fit] for fits in chunks):
         assert chunk.sparse
         eliminate(replace(chunk, sparse=None), covariances, lower[:count])
@@ -33,41 +42,52 @@ def link_shard(chunks: Chunks, request: Request, blocks: Blocks) -> tuple[Links,
         links.add_products(*_among_crossed(chunk.sparse, with_coded.shape[1]))
         coded = chunk.sparse.columns < with_coded.shape[1]
         with_coded[chunk.sparse.rows[coded], chunk.sparse.columns[coded]] += chunk.sparse.values[coded]
-        for own in eliminate(chunk, covariances):
-            assert own.cells and own.coupling is not None
-            log_det += float(own.total(own.log_det))
-            root = transposed(
-                own.conditional_root if own.weights is None else own.conditional_root * np.sqrt(own.weights)
-            )
-            dense = product(transposed(own.rows[:, : own.size]), own.rows[:, own.size + own.above :])
-            values = own.cells.apply(root, own.coupling)
-            own.cells.add_with_dense(values, -product(root, dense), lower)
+        for level in eliminate(chunk, covariances):
+            assert level.cells and level.coupling is not None
+            log_det += float(level.total(level.log_det))
+            root = level.conditional_root if level.weights is None else level.conditional_root * np.sqrt(level.weights)
+            root = transposed(root)
+            dense = product(transposed(level.rows[:, : level.size]), level.rows[:, level.size + level.above :])
+            values = level.cells.apply(root, level.coupling)
+            level.cells.add_with_dense(values, -product(root, dense), lower)
             if with_coded.size:
-                kernels.subtract_with_fixed(values, own.cells.index, own.cells.starts.view(np.uint64), with_coded)
-            links.subtract(own.cells, values)
+                kernels.subtract_with_fixed(values, level.cells.index, level.cells.starts.view(np.uint64), with_coded)
+            links.subtract(level.cells, values)
     lower = np.hstack([lower, np.pad(with_coded, ((count, 0), (0, 0)))])
     return links, ShardSums(lower, np.asarray(log_det), total(fits[fit].totals for fits in chunks), None)
 
 
 def _among_crossed(sparse: SparseProducts, skipped: int) -> tuple[Array, Array, Floats]:
-    own = sparse.columns >= skipped
-    return sparse.rows[own] - skipped, sparse.columns[own] - skipped, sparse.values[own]
+    """Return the rows, columns and values of a sparse lower triangle's entries between two crossed effects.
+
+    The first `skipped` columns are those of fixed factors, and the crossed ones are numbered from zero after them.
+    """
+    crossed = sparse.columns >= skipped
+    return sparse.rows[crossed] - skipped, sparse.columns[crossed] - skipped, sparse.values[crossed]
 
 
 def pattern(size: int, chunks: Chunks) -> Iterator[tuple[LevelCells, Array, Array]]:
-    """`size` counts the crossed effects."""
+    """Yield each chunk's sparsity pattern: its innermost cells, and the rows and columns of the crossed Z′Z's lower
+    triangle.
+
+    `size` counts the crossed effects.
+    """
     for sparse in (fits[0].sparse for fits in chunks):
         assert sparse
         yield sparse.cells[-1], *_among_crossed(sparse, len(sparse.with_dense) - size)[:2]
 
 
 def traces_of_shard(chunks: Chunks, request: Request, covariances: Sequence[LowRankSum], directions: int) -> Floats:
-    """(covariances, nested directions): ∂ log|V| + tr(covariance·∂M) for each of them."""
+    """Return a shard's ∂ log|V| + tr(W·∂M) along each direction of the nested covariances, for each W in `covariances`.
+
+    M is U′V⁻¹U, where V has the nested effects alone, and each W is a matrix over U's fixed and crossed columns.
+    `request` names the fit and its nested covariances. The result is (len(covariances), directions).
+    """
     traces = np.zeros((len(covariances), directions))
     for fits in chunks:
         chunk: Reduced = fits[request[0]]
         levels = eliminate(chunk, request[1])
         for trace, covariance in zip(traces, covariances, strict=True):
-            for own, moments in zip(levels, moments_by_level(chunk, levels, covariance), strict=True):
-                trace[own.covariance.places] += along(own, own.total(expected_squares(own, moments)))
+            for level, moments in zip(levels, moments_by_level(chunk, levels, covariance), strict=True):
+                trace[level.covariance.places] += along(level, level.total(expected_squares(level, moments)))
     return traces

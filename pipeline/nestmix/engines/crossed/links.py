@@ -28,12 +28,19 @@ _WORTH_THREADS = 50_000
 
 
 def blocks_of(random: RandomPart) -> Blocks:
-    return Blocks(tuple((item.copies, random.covariances[item.block].size) for item in random.structure.crossed))
+    """Return the block-diagonal layout of the crossed effects: each crossed block's number of levels, and of effects in
+    a level.
+    """
+    return Blocks(
+        tuple((placement.copies, random.covariances[placement.block].size) for placement in random.structure.crossed)
+    )
 
 
 @dataclass(frozen=True)
 class Entries:
-    """With a `height`, of a piece of F. Without, of a triangle of Z′DZ outside the levels' own blocks."""
+    """Sparse triplets of a piece of F, which has `height` rows; or with no height, of a triangle of Z′DZ outside its
+    diagonal blocks.
+    """
 
     rows: Array
     columns: Array
@@ -41,6 +48,11 @@ class Entries:
     height: int = 0
 
     def add_product(self, vectors: Floats, out: Floats) -> None:
+        """Add these sparse entries' part of S·vectors to `out`, both (Q, m), where S = Z′DZ − F′F is the Schur
+        complement.
+
+        That is −F′F·vectors for a piece of F, which has a `height`, and (T + T′)·vectors for a triangle T of Z′DZ.
+        """
         if self.height:
             between = np.zeros((self.height, vectors.shape[1]))
             kernels.add_sparse_product(self.rows, self.columns, self.values, 1.0, vectors, between)
@@ -61,31 +73,53 @@ class Links:
 
     @classmethod
     def empty(cls, blocks: Blocks) -> "Links":
+        """Return a Schur complement of zero for crossed effects with these diagonal `blocks`, to which a shard's parts
+        are added.
+        """
         return cls(blocks, np.zeros((2, blocks.size, blocks.width)), [])
 
     def add_products(self, rows: Array, columns: Array, values: Floats) -> None:
-        """Add entries of the lower triangle of Z′DZ. They may repeat."""
-        first, (size, width) = self.blocks.bounds[rows, 0], self.squares.shape[1:]
-        if not (own := columns >= first).all():
-            self.entries.append(Entries(rows[~own].astype(np.uint32), columns[~own].astype(np.uint32), values[~own]))
-            rows, columns, first, values = rows[own], columns[own], first[own], values[own]
-        for one, other, added in ((rows, columns, values), (columns, rows, values * (rows != columns)))[:width]:
-            places = one.astype(np.int64) * width + (other - first)
+        """Add triplets of the lower triangle of the crossed Z′DZ to the Schur complement. They may repeat.
+
+        Those within one level's diagonal block are summed into `squares`, which holds minus those blocks. The rest join
+        `entries`.
+        """
+        first = self.blocks.bounds[rows, 0]
+        size, width = self.squares.shape[1:]
+        within = columns >= first
+        if not within.all():
+            apart = ~within
+            self.entries.append(Entries(rows[apart].astype(np.uint32), columns[apart].astype(np.uint32), values[apart]))
+            rows, columns, first, values = (array[within] for array in (rows, columns, first, values))
+        triangles = [(rows, columns, values)]
+        if width > 1:
+            triangles.append((columns, rows, values * (rows != columns)))
+        for row, column, added in triangles:
+            places = row.astype(np.int64) * width + (column - first)
             self.squares[0] -= sum_by(places, added, size * width).reshape(size, width)
 
     def subtract(self, cells: LevelCells, values: Floats) -> None:
-        """Take off F′F for the rows (r, cells) of F that a level's groups have."""
+        """Subtract F′F from the Schur complement, for the part of F that one nested level has.
+
+        F couples nested with crossed effects, and has `values` (effects of a group, cells). The diagonal blocks of F′F
+        go into `squares`. Groups with several crossed levels also keep their rows of F in `entries`.
+        """
         if not values.size:
             return
-        values, skipped, bounds = np.ascontiguousarray(values), cells.size - self.blocks.size, self.blocks.bounds
-        numbers, counts = np.zeros(cells.count, np.uint32), np.zeros(2, np.int64)
+        values = np.ascontiguousarray(values)
+        skipped = cells.size - self.blocks.size
+        bounds = self.blocks.bounds
+        numbers = np.zeros(cells.count, np.uint32)
+        counts = np.zeros(2, np.int64)
         kernels.number_linking(cells.index, cells.starts.view(np.uint64), skipped, bounds, numbers, counts)
-        kernels.add_own_squares(values, cells.index, numbers, skipped, bounds, self.squares)
+        kernels.add_diagonal_blocks(values, cells.index, numbers, skipped, bounds, self.squares)
         height, count = (len(values) * counts).tolist()
         if count:
-            own = Entries(np.empty(count, np.uint32), np.empty(count, np.uint32), np.empty(count), height)
-            kernels.list_linking(values, cells.index, cells.visits, numbers, skipped, own.rows, own.columns, own.values)
-            self.entries.append(own)
+            piece = Entries(np.empty(count, np.uint32), np.empty(count, np.uint32), np.empty(count), height)
+            kernels.list_linking(
+                values, cells.index, cells.visits, numbers, skipped, piece.rows, piece.columns, piece.values
+            )
+            self.entries.append(piece)
 
 
 class Schur:
@@ -95,30 +129,43 @@ class Schur:
     """
 
     def __init__(self, executor: Executor, parts: Parts[tuple[Links, Any]], blocks: Blocks) -> None:
+        """Sum the shards' diagonal blocks of the Schur complement S, and keep the sparse entries of the rest of it.
+
+        Those are gathered here if they are few, and otherwise stay with the workers.
+        """
         squares, self._count, self.beside = executor.reduce(_summary, parts)
-        self.blocks, self.diagonal = blocks, BlockDiagonal(blocks, -squares.sum(axis=0))
-        self._executor, self._own = executor, BlockDiagonal(blocks, squares[1])
+        self.blocks = blocks
+        self.diagonal = BlockDiagonal(blocks, -squares.sum(axis=0))
+        self._executor = executor
+        self._linking_diagonal = BlockDiagonal(blocks, squares[1])
         self._parts: Parts[list[Entries]] = ()
         self._gathered: list[Entries] = []
         if self._count <= min(_GATHERED, executor.task_memory // 64):
-            self._gathered = [entries for own in executor.map(_entries, parts) for entries in own]
+            self._gathered = [entries for of_shard in executor.map(_entries, parts) for entries in of_shard]
         else:
             self._parts = executor.persist(_entries, parts)
 
     def between(self, vectors: Floats) -> Floats:
-        """(S less its diagonal blocks)·vectors, for vectors (Q, m)."""
-        out = self._own.times(vectors)
+        """Return (S − its diagonal blocks)·vectors, for the crossed effects' Schur complement S and `vectors` (Q, m).
+
+        The sparse entries' product includes some diagonal blocks of −F′F, which the first term cancels.
+        """
+        out = self._linking_diagonal.times(vectors)
         out += self._executor.reduce(_times, self._parts, vectors) if self._parts else _times(self._gathered, vectors)
         return out
 
     def in_batches(self, function: Callable[[slice], T], columns: int) -> list[T]:
-        """Work on columns that are independent. Where S is at hand, batches run side by side on this machine."""
+        """Call `function` on consecutive slices of `columns` independent columns, and return its results in order.
+
+        Where the Schur complement's entries are with the workers, the batches are sized to a task's memory. Where they
+        are at hand, the batches run in threads on this machine if the work is large enough.
+        """
         if self._parts:
             step = max(self._executor.task_memory // (64 * self.blocks.size), _COLUMNS_AT_ONCE)
             return [function(slice(first, first + step)) for first in range(0, columns, step)]
-        worth = self._count + self.blocks.size >= _WORTH_THREADS
-        threads = min(self._executor.threads, os.cpu_count() or 1) if worth else 1
-        step = min(-(-columns // (4 * threads)) * 4, _COLUMNS_AT_ONCE if worth else 512)
+        worth_threads = self._count + self.blocks.size >= _WORTH_THREADS
+        threads = min(self._executor.threads, os.cpu_count() or 1) if worth_threads else 1
+        step = min(-(-columns // (4 * threads)) * 4, _COLUMNS_AT_ONCE if worth_threads else 512)
         batches = [slice(first, first + step) for first in range(0, columns, step)]
         if threads == 1 or len(batches) == 1:
             return [function(batch) for batch in batches]
@@ -127,15 +174,22 @@ class Schur:
 
 
 def _summary(part: tuple[Links, Any]) -> tuple[Floats, int, Any]:
+    """Return a shard's diagonal blocks of the Schur complement (negated), its number of sparse entries, and its other
+    sums.
+    """
     links, beside = part
-    return links.squares, sum(len(own.values) for own in links.entries), beside
+    return links.squares, sum(len(piece.values) for piece in links.entries), beside
 
 
 def _entries(part: tuple[Links, Any]) -> list[Entries]:
+    """Return the sparse entries of a shard's part of the Schur complement."""
     return part[0].entries
 
 
 def _times(pieces: Sequence[Entries], vectors: Floats) -> Floats:
+    """Return the product (Q, m) of the Schur complement's sparse `pieces` with `vectors` (Q, m), a tile of columns at a
+    time.
+    """
     tiles = []
     for first in range(0, vectors.shape[1], _COLUMNS_AT_ONCE):
         tile = np.ascontiguousarray(vectors[:, first : first + _COLUMNS_AT_ONCE])

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nestmix.arrays import Array, Floats, Ints, Mask
+from nestmix.engines.crossed.curvature_kernels import BY_LOCAL
 from nestmix.engines.crossed.dense_block import dense_size
-from nestmix.engines.crossed.laplace_kernels import BY_LOCAL, VECTORS, laplace_of_fits
+from nestmix.engines.crossed.laplace_kernels import VECTORS, laplace_of_fits
 from nestmix.engines.crossed.small_models import (
     BlockDiagonal,
     Posterior,
@@ -48,31 +49,44 @@ class _Observed(NamedTuple):
 
 
 class SmallLaplace:
-    """It keeps each fit's last modes to start from."""
+    """The compiled Laplace approximation of a batch's fits. It keeps each fit's last modes to start from."""
 
     def __init__(self, fit_rows: FitRows, model: Model) -> None:
+        """Lay out a batch's rows for the Laplace kernel: the columns [X, z, crossed z], the weights, and each fit's
+        groups and rows.
+
+        The modes (fits, effects) start at zero, and the log likelihoods' constants are summed once.
+        """
         rows = fit_rows.rows
-        self.fit_rows, self._family = fit_rows, model.parameters.family
+        self.fit_rows = fit_rows
+        self._family = model.parameters.family
         self._random = model.parameters.random
-        self._terms = BlockDiagonal(model, nested_blocks(model) + [item.block for item in model.structure.crossed])
+        crossed_blocks = [placement.block for placement in model.structure.crossed]
+        self._terms = BlockDiagonal(model, nested_blocks(model) + crossed_blocks)
         self._columns = np.concatenate([rows.x.dense, rows.z, rows.crossed.values])
         self._weights = np.ascontiguousarray(rows.weights.at(1, rows.tree))
         self._spans = group_spans(fit_rows)
         self._ends = rows.tree.starts[0][self._spans]
-        self._most_rows, self._most_groups = int(np.diff(self._ends).max()), int(np.diff(self._spans).max())
+        self._most_rows = int(np.diff(self._ends).max())
+        self._most_groups = int(np.diff(self._spans).max())
         self._modes = np.zeros((len(fit_rows), len(rows.z) * self._most_groups + rows.crossed.size))
         self._constants = np.array([self._constant(fit) for fit in range(len(fit_rows))])
 
     @staticmethod
     def applies(model: Model, rows: Floats, groups: Floats) -> bool:
-        """A zero inflation needs a search for other peaks, which only the plain engine makes. That also has a way to
-        the information of many coefficients without a gradient for each."""
+        """Return whether this compiled Laplace engine suits the model, for samples with these numbers of `rows` and
+        `groups`.
+
+        A zero inflation needs a search for other peaks, which only the plain engine makes. That also has a way to the
+        information of many coefficients without a gradient for each.
+        """
         if model.parameters.family.inflation or model.working.size > _MOST_COEFFICIENTS:
             return False
         return is_small(model, rows, groups, dense_size(model.parameters.random), by_fit=4e7, by_row=2000)
 
     @property
     def nbytes(self) -> int:
+        """The bytes of memory that the rows and the remembered modes take."""
         return size_of([self.fit_rows, self._columns, self._modes])
 
     @np.errstate(all="ignore")
@@ -85,10 +99,17 @@ class SmallLaplace:
         rule: Rule,
         remember: Mask | bool,
     ) -> LaplacePoints:
-        """`factors` has every block's Λ (fits, q, q). `remember`, for all or by fit, keeps the modes if they settle."""
+        """Return the Laplace log likelihoods of these `fits`, with their gradients by β, each block's Λ and the
+        auxiliary parameters.
+
+        `coefficients` is (fits, p), `auxiliary` (fits, parameters), and `factors` has every block's Λ (fits, q, q). The
+        search starts at each fit's last modes, and again from zero if that fails. `remember`, for all or by fit, keeps
+        the modes if they settle.
+        """
         count, fixed = coefficients.shape
         transposed = self._terms.of([factor.mT for factor in factors], count)
-        point, modes = (np.ascontiguousarray(coefficients), transposed, auxiliary), self._modes[fits]
+        point = (np.ascontiguousarray(coefficients), transposed, auxiliary)
+        modes = self._modes[fits]
         values, settled, gradients, by_auxiliary = self._climb(fits, point, rule, modes, self._room())
         # The last modes can be a hopeless start, where the parameters have moved far.
         again = np.flatnonzero(~(settled & np.isfinite(values)))
@@ -109,22 +130,37 @@ class SmallLaplace:
     def effects(
         self, fits: Ints, coefficients: Floats, factors: Sequence[Floats], auxiliary: Floats, rule: Rule
     ) -> list[Posterior]:
-        """The modes, and the inverse curvature there."""
+        """Return the posterior modes of each fit's nested and crossed effects, with the inverse curvature as their
+        covariance.
+
+        `coefficients` is (fits, p), `auxiliary` (fits, parameters), and `factors` has every block's Λ (fits, q, q).
+        """
         return [
-            self._posterior(fit, coefficients[at], [factor[at] for factor in factors], auxiliary[at], rule)
-            for at, fit in enumerate(fits.tolist())
+            self._posterior(fit, coefficients[place], [factor[place] for factor in factors], auxiliary[place], rule)
+            for place, fit in enumerate(fits.tolist())
         ]
 
     @np.errstate(all="ignore")
     def _posterior(
         self, fit: int, coefficients: Floats, factors: Sequence[Floats], auxiliary: Floats, rule: Rule
     ) -> Posterior:
-        fits, room, modes = np.array([fit]), self._room(), self._modes[[fit]]
+        """Return one fit's posterior modes u = Λv and covariances ΛH⁻¹Λ′, for its nested and its crossed effects.
+
+        The kernel finds the standardized modes v at β = `coefficients` (p,) and each block's Λ (q, q) in `factors`, and
+        leaves the inverse curvature H⁻¹ in its last working array.
+        """
+        fits = np.array([fit])
+        room = self._room()
+        modes = self._modes[[fit]]
         transposed = self._terms.of([factor.T for factor in factors], 1)
         self._climb(fits, (coefficients[None].copy(), transposed, auxiliary[None]), rule, modes, room)
-        size, groups = len(self.fit_rows.rows.z), int(np.diff(self._spans[fit])[0])
-        nested, crossed = transposed[0, :size, :size].T, crossed_factors(self._random, factors, 1)[0].T
-        inverse, first, stop = room[-1], size * groups, size * groups + len(crossed)
+        size = len(self.fit_rows.rows.z)
+        groups = int(np.diff(self._spans[fit])[0])
+        nested = transposed[0, :size, :size].T
+        crossed = crossed_factors(self._random, factors, 1)[0].T
+        inverse = room[-1]
+        first = size * groups
+        stop = size * groups + len(crossed)
         blocks = inverse[:size, :first].reshape(size, size, groups)
         return Posterior(
             means=nested @ modes[0, :first].reshape(size, groups),
@@ -136,10 +172,19 @@ class SmallLaplace:
     def _climb(
         self, fits: Ints, point: Sequence[Floats], rule: Rule, modes: Floats, room: tuple[Array, ...]
     ) -> tuple[Floats, Mask, Floats, Floats]:
-        """The values, which fits settled, the kernel's gradients, and those by the auxiliary parameters."""
+        """Run the Laplace kernel on these `fits`, moving `modes` (fits, effects) in place from their starts to the
+        posterior modes.
+
+        `point` has β (fits, p), Λ′ (fits, terms, terms) and the auxiliary parameters, and `room` the working arrays.
+        Returns the log likelihoods (fits,); which searches converged; the products (fits, columns, 1 + terms) of [X z]
+        with the derivatives by η and by the loadings Λ′z; and the gradients by the auxiliary parameters.
+        """
         coefficients, transposed, auxiliary = point
-        rows, family, count = self.fit_rows.rows, self._family, len(fits)
-        values, settled = np.full(count, np.nan), np.zeros(count, np.int64)
+        rows = self.fit_rows.rows
+        family = self._family
+        count = len(fits)
+        values = np.full(count, np.nan)
+        settled = np.zeros(count, np.int64)
         gradients = np.zeros((count, len(self._columns), 1 + self._terms.size))
         by_auxiliary = np.zeros(auxiliary.shape)
         sample = (self._columns, rows.offset, self._weights, rows.crossed.index, rows.tree.starts[0])
@@ -150,22 +195,28 @@ class SmallLaplace:
         for first in range(0, count, together):
             part = slice(first, first + together)
             observed = [self._observed(fit) for fit in fits[part]]
-            for at, (sample_rows, parameters) in enumerate(zip(observed, auxiliary[part], strict=True)):
+            for place, (sample_rows, parameters) in enumerate(zip(observed, auxiliary[part], strict=True)):
                 length = len(sample_rows.y)
-                data[at, 0, :length], data[at, 1, :length] = family.data(sample_rows, parameters)
+                data[place, 0, :length], data[place, 1, :length] = family.data(sample_rows, parameters)
             commons = np.array([family.common(parameters) for parameters in auxiliary[part]], np.float64)
             by_local = np.zeros((len(observed), family.local, self._most_rows))
             asked = (self._spans[fits[part]], data, commons, coefficients[part], transposed[part])
             answers = (modes[part], values[part], settled[part], gradients[part], by_local)
             laplace_of_fits(*(shared + asked + settings + answers))
-            for at, slopes in enumerate(by_local if family.local else (), first):
-                varying, by_auxiliary[at] = self._through_auxiliary(fits[at], auxiliary[at], slopes)
-                values[at] += varying
+            if family.local:
+                for place, slopes in enumerate(by_local, first):
+                    varying, by_auxiliary[place] = self._through_auxiliary(fits[place], auxiliary[place], slopes)
+                    values[place] += varying
         return values + self._constants[fits], settled > 0, gradients, by_auxiliary
 
     def _room(self) -> tuple[Array, ...]:
-        """The kernel's working arrays. Each call has its own, so that threads may share the engine."""
-        rows, terms, width = self._most_rows, self._terms.size, self._modes.shape[1]
+        """Allocate the working arrays of `laplace_of_fits`, from `by_row` to `inverse`, at the size of the largest fit.
+
+        Each call has its own, so that threads may share the engine.
+        """
+        rows = self._most_rows
+        terms = self._terms.size
+        width = self._modes.shape[1]
         lines = len(self.fit_rows.rows.z) + self.fit_rows.rows.crossed.size
         return (
             np.empty((BY_LOCAL + 3 * self._family.local, rows)),
@@ -178,17 +229,32 @@ class SmallLaplace:
         )
 
     def _observed(self, fit: int) -> _Observed:
-        rows, variation, span = self.fit_rows.rows, self.fit_rows.variation, slice(*self._ends[fit])
+        """Return one fit's response, numbers of trials and zero-inflation columns. A version may have a response of its
+        own.
+        """
+        rows = self.fit_rows.rows
+        variation = self.fit_rows.variation
+        span = slice(*self._ends[fit])
         y = rows.y[span] if variation is None or variation.y is None else variation.y[fit]
         return _Observed(y, rows.trials[span], rows.inflation[:, span])
 
     def _constant(self, fit: int) -> float:
-        observed, weights = self._observed(fit), self._weights[slice(*self._ends[fit])]
+        """Return the weighted sum, over one fit's rows, of the term of log f that has no parameter in it, such as −log
+        y!.
+        """
+        observed = self._observed(fit)
+        weights = self._weights[slice(*self._ends[fit])]
         return float((self._family.constant(observed.y, observed.trials) * weights).sum())
 
     def _through_auxiliary(self, fit: int, auxiliary: Floats, by_local: Floats) -> tuple[float, Floats]:
-        """The part of the log likelihood with no η in it, and the whole gradient by the auxiliary parameters."""
-        observed, weights = self._observed(fit), self._weights[slice(*self._ends[fit])]
+        """Return the part of a fit's log likelihood with no η in it, and the whole gradient by its `auxiliary`
+        parameters.
+
+        `by_local` (local, rows) has the derivatives of the rest of the log likelihood by the family's local data: its
+        inputs for each row that depend on those parameters, such as a dispersion or cutpoints.
+        """
+        observed = self._observed(fit)
+        weights = self._weights[slice(*self._ends[fit])]
         values, slopes = self._family.varying(observed, auxiliary)
         by_local = by_local[:, : len(weights)] + slopes * weights
         gradient = self._family.pull_back(by_local, observed, auxiliary, np.array([0, len(weights)]))

@@ -53,60 +53,93 @@ class _CrossedBlock(NamedTuple):
     places: slice
 
     def by_level(self, rows: Floats) -> Floats:
-        """Its rows of matrices (…, crossed effects, columns), as (…, levels, q, columns)."""
+        """Return this crossed block's rows of matrices (…, Q, columns), split by its levels: (…, levels, q,
+        columns).
+        """
         size = self.directions.shape[1]
         levels = (self.span.stop - self.span.start) // size
         return rows[..., self.span, :].reshape(*rows.shape[:-2], levels, size, rows.shape[-1])
 
     def moved(self, rows: Floats) -> Floats:
-        """E·rows for each of its directions: (fits, directions, its effects, columns)."""
+        """Return E·rows for each direction E (q, q) of this crossed block's covariance, applied within each of its
+        levels.
+
+        `rows` is (fits, Q, columns), and the result is (fits, directions, the block's effects, columns).
+        """
         moved = self.directions[:, None] @ self.by_level(rows)[:, None]
         return moved.reshape(*moved.shape[:2], self.span.stop - self.span.start, rows.shape[-1])
 
     def traces(self, matrices: Floats) -> Floats:
-        """tr(E·matrix) for each of its directions, on a last axis."""
+        """Return tr(E·matrix) for each direction E of this crossed block's covariance, summed over the diagonal blocks
+        of its levels.
+
+        `matrices` is (…, Q, Q), and the result is (…, directions).
+        """
         rows = self.by_level(matrices)[..., self.span]
         blocks = np.einsum("...gagb->...ab", rows.reshape(*rows.shape[:-1], *rows.shape[-3:-1]))
         return np.asarray(np.einsum("kab,...ab->...k", self.directions, blocks))
 
 
 class SmallLinear:
-    """`factors` has every block's Λ (fits, q, q), relative to σ."""
+    """The compiled sums of a batch's linear fits. In its methods, `factors` has every block's Λ (fits, q, q), relative
+    to σ.
+    """
 
     def __init__(self, fit_rows: FitRows, model: Model) -> None:
-        random, crossed = model.parameters.random, model.structure.crossed
-        self._kept, self._space = KeptRows.of(fit_rows, model), CovarianceSpace(random)
+        """QR-reduce a batch's rows once, and note the directions E of the nested covariance and of each crossed
+        block's.
+        """
+        random = model.parameters.random
+        crossed = model.structure.crossed
+        self._kept = KeptRows.of(fit_rows, model)
+        self._space = CovarianceSpace(random)
         self._random = random
         self._nested = BlockDiagonal(model, nested_blocks(model))
         self._directions = self._space.levels(random.factors(random.diagonal(1.0)))[0].directions
-        self._crossed, self._columns = fit_rows.rows.crossed.size, self._kept.beside.shape[1]
+        self._crossed = fit_rows.rows.crossed.size
+        self._columns = self._kept.beside.shape[1]
+        spans = consecutive([random.size_of(placement) for placement in crossed])
+        blocks = [placement.block for placement in crossed]
         self._blocks = [
-            _CrossedBlock(item.block, span, self._space.directions[item.block], self._space.spans[item.block])
-            for item, span in zip(crossed, consecutive([random.size_of(item) for item in crossed]), strict=True)
+            _CrossedBlock(block, span, self._space.directions[block], self._space.spans[block])
+            for block, span in zip(blocks, spans, strict=True)
         ]
 
     @staticmethod
     def applies(model: Model, rows: Floats, groups: Floats) -> bool:
+        """Return whether this compiled linear engine suits the model, for samples with these numbers of `rows` and
+        `groups`.
+        """
         columns = dense_size(model.parameters.random) + model.working.size + 1
         return is_small(model, rows, groups, columns, by_fit=4e6, by_row=600)
 
     @property
     def nbytes(self) -> int:
+        """The bytes of memory that the QR-reduced rows take."""
         return size_of(self._kept)
 
     @np.errstate(all="ignore")
     def sums(self, fits: Ints, factors: Sequence[Floats], shared: Floats | None = None) -> ShardSums:
-        """With the first derivatives; and the second, where `shared` has each fit's symmetric W.
+        """Return M = U′V⁻¹U over U = [X y], and log|V|, for these `fits`, with derivatives along the covariances'
+        directions E.
+
+        `factors` has every block's Λ (fits, q, q), relative to σ. With A = Z′V⁻¹Z and Y = Z′V⁻¹U, ∂ log|V| = tr(E·A)
+        and ∂M = −Y′EY. Where `shared` has each fit's symmetric W (fits, p + 1, p + 1), the second derivatives of log|V|
+        + tr(W·M) come too.
 
         M is a whole matrix, as are its derivatives. All are NaN where a fit cannot be evaluated.
         """
-        count, crossed, nested = len(fits), self._crossed, self._space.nested
+        count = len(fits)
+        crossed = self._crossed
+        nested = self._space.nested
         fixed = self._columns - crossed
-        gram, log_det = np.empty((count, fixed, fixed)), np.empty(count)
+        gram = np.empty((count, fixed, fixed))
+        log_det = np.empty(count)
         derivatives = Derivatives.of_fits(count, self._space.count, fixed)
         squared = self._nested.size * (fixed if shared is None else self._columns)
         for part in self._parts(count, self._columns**2 + squared**2):
-            asked, out = (fits[part], [factor[part] for factor in factors]), derivatives[part]
+            asked = (fits[part], [factor[part] for factor in factors])
+            out = derivatives[part]
             outputs = self._run(*asked, 1)
             gram[part], log_det[part] = outputs.whole[:, crossed:, crossed:], outputs.log_det
             out.gram[:, :nested] = -self._along(outputs.squares)
@@ -124,15 +157,25 @@ class SmallLinear:
         return ShardSums(gram, log_det, Totals(*self._kept.totals[fits].T), derivatives)
 
     def effects(self, fits: Ints, factors: Sequence[Floats], residual: Floats, sigma: Floats) -> list[Posterior]:
-        """The BLUPs for the residuals U·`residual`."""
+        """Return each fit's BLUPs of its nested and crossed effects, with their conditional covariances.
+
+        `factors` has every block's Λ (fits, q, q), relative to `sigma` (fits,). `residual` (fits, p + 1) combines the
+        columns [X y] into y − Xβ.
+        """
         return [
-            self._posterior(fit, [factor[at : at + 1] for factor in factors], residual[at], sigma[at])
-            for at, fit in enumerate(fits.tolist())
+            self._posterior(fit, [factor[place : place + 1] for factor in factors], residual[place], sigma[place])
+            for place, fit in enumerate(fits.tolist())
         ]
 
     def _posterior(self, fit: int, factors: Sequence[Floats], residual: Floats, sigma: float) -> Posterior:
-        """A group's effects have the covariance Λ(I + Λ′R′RΛ)⁻¹Λ′ given the crossed ones, and lean on those."""
-        outputs, size, crossed = self._run(np.array([fit]), factors, 1), self._nested.size, self._crossed
+        """Return one fit's BLUPs ΛΛ′Z′V⁻¹r and their conditional covariances, for the residuals r = [X y]·`residual`.
+
+        `factors` has every block's Λ (1, q, q), relative to `sigma`. Given the crossed effects, those of a group with
+        the reduced rows R have the covariance σ²Λ(I + Λ′R′RΛ)⁻¹Λ′. The uncertainty of the crossed ones adds to that.
+        """
+        outputs = self._run(np.array([fit]), factors, 1)
+        size = self._nested.size
+        crossed = self._crossed
         first, groups = self._kept.spans[fit, [DESIGN, GROUPS]]
         factor = self._nested.of(factors, 1)[0]
         loaded = premultiply(factor.T, self._kept.design[:size, :, first : first + groups])
@@ -148,22 +191,40 @@ class SmallLinear:
         )
 
     def _second_in_groups(self, fits: Ints, factors: Sequence[Floats], moments: Floats) -> tuple[Floats, Floats]:
-        """Where V has only the nested effects, and W is over the crossed columns too. With the kernel's `squares`."""
+        """Return the second derivatives of log|V| + tr(W·U′V⁻¹U) by the nested directions, where V has only the nested
+        effects.
+
+        They are Σ tr(E·A·F·(2YWY′ − A)) over the groups, (fits, directions, directions), with A = Z′V⁻¹Z, Y = Z′V⁻¹U,
+        and W = `moments` (fits, columns, columns) over U = [crossed Z, X, y]. The second result is ΣY[a]′Y[b]
+        (fits, q, q, columns, columns).
+        """
         outputs = self._run(fits, factors, 2, np.ascontiguousarray(moments))
-        count, size = len(self._directions), self._nested.size
+        count = len(self._directions)
+        size = self._nested.size
         pairs = outputs.fourfold.transpose(0, 2, 3, 1, 4).reshape(len(fits), size**2, size**2)
         directions = self._directions.reshape(count, size**2)
         return -directions @ pairs @ directions.T, outputs.squares
 
     def _second_with_crossed(self, fits: Ints, factors: Sequence[Floats], shared: Floats, outputs: _Outputs) -> Floats:
-        """K is the crossed effects' covariance. `net` takes what they explain out of each column of [crossed, X, y]."""
-        crossed, nested = self._crossed, self._space.nested
+        """Return the second derivatives (fits, directions, directions) of log|V| + tr(W·M), where V has nested and
+        crossed effects.
+
+        M is [X y]′V⁻¹[X y], W is `shared` (fits, p + 1, p + 1), and `outputs` are those of the kernel's first-order run
+        at `factors`. Two directions E and F of the covariances give tr(E·A·F·(2YWY′ − A)), with A = Z′V⁻¹Z and Y =
+        Z′V⁻¹[X y]. The nested pairs are filled first, then the mixed and the crossed ones.
+
+        `covariance` is the crossed effects' conditional one, and `net` takes what they explain out of each column of
+        [crossed Z, X, y].
+        """
+        crossed = self._crossed
+        nested = self._space.nested
         explained, root = np.split(outputs.lines[:, crossed:], [self._columns], axis=1)
         covariance = root @ root.mT
         net = np.tile(np.eye(self._columns), (len(fits), 1, 1))
         net[:, :, :crossed] -= explained @ root.mT
         net_crossed, net_fixed = net[:, :crossed], net[:, crossed:]
-        information, scores = outputs.whole[:, :crossed, :crossed], outputs.whole[:, :crossed, crossed:]
+        information = outputs.whole[:, :crossed, :crossed]
+        scores = outputs.whole[:, :crossed, crossed:]
         weighted = scores @ shared
 
         moments = net_fixed.mT @ shared @ net_fixed
@@ -173,7 +234,8 @@ class SmallLinear:
         second = np.empty((len(fits), self._space.count, self._space.count))
         second[:, :nested, :nested], squares = self._second_in_groups(fits, factors, moments)
         changes = self._along(squares)
-        left, right = changes[..., :crossed] @ covariance[:, None], changes[:, :, :crossed] @ doubled[:, None]
+        left = changes[..., :crossed] @ covariance[:, None]
+        right = changes[:, :, :crossed] @ doubled[:, None]
         second[:, :nested, :nested] -= _flat(left.mT) @ _flat(right).mT
 
         mixed = (2 * weighted @ net_fixed - net_crossed)[:, None] @ changes @ net_crossed.mT[:, None]
@@ -181,13 +243,18 @@ class SmallLinear:
         for block in self._blocks:
             second[:, :nested, block.places] = block.traces(mixed)
             second[:, block.places, :nested] = second[:, :nested, block.places].mT
-            for other in self._blocks:
-                left, right = block.moved(information[..., other.span]), other.moved(middle[..., block.span])
-                second[:, block.places, other.places] = _flat(left) @ _flat(right.mT).mT
+            for partner in self._blocks:
+                left = block.moved(information[..., partner.span])
+                right = partner.moved(middle[..., block.span])
+                second[:, block.places, partner.places] = _flat(left) @ _flat(right.mT).mT
         return second
 
     def _along(self, squares: Floats) -> Floats:
-        """ΣY′EY (fits, nested directions, columns, columns), from the pairs of effects that the kernel fills."""
+        """Return ΣY′EY (fits, directions, columns, columns) for each direction E of the nested covariance, where Y =
+        Z′V⁻¹U.
+
+        `squares` (fits, q, q, columns, columns) has the groups' sums ΣY[a]′Y[b], for the effects b ≤ a.
+        """
         count, size, _, columns, _ = squares.shape
         lower = (self._directions * (np.tri(size) - np.eye(size) / 2)).reshape(len(self._directions), size**2)
         half = (lower @ squares.reshape(count, size**2, columns**2)).reshape(count, len(lower), columns, columns)
@@ -195,12 +262,24 @@ class SmallLinear:
 
     @staticmethod
     def _parts(count: int, values_by_fit: int) -> Iterator[slice]:
+        """Cut `count` fits into slices whose arrays, at `values_by_fit` numbers a fit, hold about _VALUES_AT_ONCE."""
         together = max(_VALUES_AT_ONCE // values_by_fit, 1)
         return (slice(first, first + together) for first in range(0, count, together))
 
     def _run(self, fits: Ints, factors: Sequence[Floats], order: int, moments: Floats | None = None) -> _Outputs:
-        kept, count, size, crossed, columns = self._kept, len(fits), self._nested.size, self._crossed, self._columns
-        spans, squared = kept.spans[fits], columns - crossed if order == 1 else columns
+        """Allocate the outputs of the kernel `sum_fits`, run it on these `fits` at each block's Λ (fits, q, q), and
+        return them.
+
+        Order 1 gives U′V⁻¹U, log|V| and the sums for their first derivatives. Order 2 gives the sums for the second
+        derivatives of log|V| + tr(W·U′V⁻¹U), with W = `moments` (fits, columns, columns).
+        """
+        kept = self._kept
+        count = len(fits)
+        size = self._nested.size
+        crossed = self._crossed
+        columns = self._columns
+        spans = kept.spans[fits]
+        squared = columns - crossed if order == 1 else columns
         width = size * int(spans[:, GROUPS].max())
         outputs = _Outputs(
             rows=np.empty((size + columns, width)),
@@ -212,17 +291,16 @@ class SmallLinear:
             log_det=np.empty(count),
             information=np.empty((count, size, size)),
             squares=np.zeros((count, size, size, squared, squared)),
-            fourfold=np.zeros((count * (order == 2), size, size, size, size)),
+            fourfold=np.zeros((count if order == 2 else 0, size, size, size, size)),
         )
-        of_fits = (
-            self._nested.of([factor.mT for factor in factors], count),
-            crossed_factors(self._random, factors, count),
-        )
+        nested_factor = self._nested.of([factor.mT for factor in factors], count)
+        crossed_factor = crossed_factors(self._random, factors, count)
         moments = np.zeros((0, 0, 0)) if moments is None else moments
-        sum_fits(kept.design, kept.responses, kept.weights, spans, *of_fits, moments, order, *outputs)
+        sample = kept.design, kept.responses, kept.weights, spans
+        sum_fits(*sample, nested_factor, crossed_factor, moments, order, *outputs)
         return outputs
 
 
 def _flat(matrices: Floats) -> Floats:
-    """(fits, directions, entries)"""
+    """Flatten matrices (fits, directions, a, b) to (fits, directions, a·b)."""
     return matrices.reshape(*matrices.shape[:2], matrices.shape[2] * matrices.shape[3])

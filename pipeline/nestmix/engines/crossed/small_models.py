@@ -29,12 +29,15 @@ class Posterior:
 
 
 def is_small(model: Model, rows: Floats, groups: Floats, dense_columns: int, by_fit: float, by_row: float) -> bool:
-    """Whether the model has that shape, and it pays to treat this many columns as dense, for samples of these sizes.
+    """Return whether a compiled engine for small models can fit this model, and would be faster than the plain one.
 
-    That takes the product of each pair of them for each effect of each group, where the plain engines visit only the
-    cells that a group has. Their overhead is worth `by_fit` such products for each fit, and `by_row` for each row.
+    The model needs one nested level and few effects. `rows` and `groups` (samples,) have each sample's size. Treating
+    `dense_columns` columns as dense takes the product of each pair of them for each effect of each group, where the
+    plain engines visit only the cells that a group has. Their overhead is worth `by_fit` such products for each fit,
+    and `by_row` for each row.
     """
-    structure, random = model.structure, model.parameters.random
+    structure = model.structure
+    random = model.parameters.random
     if len(structure.levels) != 1 or structure.declared or structure.iterative or random.residual:
         return False
     if model.working.coded.size or any(placement.joint for placement in structure.crossed):
@@ -45,11 +48,16 @@ def is_small(model: Model, rows: Floats, groups: Floats, dense_columns: int, by_
 
 
 def whole_rows(shard: Shard, models: Models, varying: Varying | None) -> FitRows:
+    """Return all of a shard's rows as one chunk, for every fit of the batch: its samples, or the versions that
+    `varying` makes.
+    """
     return FitRows.of(shard, rows_of(shard, models), models.first, varying)
 
 
 def group_spans(fit_rows: FitRows) -> Ints:
-    """(fits, 2): each fit's first group, and the one after its last."""
+    """Return each fit's first top-level group, and the one after its last: (fits, 2). Versions of a sample share its
+    groups.
+    """
     firsts = np.searchsorted(fit_rows.rows.tree.starts[0], fit_rows.starts)
     spans = np.column_stack([firsts[:-1], firsts[1:]])
     return np.repeat(spans, len(fit_rows), axis=0) if fit_rows.variation else spans
@@ -59,19 +67,28 @@ class BlockDiagonal:
     """Some blocks' small matrices down a diagonal, in this order, where a block may come several times."""
 
     def __init__(self, model: Model, blocks: Sequence[int]) -> None:
+        """Give each of the model's covariance `blocks`, by number, its span of rows in a block-diagonal matrix of order
+        `size`.
+        """
         self._sizes = [covariance.size for covariance in model.parameters.random.covariances]
         self._spans = list(zip(blocks, consecutive([self._sizes[block] for block in blocks]), strict=True))
         self.size = sum(self._sizes[block] for block in blocks)
 
     def of(self, factors: Sequence[Floats], count: int) -> Floats:
-        """(count, size, size), from each block's (count, q, q)."""
+        """Return block-diagonal matrices (count, size, size), assembled from each covariance block's `factors`
+        (count, q, q).
+        """
         whole = np.zeros((count, self.size, self.size))
         for block, span in self._spans:
             whole[:, span, span] = factors[block]
         return whole
 
     def pull_back(self, by_whole: Floats) -> tuple[Floats, ...]:
-        """Derivatives by the whole matrices, as derivatives by each block's."""
+        """Turn derivatives by block-diagonal matrices (count, size, size) into those by each block's matrix
+        (count, q, q).
+
+        A block that comes several times gets the sum.
+        """
         by_block = tuple(np.zeros((len(by_whole), size, size)) for size in self._sizes)
         for block, span in self._spans:
             by_block[block][...] += by_whole[:, span, span]
@@ -79,15 +96,18 @@ class BlockDiagonal:
 
 
 def crossed_factors(random: RandomPart, factors: Sequence[Floats], count: int) -> Floats:
-    """(count, Q, Q): Λ′ of all the crossed effects, from each block's Λ."""
-    crossed, size = random.structure.crossed, dense_size(random)
+    """Return Λ′ (count, Q, Q) of all the crossed effects: each block's Λ (count, q, q), transposed, once for each of
+    its levels.
+    """
+    crossed = random.structure.crossed
+    size = dense_size(random)
     whole = np.zeros((count, size, size))
-    for item, span in zip(crossed, consecutive([random.size_of(item) for item in crossed]), strict=True):
-        effects = np.arange(size)[span].reshape(item.copies, -1)
-        whole[:, effects[:, None, :], effects[:, :, None]] = factors[item.block][..., None, :, :]
+    for placement, span in zip(crossed, consecutive([random.size_of(placement) for placement in crossed]), strict=True):
+        effects = np.arange(size)[span].reshape(placement.copies, -1)
+        whole[:, effects[:, None, :], effects[:, :, None]] = factors[placement.block][..., None, :, :]
     return whole
 
 
 def nested_blocks(model: Model) -> list[int]:
-    """The block of each set of effects that a group has."""
+    """Return the number of the covariance block of each set of effects that a nested group has, in their order."""
     return [placement.block for placement in model.parameters.random.path for _ in range(placement.copies)]

@@ -23,7 +23,11 @@ from nestmix.shards.sharding import Shard
 
 
 def weights_of_effects(chunks: list[laplace.CrossedFits], model: Model) -> Floats:
-    """(2, fits, shared effects): the sum of the unconditional weights of their groups' parts, and the parts' number."""
+    """Return, for each shared effect, the sum of the unconditional weights of its group's parts in these chunks, and
+    their number.
+
+    The shared effects are those of split levels, whose groups span shards. The result is (2, fits, shared effects).
+    """
     levels = split_columns(model.parameters.random)
     sums = np.zeros((2, len(chunks[0].fits.fit_rows), sum(columns.size for columns in levels)))
     for fit_rows in (chunk.fits.fit_rows for chunk in chunks):
@@ -37,7 +41,7 @@ def weights_of_effects(chunks: list[laplace.CrossedFits], model: Model) -> Float
 
 
 class SplitBlock(DenseBlock):
-    """H = W + Λ′SΛ, where W has the weights of the effects' groups, which S includes.
+    """B = W + Λ′SΛ, where W has the weights of the effects' groups, which S includes.
 
     As in a nested model, `log_det` counts each group by its weight, and `covariance` is that of one copy's effects.
     """
@@ -45,6 +49,12 @@ class SplitBlock(DenseBlock):
     def __init__(
         self, factor: CrossedFactor, schur: Floats, threads: int, levels: Sequence[Ints], copies: Floats
     ) -> None:
+        """Factor B = diag(copies) + Λ′SΛ for the effects of split levels, and sum the groups' log-determinants by their
+        weights.
+
+        `schur` is the Schur complement S (Q, Q), and `copies` (Q,) has the weight of each effect's group. `levels` has
+        each split level's positions (groups, q) among the effects, by which they are eliminated from the inside out.
+        """
         # A group that a replicate leaves out has nothing in S, and any prior keeps its effects still.
         super().__init__(factor, schur, threads, np.where(copies > 0, copies, 1.0))
         standardized = [
@@ -57,10 +67,17 @@ class SplitBlock(DenseBlock):
 
     @cached_property
     def _inverse(self) -> Floats:
+        """The posterior covariance (Q, Q) of the split levels' standardized effects, for one copy of each weighted
+        group.
+        """
         return np.asarray(moments_by_split_level(self._levels, np.zeros((1, 0, 0)))[-1][0])
 
     def slopes_by_effect(self, left: Floats, right: Floats) -> Floats:
-        """(parameters, Q): the terms of `factor.traces(left, right)` − ½ `log_det_slopes()`, by Λ's rows."""
+        """Return tr(left′·∂Λ·right) − ½ ∂ log|B| for each parameter θ, split by the rows of Λ: (parameters, Q).
+
+        `left` and `right` are (Q, m), and B = W + Λ′SΛ is the shared effects' curvature. Summing a group's effects
+        gives its share of the score.
+        """
         factor = self.factor
         left = np.hstack([left, -factor.times(self.schur, transpose=True).T])
         right = np.hstack([right, self._inverse])
@@ -85,13 +102,17 @@ class SplitLaplaceScores:
     of_levels: list[Floats]
 
     def of_shard(self, shard: Shard, models: Models) -> Iterator[tuple[Rows, Floats, Floats]]:
-        """Each chunk's rows, and `Integrand.group_scores` for the parts of the top-level groups."""
+        """Yield each chunk's rows, with the Laplace log likelihood's scores for its parts of the top-level groups.
+
+        The scores are by each row's η (rows,), and by θ and the auxiliary parameters (parameters, groups). Each part
+        also takes a share of the score of its split groups' own effects.
+        """
         model = models.first
         for chunk in shard.chunks(laplace.CHUNK_ROWS):
             for prepared in laplace.of_fit(laplace.prepare_shard(chunk, models, None), 0):
                 arguments = self.request, self.effects, self.covariance, self.multiplier
-                by_row, others = laplace.part_scores(prepared, model, *arguments)
+                by_row, by_group = laplace.part_scores(prepared, model, *arguments)
                 rows = prepared.nested.rows
                 for shares in shares_of_parts(self.of_levels, chunk, rows, model):
-                    others[: len(shares)] += shares
-                yield rows, by_row, others
+                    by_group[: len(shares)] += shares
+                yield rows, by_row, by_group

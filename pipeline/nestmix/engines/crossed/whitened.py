@@ -15,36 +15,60 @@ class Whitened:
     """F = M′Λ′·Z′D(the crossed Z), in coordinates where the nested curvature is I. `coupling` is its last part."""
 
     def __init__(self, cells: Cells, coupling: Floats, curvature: Curvature) -> None:
-        self.leaves, self.coupling, self.hierarchy = cells.levels[-1], coupling, curvature.hierarchy
-        self.root, self.spans = curvature.path_roots()[-1], consecutive(curvature.hierarchy.sizes)
+        """Compute F = M′Λ′·coupling, the cross-curvature of nested and crossed effects, where MM′ is the inverse nested
+        `curvature`.
+
+        `coupling` (nested effects, innermost cells) is Z′D·(crossed Z), with D = −w·f″. A cell is a group and a crossed
+        effect that share a row. `by_leaf` has each innermost group's part of F, and `parts` has those summed to each
+        level's own cells.
+        """
+        self.leaves = cells.levels[-1]
+        self.coupling = coupling
+        self.hierarchy = curvature.hierarchy
+        self.root = curvature.path_roots()[-1]
+        self.spans = consecutive(curvature.hierarchy.sizes)
         self.by_leaf = self.leaves.apply(transposed(premultiply(self.hierarchy.factor, self.root)), coupling)
         # For each level: its cells, its rows of F, and the cell that each leaf's cell has there.
-        self.parts, places = [(self.leaves, self.by_leaf[self.spans[-1]], np.arange(0))], None
+        self.parts = [(self.leaves, self.by_leaf[self.spans[-1]], np.arange(0))]
+        places = None
         for level in reversed(range(len(self.spans) - 1)):
-            own, in_parent = cells.levels[level], cells.levels[level + 1].in_parent
+            level_cells, in_parent = cells.levels[level], cells.levels[level + 1].in_parent
             assert in_parent is not None
             places = in_parent if places is None else in_parent[places]
             of_leaves = self.by_leaf[self.spans[level]]
-            if (copies := self._copies_within(level)) is not None:
+            copies = self._copies_within(level)
+            if copies is not None:
                 of_leaves = of_leaves * self.leaves.spread(copies)
-            sums = [sum_by(places, row, own.count) for row in of_leaves]
-            self.parts.insert(0, (own, np.array(sums).reshape(-1, own.count), places))
+            sums = [sum_by(places, row, level_cells.count) for row in of_leaves]
+            self.parts.insert(0, (level_cells, np.array(sums).reshape(-1, level_cells.count), places))
 
     def _copies_within(self, level: int) -> Floats | None:
-        """How many copies of each leaf a group of this level has. Only split levels come with groups' weights."""
+        """Return how many copies of each innermost group one group of this level has: the product of the weights in
+        between.
+
+        It is None without such weights, which only split levels bring.
+        """
         inner = self.hierarchy.weights.conditional[level + 1 :]
         return LevelWeights((None,) * (level + 1) + inner).of_groups(self.hierarchy.tree)[-1]
 
     def subtract_from(self, lower: Floats) -> None:
-        """Take F′F off the lower triangle of the dense block."""
-        for (cells, values, _), copies in zip(
-            self.parts, self.hierarchy.weights.of_groups(self.hierarchy.tree), strict=True
-        ):
+        """Subtract F′F, with each group counted by its weight, from the lower triangle `lower` (Q, Q) of the crossed
+        curvature.
+
+        F is the whitened coupling of nested and crossed effects, so this eliminates the nested ones and leaves the
+        Schur complement.
+        """
+        group_weights = self.hierarchy.weights.of_groups(self.hierarchy.tree)
+        for (cells, values, _), copies in zip(self.parts, group_weights, strict=True):
             cells.add_products(-values if copies is None else -values * cells.spread(copies), values, lower)
 
     def covariances(self, crossed: Symmetric) -> tuple[Floats, Floats]:
-        """Given the crossed effects' covariance K: that of each leaf's standardized path, M(I + FKF′)M′, and minus
-        the path's covariance with the crossed effect of each cell, MFK (Q, cells)."""
+        """Return the nested effects' posterior covariances, given that of the crossed effects, K = `crossed` (Q, Q).
+
+        With MM′ the inverse nested curvature and F the whitened coupling, the first result is M(I + FKF′)M′ (effects,
+        effects, innermost groups), over a group's standardized effects and its ancestors'. The second is MFK
+        (effects, cells): minus their covariance with each cell's crossed effect.
+        """
         products = [
             cells.times(values, crossed)[:, places if len(places) else slice(None)]
             for cells, values, places in self.parts
@@ -56,7 +80,8 @@ class Whitened:
         for depth, span in enumerate(self.spans):
             if depth + 1 < tree.depth:
                 first = np.searchsorted(tree.starts[-1], tree.starts[depth])
-                if (copies := self._copies_within(depth)) is not None:
+                copies = self._copies_within(depth)
+                if copies is not None:
                     inner[:, span] *= copies
                 inner[:, span] = np.repeat(np.add.reduceat(inner[:, span], first[:-1], axis=2), np.diff(first), axis=2)
             inner[span, : span.start] = transposed(inner[: span.start, span])
