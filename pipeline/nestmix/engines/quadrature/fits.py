@@ -69,9 +69,14 @@ class ChunkFits:
         """By `TwoLevel`, for a model to which it applies."""
         if self._two_level is None:
             self._two_level = TwoLevel.of(self.fit_rows, self._family)
-        point = requests.coefficients, requests.factor, requests.auxiliary
+        fits, coefficients, factor, auxiliary = (
+            requests.fits,
+            requests.coefficients,
+            requests.factor,
+            requests.auxiliary,
+        )
         options = requests.rule, requests.remember, information, auxiliary_columns
-        return self._two_level.evaluate(requests.fits, *point, *options)
+        return self._two_level.evaluate(fits, coefficients, factor, auxiliary, *options)
 
     def __getitem__(self, fit: int) -> Chunk:
         """One fit on its own. A version that is new starts from the modes of the first."""

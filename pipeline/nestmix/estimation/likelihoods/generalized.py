@@ -138,7 +138,9 @@ class NestedGeneralized(GeneralizedLikelihood):
     def _work(self, rows: Ints) -> Floats:
         """The cost of a Hessian by differences for samples of so many `rows`: rows × quadrature nodes × parameters."""
         by_row = (self.rule.nodes(self.random.sizes) + MODES) * self.parameters.count
-        return rows * (by_row / _COMPILED_GAIN if TwoLevel.applies(self.model, self.rule) else float(by_row))
+        return rows.astype(np.float64) * (
+            by_row / _COMPILED_GAIN if TwoLevel.applies(self.model, self.rule) else by_row
+        )
 
     @property
     def steers_closely(self) -> bool:  # type: ignore[override]
