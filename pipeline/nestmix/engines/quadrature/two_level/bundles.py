@@ -23,7 +23,13 @@ class Bundles:
 
     @classmethod
     def of(cls, group_starts: Ints, sample_starts: Ints) -> "Bundles":
-        """Groups of about one size go together, so that little is padding. No bundle has groups of two samples."""
+        """Sort the groups into bundles of up to LANES, which the kernel works on side by side, one group to a SIMD
+        lane.
+
+        `group_starts` and `sample_starts` have the first row of each group and of each sample. Groups of about one size
+        go together, so that little is padding, and one of _ALONE rows or more is a bundle by itself. No bundle has
+        groups of two samples.
+        """
         first_groups = np.searchsorted(group_starts, sample_starts)
         samples = np.repeat(np.arange(len(first_groups) - 1), np.diff(first_groups))
         sizes = np.diff(group_starts)

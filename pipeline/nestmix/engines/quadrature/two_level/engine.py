@@ -40,7 +40,9 @@ class Evaluation(NamedTuple):
 
     @property
     def gradient(self) -> Floats:
-        """In the order of `information`."""
+        """The gradient (fits, p + q² + auxiliary) by the coefficients, Λ's entries row by row, and the auxiliary
+        parameters.
+        """
         count, q, _ = self.by_factor.shape
         return np.hstack([self.by_coefficients, self.by_factor.reshape(count, q * q), self.by_auxiliary])
 
@@ -58,11 +60,18 @@ class _Request:
 
 
 class TwoLevel:
-    """The value and the gradient are those of `shard_likelihood`. What a fit gets does not depend on the other fits in
-    the call, and threads may ask about different fits at once."""
+    """Compiled adaptive quadrature for the fits of a chunk with one level of groups.
+
+    The value and the gradient are those of `shard_likelihood`. What a fit gets does not depend on the other fits in the
+    call, and threads may ask about different fits at once.
+    """
 
     def __init__(self, fit_rows: FitRows, family: Family) -> None:
-        self._fit_rows, self._family = fit_rows, family
+        """Lay out all the fits' rows for the kernel, sort the groups into bundles of SIMD lanes, and start every mode
+        at zero.
+        """
+        self._fit_rows = fit_rows
+        self._family = family
         self._versions = Versions.of(fit_rows, family)
         self._bundles = Bundles.of(fit_rows.rows.tree.starts[0], fit_rows.starts)
         self._bundle_counts = np.broadcast_to(np.diff(self._bundles.of_samples), len(fit_rows))
@@ -73,11 +82,18 @@ class TwoLevel:
 
     @classmethod
     def of(cls, fit_rows: FitRows, family: Family) -> "TwoLevel":
+        """Return the compiled quadrature engine for these fits' rows, which have one level of groups, and this
+        family.
+        """
         return cls(fit_rows, family)
 
     @staticmethod
     def applies(model: Model, rule: Rule) -> bool:
-        """A zero inflation is left out, since its posteriors have several peaks to search."""
+        """Return whether this compiled engine can take the model: one level with few effects, dense columns, and nodes
+        at the mode.
+
+        A zero inflation is left out, since its posteriors have several peaks to search.
+        """
         sizes = model.parameters.random.sizes
         return (
             len(sizes) == 1
@@ -88,11 +104,17 @@ class TwoLevel:
 
     @property
     def nbytes(self) -> int:
+        """The bytes of memory that the engine holds beside the rows: the family's inputs, the bundles and the modes."""
         return size_of([self._versions, self._bundles, self._modes], {id(self._fit_rows.rows.y)})
 
     def modes(self, fits: Ints) -> Floats:
-        """Those that were last remembered (q, groups), one fit after another."""
-        bundles, counts = self._bundles, self._bundle_counts[fits]
+        """Return the standardized posterior modes (q, groups) that were last remembered for these `fits`, one fit after
+        another.
+
+        They are stored by bundle and SIMD lane, and are put back into the order of the groups.
+        """
+        bundles = self._bundles
+        counts = self._bundle_counts[fits]
         samples = np.zeros_like(fits) if self._fit_rows.variation else fits
         chosen = ranges(bundles.of_samples[samples], counts)
         groups = np.diff(bundles.starts)[chosen]
@@ -115,19 +137,23 @@ class TwoLevel:
         information: bool = False,
         auxiliary_columns: bool = True,
     ) -> Evaluation:
-        """For coefficients (fits, p), factor (fits, q, q) and auxiliary (fits, a); fits may repeat.
+        """Return the log likelihoods of these `fits` by adaptive Gauss-Hermite quadrature, with gradients, and the
+        information if asked.
 
-        A factor of shape (fits, 0, 0) gives the regression without effects. `remember` keeps the modes as each fit's
-        next start; of a fit that repeats, those of its last entry that settled. Without `auxiliary_columns`, the
-        information is that of the coefficients and the factor alone.
+        `coefficients` is β (fits, p), `factor` is Λ (fits, q, q), and `auxiliary` is (fits, a). Fits may repeat. A
+        factor of shape (fits, 0, 0) gives the regression without effects.
+
+        `remember` keeps the modes as each fit's next start; of a fit that repeats, those of its last entry that
+        settled. Without `auxiliary_columns`, the information is that of the coefficients and the factor alone.
         """
-        fits, q = np.asarray(fits, np.int64), factor.shape[1]
-        counts, factor_sizes = self._bundle_counts[fits], np.abs(factor).max(axis=(1, 2), initial=0.0)
+        fits = np.asarray(fits, np.int64)
+        q = factor.shape[1]
+        counts = self._bundle_counts[fits]
+        factor_sizes = np.abs(factor).max(axis=(1, 2), initial=0.0)
         places = ranges(self._first_modes[fits], counts)
         # Under a much larger factor, it is Λv that stays near what it was.
-        shrinkage = np.where(
-            factor_sizes > 1.5 * self._factor_sizes[fits], self._factor_sizes[fits] / factor_sizes, 1.0
-        )
+        last_sizes = self._factor_sizes[fits]
+        shrinkage = np.where(factor_sizes > 1.5 * last_sizes, last_sizes / factor_sizes, 1.0)
         starts = self._modes[places, : q * LANES] * np.repeat(shrinkage, counts)[:, None]
         request = _Request(fits, coefficients, factor, auxiliary, rule, starts)
         enough_points = not q or rule.points[0] >= _FEWEST_FOR_INFORMATION
@@ -142,8 +168,12 @@ class TwoLevel:
         return evaluation
 
     def _information(self, request: _Request, evaluation: Evaluation, auxiliary_columns: bool) -> Floats:
-        """Louis's for the coefficients and the factor. The sweeps lack the second derivatives by auxiliary parameters,
-        whose columns are differences of the gradient."""
+        """Return the observed information (fits, parameters, parameters) over β, Λ's entries and, if asked, the
+        auxiliary parameters.
+
+        For β and Λ it is Louis's, from `evaluation`, or from a finer grid if that has none. The families lack second
+        derivatives by their auxiliary parameters, whose columns are forward differences of the gradient.
+        """
         louis = evaluation.information
         if louis is None:
             finer = replace(request.rule, points=(_FEWEST_FOR_INFORMATION,))
@@ -151,7 +181,9 @@ class TwoLevel:
         assert louis is not None
         if not auxiliary_columns:
             return louis
-        count, known, extra = len(louis), louis.shape[1], request.auxiliary.shape[1]
+        count = len(louis)
+        known = louis.shape[1]
+        extra = request.auxiliary.shape[1]
         information = np.empty((count, known + extra, known + extra))
         information[:, :known, :known] = louis
         for parameter, step in enumerate(_AUXILIARY_STEP * np.eye(extra), known):
@@ -161,12 +193,19 @@ class TwoLevel:
         return information
 
     def _evaluate(self, request: _Request, information: bool) -> tuple[Evaluation, Floats]:
-        """With the modes that were reached. The information lacks the auxiliary parameters."""
+        """Run the quadrature kernel, and return the requested fits' log likelihoods and gradients, with the modes that
+        were reached.
+
+        The terms without η are added to the kernel's sums. With `information`, Louis's matrix over β and Λ's entries
+        comes too.
+        """
         count, p = request.coefficients.shape
-        q, family = request.factor.shape[1], self._family
+        q = request.factor.shape[1]
+        family = self._family
         known = p + q * q
         triangle = 1 + known + family.local * max(family.categories, 1)
-        sums = np.zeros((count, triangle + information * known * (known + 1) // 2))
+        information_entries = known * (known + 1) // 2 if information else 0
+        sums = np.zeros((count, triangle + information_entries))
         modes, unsettled = self._run(request, sums)
         value = sums[:, 0] + self._versions.constants[request.fits]
         by_auxiliary = np.zeros(request.auxiliary.shape)
@@ -178,7 +217,12 @@ class TwoLevel:
         return Evaluation(value, sums[:, 1 : 1 + p], by_factor, by_auxiliary, unsettled, matrix), modes
 
     def _auxiliary_parts(self, request: _Request, by_local: Floats) -> tuple[Floats, Floats]:
-        """The family's `varying` part of each value, and the gradients, given the passes' by the local inputs."""
+        """Return the part (fits,) of each log likelihood that depends on the auxiliary parameters but not on η, and the
+        whole gradient by them.
+
+        `by_local` (fits, local·categories) has the kernel's derivatives by the family's local inputs, such as
+        cutpoints, which the chain rule carries to those parameters.
+        """
         # Probes and ladders mostly leave the auxiliary parameters as they are.
         leaders, shared = _distinct_rows(np.column_stack([request.fits, request.auxiliary]))
         parts = []
@@ -190,8 +234,11 @@ class TwoLevel:
         return values, gradients + (jacobians * by_local[:, None]).sum(axis=2)
 
     def _shared_passes(self, request: _Request) -> tuple[Ints, Ints]:
-        """The entries for which a pass is made, and each entry's pass. Versions with the same rows, parameters and
-        starts share one."""
+        """Find the requested fits that can share one pass over the rows: versions with the same rows, parameters and
+        starting modes.
+
+        Returns the place in the request of one fit for each pass, and the pass (fits,) of every fit.
+        """
         count = len(request.fits)
         if count < 2 or not (self._fit_rows.variation and self._versions.same_rows):
             return np.arange(count), np.arange(count)
@@ -199,17 +246,27 @@ class TwoLevel:
         return _distinct_rows(np.hstack([part.reshape(count, part.size // count) for part in parts]))
 
     def _visits(self, fits: Ints) -> Ints:
-        """For the passes of these fits. Those that follow each other over the same rows share a visit."""
+        """Group consecutive passes over the same rows into visits, for which the kernel loads those rows once.
+
+        `fits` has the fit of each pass. A row of the result (visits, 5) has the first bundle of groups and the one
+        after the last, the version of the rows, and the first pass and the one after the last.
+        """
         samples = np.zeros_like(fits) if self._fit_rows.variation else fits
         row_sets = samples if self._versions.same_rows else fits
         bounds = np.flatnonzero(np.append(row_sets, -1) != np.append(-1, row_sets))
-        first, of_samples = bounds[:-1], self._bundles.of_samples
+        first = bounds[:-1]
+        of_samples = self._bundles.of_samples
         bundles = of_samples[samples[first]], of_samples[samples[first] + 1]
         return np.column_stack([*bundles, fits[first], first, bounds[1:]])
 
     def _family_inputs(self, auxiliary: Floats) -> tuple[Floats, Floats]:
-        """Each pass's common value, and its data (2, categories)."""
-        family, count = self._family, len(auxiliary)
+        """Return the family's inputs at each pass's `auxiliary` parameters: its one scalar (passes,), and a table
+        (passes, 2, categories).
+
+        The table has each category's two inputs, such as its cutpoints, and is empty for a family without categories.
+        """
+        family = self._family
+        count = len(auxiliary)
         if family.categories:
             categories = Observations.of(np.arange(float(family.categories)), np.ones(family.categories))
             tables = np.array([family.data(categories, values) for values in auxiliary])
@@ -218,17 +275,32 @@ class TwoLevel:
         return commons, np.zeros((count, 2, 0))
 
     def _room(self, p: int, q: int, results: int) -> list[Any]:
-        """The kernel's scratch arrays. Each call has its own, for the sake of threads."""
+        """Allocate the working arrays of `run_passes`, from `rows` to `lane_floats`, for p coefficients, q effects and
+        `results` sums.
+
+        Each call has its own, for the sake of threads.
+        """
         # Lines that lay a multiple of 4,096 bytes apart would compete for the same places in the cache.
-        lines, weights = new_lanes(lines_for(p, q, self._family.local).stop, self._bundles.depth | 1), new_lanes(1)
+        lines = new_lanes(lines_for(p, q, self._family.local).stop, self._bundles.depth | 1)
+        weights = new_lanes(1)
         shapes = (ROWS, BLOCK // LANES), (VECTORS, q), (MATRICES, q, q), (p + q * q,), (results,)
         small = [new_lanes(*shape) for shape in shapes]
         return [lines, as_floats(lines), *small, np.zeros((2, LANES), np.int64), weights, as_floats(weights)]
 
     def _run(self, request: _Request, sums: Floats) -> tuple[Floats, Mask]:
-        """Fill `sums` (entries, as `Work.result`). Returns the modes, and which entries did not settle."""
-        fits, rows, versions, bundles = request.fits, self._fit_rows.rows, self._versions, self._bundles
-        p, q, family = request.coefficients.shape[1], request.factor.shape[1], self._family
+        """Assemble the arguments of the quadrature kernel `run_passes`, and run it for the requested fits.
+
+        It fills `sums` (fits, results) with each log likelihood, its derivatives, and the information if there is room,
+        as `Work.result` orders them. Returns the modes (bundles, q·LANES), and a mask of the fits whose search did not
+        converge.
+        """
+        fits = request.fits
+        rows = self._fit_rows.rows
+        versions = self._versions
+        bundles = self._bundles
+        p = request.coefficients.shape[1]
+        q = request.factor.shape[1]
+        family = self._family
         leaders, pass_of = self._shared_passes(request)
         counts = self._bundle_counts[fits]
         first_modes = offsets_of(counts[leaders])
@@ -257,21 +329,26 @@ class TwoLevel:
 
 
 def _distinct_rows(keys: Floats) -> tuple[Ints, Ints]:
-    """The first place of each distinct row, and each row's place among those."""
+    """Return the first index of each distinct row of `keys` (n, m), and for every row its number among those. Rows
+    compare by bytes.
+    """
     as_bytes = np.ascontiguousarray(keys).view(f"V{keys[0].nbytes}")[:, 0]
     return np.unique(as_bytes, return_index=True, return_inverse=True)[1:]
 
 
 @functools.lru_cache(maxsize=8)
 def _grid(points: int, q: int) -> Floats:
-    """(nodes, q + 1): each node, and its log weight."""
+    """Return the Gauss-Hermite product grid of `points` in each of q dimensions: (nodes, q + 1), each node with its log
+    weight last.
+    """
     grid = grids_for((points,), (q,))[0]
     return np.ascontiguousarray(np.column_stack([grid.path[1:].T, grid.log_weights]))
 
 
 @functools.lru_cache(maxsize=8)
 def _places_in_triangle(size: int) -> Ints:
-    """Where each entry of a symmetric matrix lies in its lower triangle, row by row."""
+    """Return the position (size, size) of each entry of a symmetric matrix in its lower triangle, packed row by row."""
     index = np.arange(size)
-    row, column = np.maximum.outer(index, index), np.minimum.outer(index, index)
+    row = np.maximum.outer(index, index)
+    column = np.minimum.outer(index, index)
     return np.asarray(row * (row + 1) // 2 + column)

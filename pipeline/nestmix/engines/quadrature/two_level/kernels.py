@@ -44,8 +44,14 @@ class Spans(NamedTuple):
 
 @inlined
 def _load(spans: Spans, source: Floats, version: int, floats: Floats, line: int) -> None:
-    """A line of the rows. The padding repeats the last row, so that the family accepts it, and has no weight."""
-    version, repeated = min(version, len(source) - 1), line != WEIGHT
+    """Copy the values of a bundle's rows from source[version] (rows,) into floats[line], interleaved with one group to
+    a SIMD lane.
+
+    `spans` has each lane's first row and number of rows; a `whole` group is dealt over all the lanes. A `source` with
+    one row serves every version. The padding repeats the last row, so that the family accepts it, and has no weight.
+    """
+    version = min(version, len(source) - 1)
+    repeated = line != WEIGHT
     if spans.whole:
         first, count = np.uint64(spans.first[0]), np.uint64(spans.size[0])
         for i in range(count):
@@ -64,7 +70,9 @@ def _load(spans: Spans, source: Floats, version: int, floats: Floats, line: int)
 
 @inlined
 def _look_up_data(work: Work, table: Floats) -> None:
-    """`table` (2, categories) has each category's data."""
+    """Set each row's two inputs to the family, FIRST_DATA and SECOND_DATA, to those of its CATEGORY in `table`
+    (2, categories).
+    """
     rows = work.rows
     for i in range(work.depth):
         for category in range(table.shape[1]):
@@ -75,8 +83,13 @@ def _look_up_data(work: Work, table: Floats) -> None:
 
 @inlined
 def _has_constant_z(work: Work) -> bool:
-    """If so, e^η at any node is EXP_BASE times one number for the lane."""
-    rows, constant = work.rows, spread(1.0)
+    """Return whether the random covariates z are the same in all the rows of each SIMD lane of the bundle, as for a
+    random intercept.
+
+    If so, e^η at any node is e^(Xβ + offset) times one number for the lane.
+    """
+    rows = work.rows
+    constant = spread(1.0)
     for line in range(work.lines.z, work.lines.z + work.q):
         for i in range(work.depth):
             constant = where(rows[line, i] == rows[line, 0], constant, 0.0)
@@ -85,16 +98,35 @@ def _has_constant_z(work: Work) -> bool:
 
 @inlined
 def _set_base(work: Work, coefficients: Floats, exponentials: bool) -> bool:
-    """BASE, and with `exponentials` EXP_BASE. Returns whether that can be used."""
-    rows, moderate = work.rows, spread(1.0)
+    """Set the rows' BASE to Xβ + offset, for β = `coefficients` (p,), and with `exponentials` their EXP_BASE to its
+    exponential.
+
+    Returns whether EXP_BASE can be used: it was asked for, and no BASE is large enough to risk overflow.
+    """
+    rows = work.rows
+    moderate = spread(1.0)
     for i in range(work.depth):
         rows[BASE, i] = rows[OFFSET, i]
     for j in range(work.p):
         add_multiple(work, BASE, spread(coefficients[j]), work.lines.x + j)
-    for i in range(work.depth if exponentials else 0):
+    if not exponentials:
+        return False
+    for i in range(work.depth):
         moderate = where(abs(rows[BASE, i]) < MODERATE / 2, moderate, 0.0)
         rows[EXP_BASE, i] = exp_of_lanes(rows[BASE, i])
-    return exponentials and every(moderate)
+    return every(moderate)
+
+
+@inlined
+def _set_start(work: Work, modes: LaneArray, place: int, factors: Floats, job: int) -> None:
+    """Load a bundle's starting modes, modes[place] (q,), into STEP, and Λ = factors[job] (q, q) into every lane.
+
+    FACTOR gets Λ, and FACTOR_T its transpose.
+    """
+    for a in range(work.q):
+        work.vectors[STEP, a] = modes[place, a]
+        for b in range(work.q):
+            work.matrices[FACTOR, a, b] = work.matrices[FACTOR_T, b, a] = spread(factors[job, a, b])
 
 
 @kernel
@@ -136,22 +168,38 @@ def run_passes(
     sums: Floats,
     unsettled: Ints,
 ) -> None:
-    """A visit loads each bundle of one sample's rows once, for all its passes. A pass is at one set of parameters, and
-    moves `modes` from their starts.
+    """Add to `sums` the fits' log likelihoods by adaptive Gauss-Hermite quadrature over one level of groups, with their
+    derivatives.
 
-    Its users differ only in their groups' weights; `users` has each one's version and its row of `sums`. The arrays
-    from `offset` to `group_weights` have a row for each version, or one for all. `floats` is the memory of `rows`, and
-    `lane_floats` that of `lane_weights`.
+    For each bundle of groups, one to a SIMD lane, it finds the modes, integrates over the nodes of `grid`
+    (nodes, q + 1), differentiates, and sums under the groups' weights. A row of `sums` is ordered as `Work.result`.
+
+    The data are `x` (p, rows) and `z` (q, rows), and the arrays from `offset` to `group_weights`, which have a row for
+    each version, or one for all. Bundle b has the groups order[bundle_starts[b]:bundle_starts[b + 1]]. The two sweeps
+    are addresses of the family's density, which has `local` inputs that depend on its auxiliary parameters.
+
+    A visit loads each bundle of one sample's rows once, for all its passes. A pass is at one set of parameters: β in
+    `coefficients` (passes, p), Λ in `factors` (passes, q, q), and the family's `commons` and `tables`. It moves `modes`
+    from their starts, and counts in `unsettled` the bundles that did not converge. Its users differ only in their
+    groups' weights; `users` has each one's version and its row of `sums`.
+
+    The arrays from `rows` to `lane_floats` are working space. `floats` is the memory of `rows`, and `lane_floats` that
+    of `lane_weights`.
     """
-    p, q, categories = len(x), len(z), tables.shape[2]
-    lines, triangle = lines_for(p, q, local), 1 + len(scores) + local * max(categories, 1)
+    p = len(x)
+    q = len(z)
+    categories = tables.shape[2]
+    lines = lines_for(p, q, local)
+    triangle = 1 + len(scores) + local * max(categories, 1)
     for visit in range(len(visits)):
         version = visits[visit, VERSION]
         for bundle in range(visits[visit, FIRST_BUNDLE], visits[visit, STOP_BUNDLE]):
-            first, groups = bundle_starts[bundle], bundle_starts[bundle + 1] - bundle_starts[bundle]
+            first = bundle_starts[bundle]
+            groups = bundle_starts[bundle + 1] - bundle_starts[bundle]
             for lane in range(LANES):
                 group = order[first + min(lane, groups - 1)]
-                spans[0, lane], spans[1, lane] = group_starts[group], group_starts[group + 1] - group_starts[group]
+                spans[0, lane] = group_starts[group]
+                spans[1, lane] = group_starts[group + 1] - group_starts[group]
             whole = groups == 1
             depth = (spans[1, 0] + LANES - 1) // LANES if whole else spans[1, 0]
             work = Work(rows, buffer, vectors, matrices, scores, result, lines, p, q, local, depth, whole)
@@ -167,10 +215,7 @@ def run_passes(
             for job in range(visits[visit, FIRST_PASS], visits[visit, STOP_PASS]):
                 place = passes[job, FIRST_MODE] + bundle - visits[visit, FIRST_BUNDLE]
                 buffer[COMMON, 0] = spread(commons[job])
-                for a in range(q):
-                    vectors[STEP, a] = modes[place, a]
-                    for b in range(q):
-                        matrices[FACTOR, a, b] = matrices[FACTOR_T, b, a] = spread(factors[job, a, b])
+                _set_start(work, modes, place, factors, job)
                 if categories:
                     _look_up_data(work, tables[job])
                 sweeps = Sweeps(plain_sweep, sweep_from_exp if _set_base(work, coefficients[job], exponentials) else 0)
@@ -178,10 +223,12 @@ def run_passes(
                 unsettled[job] += not settled
                 for a in range(q):
                     modes[place, a] = vectors[MODE, a]
-                differentiate(work, integrate(work, sweeps, at_mode, grid, triangle), categories)
+                share = integrate(work, sweeps, at_mode, grid, triangle)
+                differentiate(work, share, categories)
 
                 for user in range(passes[job, FIRST_USER], passes[job, STOP_USER]):
-                    weighting, target = min(users[user, 0], len(group_weights) - 1), users[user, 1]
+                    weighting = min(users[user, 0], len(group_weights) - 1)
+                    target = users[user, 1]
                     for lane in range(LANES):
                         lane_floats[lane] = group_weights[weighting, order[first + lane]] if lane < groups else 0.0
                     for entry in range(len(result)):

@@ -58,35 +58,54 @@ class Sweeps(NamedTuple):
 
 @inlined
 def _give_data(work: Work, first: int, count: int) -> None:
-    rows, buffer = work.rows, work.buffer
+    """Copy the family's two inputs, such as y, for `count` of the bundle's rows from `first` on, into the buffer that
+    its density reads.
+    """
+    rows = work.rows
+    buffer = work.buffer
     for i in range(count):
         buffer[FIRST, i], buffer[SECOND, i] = rows[FIRST_DATA, first + i], rows[SECOND_DATA, first + i]
 
 
 @inlined
 def _take_terms(work: Work, target: int, terms: int, first: int, count: int) -> None:
-    """Those after f′ whose bits are set in `terms`, times the weights."""
+    """Store the density's higher derivatives, times the rows' weights, for `count` of the bundle's rows from `first`
+    on.
+
+    Output k of the family's buffer goes to line target + k of `work.rows`, if bit k of `terms` is set. Outputs 2 and 3
+    are f″ and f‴, and the derivatives by the family's local inputs follow.
+    """
     rows = work.rows
     for term in range(2, 4 + 3 * work.local):
-        for i in range(count if terms >> term & 1 else 0):
-            rows[target + term, first + i] = rows[WEIGHT, first + i] * work.buffer[VALUE + term, i]
+        if (terms >> term) & 1:
+            for i in range(count):
+                rows[target + term, first + i] = rows[WEIGHT, first + i] * work.buffer[VALUE + term, i]
 
 
 @inlined
 def log_posterior(work: Work, sweeps: Sweeps, target: int, terms: int) -> Lanes:
-    """Σ w·log f − ½ v′v at EFFECT. The lines from `target` get f′ and the other `terms`, times the weights."""
-    rows, buffer, z = work.rows, work.buffer, work.lines.z
+    """Return each group's log posterior Σ w·log f − ½ v′v, one group to a SIMD lane, at the standardized effects v in
+    EFFECT.
+
+    η is BASE + z′Λv. Line target + 1 of `work.rows` gets w·f′, and the next ones the higher derivatives whose bits are
+    set in `terms`. Where `sweeps.from_exp` allows, e^η takes one exponential for a lane instead of one for each row.
+    """
+    rows = work.rows
+    buffer = work.buffer
+    z = work.lines.z
     apply(work, FACTOR, EFFECT, SHIFT)
     shift, prior = spread(0.0), spread(0.0)
     for a in range(work.q):
         shift += work.vectors[SHIFT, a] * rows[z + a, 0]
         prior += work.vectors[EFFECT, a] * work.vectors[EFFECT, a]
     from_exp = sweeps.from_exp != 0 and every(abs(shift) < MODERATE / 2)
-    exp_shift, value = exp_of_lanes(shift), spread(0.0)
+    exp_shift = exp_of_lanes(shift)
+    value = spread(0.0)
     if not from_exp:
         move_rows(work, SHIFT)
     for start in range(0, work.depth, _BLOCK_DEPTH):
-        count, first = min(_BLOCK_DEPTH, work.depth - start), max(start, 0)
+        count = min(_BLOCK_DEPTH, work.depth - start)
+        first = max(start, 0)
         if from_exp:
             for i in range(count):
                 buffer[ETA, i] = rows[BASE, first + i] + shift
@@ -107,8 +126,15 @@ def log_posterior(work: Work, sweeps: Sweeps, target: int, terms: int) -> Lanes:
 
 @inlined
 def _factorize(work: Work, trusted: Lanes) -> Lanes:
-    """GRAM, CURVATURE and ROOT, with |f″| for −f″ in lanes that are not `trusted`. Returns where H is definite."""
-    rows, matrices, z = work.rows, work.matrices, work.lines.z
+    """Form and factor each group's curvature H = I + Λ′(Σ d·zz′)Λ (q, q) at the current mode. Returns the lanes where
+    it is positive definite.
+
+    d is −w·f″, or its magnitude in the lanes that are not `trusted`. GRAM gets Σ d·zz′, CURVATURE gets H, and ROOT a
+    triangle T with TT′ = H⁻¹.
+    """
+    rows = work.rows
+    matrices = work.matrices
+    z = work.lines.z
     for i in range(work.depth):
         curve = rows[work.lines.at_mode + 2, i]
         rows[PRECISION, i] = where(trusted, -curve, abs(curve))
@@ -124,8 +150,13 @@ def _factorize(work: Work, trusted: Lanes) -> Lanes:
 
 @inlined
 def _newton_step(work: Work) -> Lanes:
-    """STEP gets H⁻¹(Λ′·score − v). Returns where H is positive definite; elsewhere the step only goes uphill."""
-    vectors, definite = work.vectors, spread(1.0)
+    """Set STEP to each group's Newton step H⁻¹(Λ′·Σ w·f′·z − v) towards its posterior mode, from v in MODE.
+
+    Returns the lanes where the curvature H is positive definite. The others take |f″| for −f″, so their step only goes
+    uphill.
+    """
+    vectors = work.vectors
+    definite = spread(1.0)
     for attempt in range(2):
         factorized = _factorize(work, definite)
         if attempt or every(factorized):
@@ -144,8 +175,14 @@ def _newton_step(work: Work) -> Lanes:
 
 @inlined
 def _bend_step(work: Work, size: Lanes) -> Lanes:
-    """Chebyshev's correction by f‴, where it is small, makes convergence cubic. Returns the share of STEP to try."""
-    rows, vectors = work.rows, work.vectors
+    """Add Chebyshev's correction H⁻¹Λ′·½ Σ w·f‴·(z′Λs)²·z to each group's Newton step s in STEP, and return the share
+    of it to try.
+
+    The correction makes convergence cubic, and is made only where it is small beside `size`, the step's largest entry.
+    The share keeps every effect from moving by more than _LONGEST_STEP on the scale of η.
+    """
+    rows = work.rows
+    vectors = work.vectors
     apply(work, FACTOR, STEP, SHIFT)
     reach = longest(work, SHIFT)
     move_rows(work, SHIFT)
@@ -163,12 +200,20 @@ def _bend_step(work: Work, size: Lanes) -> Lanes:
 
 @inlined
 def find_modes(work: Work, sweeps: Sweeps, tolerance: float, iterations: int) -> tuple[Lanes, bool]:
-    """From the start in STEP to MODE, with the terms and ROOT there. Returns the log posterior, and whether it settled.
+    """Find each group's posterior mode by Newton's method with a line search, one group to a SIMD lane, from the start
+    in STEP.
+
+    MODE gets the standardized modes (q,), the lines `at_mode` the density's derivatives there, and ROOT a root of the
+    inverse curvature. Returns the log posterior Σ w·log f − ½ v′v, or NaN where the curvature is not positive definite,
+    and whether all lanes converged.
 
     The start is taken as a step from zero, so one at which the density is not finite is shortened like any other.
     """
     vectors = work.vectors
-    value, length, last, settled = spread(-1e300), spread(1.0), spread(math.inf), spread(0.0)
+    value = spread(-1e300)
+    length = spread(1.0)
+    last = spread(math.inf)
+    settled = spread(0.0)
     reached = definite = spread(0.0)
     for a in range(work.q):
         vectors[MODE, a] = spread(0.0)
@@ -189,12 +234,14 @@ def find_modes(work: Work, sweeps: Sweeps, tolerance: float, iterations: int) ->
             vectors[MODE, a] = vectors[EFFECT, a]
         definite = _newton_step(work)
         size = longest(work, STEP)
-        # `Rule.settled`, lane by lane. A lane that has settled moves on by rounding while it waits for the others.
+        # As `Rule.settled`, lane by lane. A lane that has settled moves on by rounding while it waits for the others.
         needless = size <= (1e-3 * tolerance if iteration else 1e-14)
         settled += (last <= tolerance) + needless + (last <= 2.0 * size) * (size <= 5e-7)
         if every(settled) or iteration == iterations or not every(size < math.inf):
             break
-        value, last, length = reached, size, _bend_step(work, size)
+        value = reached
+        last = size
+        length = _bend_step(work, size)
     if in_one_block:
         _take_terms(work, work.lines.at_mode, _LOCAL, _TOP, work.depth)
     return where(definite, reached, math.nan), every(settled)

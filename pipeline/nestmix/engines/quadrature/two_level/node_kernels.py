@@ -45,6 +45,11 @@ from nestmix.model.families.buffer import exp_of_lanes
 
 @inlined
 def _reset(work: Work, information: bool) -> None:
+    """Zero a bundle's sums over the quadrature nodes: `result`, and the derivatives by the rows' inputs, the mode and
+    the root T.
+
+    With `information`, the rows' second moments are zeroed too.
+    """
     clear(work, work.lines.adjoints, work.lines.stop if information else work.lines.moments)
     for entry in range(len(work.result)):
         work.result[entry] = spread(0.0)
@@ -56,8 +61,15 @@ def _reset(work: Work, information: bool) -> None:
 
 @inlined
 def _add_node(work: Work, terms: int, mass: Lanes, grid: Floats, node: int) -> None:
-    """The mass times the log posterior's derivatives at EFFECT: by the rows' inputs, Λ, the mode and T."""
-    vectors, p, q = work.vectors, work.p, work.q
+    """Add one quadrature node's posterior `mass` times the log posterior's derivatives there to a bundle's sums.
+
+    The node is v = mode + T·t, in EFFECT, with t = grid[node]. The rows' derivatives of w·log f there are in the lines
+    from `terms`. The sums are by the rows' η and local inputs (`adjoints`), by Λ (`result`), by the mode (BY_MODE) and
+    by T (BY_ROOT). `scores` gets this node's scores of Λ.
+    """
+    vectors = work.vectors
+    p = work.p
+    q = work.q
     for line in range(1 + work.local):
         add_multiple(work, work.lines.adjoints + line, mass, terms + 1 + 3 * line)
     for a in range(q):
@@ -74,8 +86,16 @@ def _add_node(work: Work, terms: int, mass: Lanes, grid: Floats, node: int) -> N
 
 @inlined
 def _add_second_moments(work: Work, terms: int, mass: Lanes, triangle: int) -> None:
-    """The mass times the scores' products, and times each row's f″·[1, v][1, v]′."""
-    scores, result, effects = work.scores, work.result, work.vectors
+    """Add one quadrature node's posterior `mass` times the second moments that Louis's information needs to a bundle's
+    sums.
+
+    `result` gains the scores of β, and from `triangle` on the products of the scores of β and Λ, as a packed lower
+    triangle. The lines `moments` gain each row's w·f″·[1, v][1, v]′, for the node v in EFFECT. The rows' derivatives of
+    w·log f there are in the lines from `terms`.
+    """
+    scores = work.scores
+    result = work.result
+    effects = work.vectors
     for j in range(work.p):
         scores[j] = dot(work, terms + 1, work.lines.x + j)
         result[1 + j] += mass * scores[j]
@@ -95,7 +115,11 @@ def _add_second_moments(work: Work, terms: int, mass: Lanes, triangle: int) -> N
 
 @inlined
 def _column_and_effect(work: Work, parameter: int) -> tuple[int, int]:
-    """∂η by a parameter is a line of the rows times an entry of [1, v]."""
+    """Return the two factors of ∂η by a parameter: the line of `work.rows` with its covariate, and an index into [1,
+    v].
+
+    The first p parameters are coefficients, with ∂η = x·1. Entry (a, b) of Λ follows, with ∂η = z[a]·v[b].
+    """
     if parameter < work.p:
         return work.lines.x + parameter, 0
     return work.lines.z + (parameter - work.p) // work.q, 1 + (parameter - work.p) % work.q
@@ -103,8 +127,15 @@ def _column_and_effect(work: Work, parameter: int) -> tuple[int, int]:
 
 @inlined
 def _louis(work: Work, share: Lanes, triangle: int) -> None:
-    """E[−∂² log f] − Var[∂ log f], from sums whose masses times `share` add up to one."""
-    result, entry = work.result, triangle
+    """Finish each group's information over β and Λ by Louis's identity, E[−∂² log f] − Var[∂ log f], over the
+    posterior.
+
+    It replaces the sums of the scores' products, a packed lower triangle in `result` from `triangle` on. The sums of
+    the scores are in `result` too, and those of w·f″·[1, v][1, v]′ in the lines `moments`. Multiplying by `share` turns
+    these sums over the nodes into means.
+    """
+    result = work.result
+    entry = triangle
     for j in range(len(work.scores)):
         first, a = _column_and_effect(work, j)
         for k in range(j + 1):
@@ -117,14 +148,25 @@ def _louis(work: Work, share: Lanes, triangle: int) -> None:
 
 @inlined
 def integrate(work: Work, sweeps: Sweeps, at_mode: Lanes, grid: Floats, triangle: int) -> Lanes:
-    """The value, and the information if `result` has room for it from `triangle`. `grid` has each node's t, and then
-    its log weight. Derivatives are left as sums over the nodes; returns the share that makes them means."""
-    vectors, q, information = work.vectors, work.q, triangle < len(work.result)
-    level, masses, wanted = at_mode, spread(0.0), LOCAL_SLOPES | CURVES if information else LOCAL_SLOPES
+    """Set result[0] to each group's log likelihood by adaptive Gauss-Hermite quadrature, one group to a SIMD lane.
+
+        L = |T| · Σ over nodes t of weight(t)·exp(log posterior at v = mode + T·t),   with TT′ = H⁻¹
+
+    `grid` (nodes, q + 1) has each t and its log weight, and `at_mode` is the log posterior at the mode. Derivatives are
+    left as sums over the nodes, and the share that makes them posterior means is returned. Louis's information is added
+    if `result` has room for it from `triangle` on.
+    """
+    vectors = work.vectors
+    q = work.q
+    information = triangle < len(work.result)
+    reference = at_mode
+    masses = spread(0.0)
+    wanted = LOCAL_SLOPES | CURVES if information else LOCAL_SLOPES
     # Masses are measured from the mode's. Should the heaviest be far from that, a second round measures from it.
     for attempt in range(2):
         _reset(work, information)
-        masses, heaviest = spread(0.0), spread(-math.inf)
+        masses = spread(0.0)
+        heaviest = spread(-math.inf)
         for node in range(len(grid)):
             central = True
             for a in range(q):
@@ -133,21 +175,21 @@ def integrate(work: Work, sweeps: Sweeps, at_mode: Lanes, grid: Floats, triangle
                 for b in range(a, q):
                     vectors[EFFECT, a] += work.matrices[ROOT, a, b] * grid[node, b]
             terms = work.lines.at_mode if central else work.lines.at_node
-            logged = (at_mode if central else log_posterior(work, sweeps, terms, wanted)) + grid[node, q]
-            heaviest = where(logged > heaviest, logged, heaviest)
+            log_mass = (at_mode if central else log_posterior(work, sweeps, terms, wanted)) + grid[node, q]
+            heaviest = where(log_mass > heaviest, log_mass, heaviest)
             # A far node's derivatives can be as large as the inverse of the least value that the exponential gives.
-            mass = where(logged - level < -700.0, 0.0, exp_of_lanes(logged - level))
+            mass = where(log_mass - reference < -700.0, 0.0, exp_of_lanes(log_mass - reference))
             masses += mass
             _add_node(work, terms, mass, grid, node)
             if information:
                 _add_second_moments(work, terms, mass, triangle)
-        if attempt or every(abs(heaviest - level) < 100.0):
+        if attempt or every(abs(heaviest - reference) < 100.0):
             break
-        level = heaviest + 0.0 * at_mode
+        reference = heaviest + 0.0 * at_mode
     volume = masses
     for a in range(q):
         volume *= work.matrices[ROOT, a, a]
-    work.result[0] = level + math.log(volume)
+    work.result[0] = reference + math.log(volume)
     if information:
         _louis(work, 1.0 / masses, triangle)
     return 1.0 / masses
@@ -155,8 +197,16 @@ def integrate(work: Work, sweeps: Sweeps, at_mode: Lanes, grid: Floats, triangle
 
 @inlined
 def _through_root(work: Work, share: Lanes) -> None:
-    """BY_CURVATURE from the derivative by T, and BY_PRECISION, the derivative by each row's −w·f″."""
-    rows, matrices, q, z = work.rows, work.matrices, work.q, work.lines.z
+    """Carry each group's derivative of log L by the root T, which scales its nodes, back to its curvature H = (TT′)⁻¹
+    and its rows.
+
+    BY_ROOT times `share` is the derivative by T (q, q), to which log|T| adds. BY_CURVATURE gets that by H = I +
+    Λ′(Σ d·zz′)Λ, and the line BY_PRECISION that by each row's d = −w·f″.
+    """
+    rows = work.rows
+    matrices = work.matrices
+    q = work.q
+    z = work.lines.z
     multiply(work, ROOT_T, BY_ROOT, LEFT)
     for a in range(q):
         # The one is from log|T|.
@@ -177,9 +227,14 @@ def _through_root(work: Work, share: Lanes) -> None:
 
 @inlined
 def _through_mode(work: Work, share: Lanes) -> None:
-    """The derivatives by Λ, and MOVED, through which the rows' inputs move the mode. Its score is zero, so one solve
-    with H tells how."""
-    vectors, q = work.vectors, work.q
+    """Finish each group's derivatives of log L by Λ in `result`, with what comes through its mode and its curvature H.
+
+    The mode's score is zero, so one solve gives the multiplier m = H⁻¹·(the derivative by the mode), where that
+    derivative includes the change of H by f‴. The line MOVED gets z′Λm, for the derivatives by the rows' inputs.
+    `share` turns the sums over the nodes into posterior means.
+    """
+    vectors = work.vectors
+    q = work.q
     for a in range(q):
         vectors[SCORE, a] = -triple_dot(work, work.lines.at_mode + 3, BY_PRECISION, work.lines.z + a)
     apply(work, FACTOR_T, SCORE, RIGHT)
@@ -200,12 +255,19 @@ def _through_mode(work: Work, share: Lanes) -> None:
 
 @inlined
 def differentiate(work: Work, share: Lanes, categories: int) -> None:
-    """The derivatives in `result`, with all that flows through the mode and through T."""
-    rows, lines = work.rows, work.lines
+    """Finish each group's derivatives of log L in `result`: by β, by Λ, and by the family's local inputs for each of
+    its `categories`.
+
+    They are the posterior means over fixed nodes, which are the sums that `integrate` left times `share`, plus what
+    comes from the nodes' moving with the mode and with the root T of the inverse curvature.
+    """
+    rows = work.rows
+    lines = work.lines
     _through_root(work, share)
     _through_mode(work, share)
     for line in range(1 + work.local):
-        adjoint, of_slope = lines.adjoints + line, lines.at_mode + 2 + 3 * line
+        adjoint = lines.adjoints + line
+        of_slope = lines.at_mode + 2 + 3 * line
         for i in range(work.depth):
             moving = rows[of_slope, i] * rows[MOVED, i] - rows[of_slope + 1, i] * rows[BY_PRECISION, i]
             rows[adjoint, i] = share * rows[adjoint, i] + moving

@@ -17,6 +17,9 @@ class Observations(NamedTuple):
 
     @classmethod
     def of(cls, y: Floats, trials: Floats) -> "Observations":
+        """Return responses `y` and their numbers of `trials` (rows,) in the form that a family reads, with no
+        zero-inflation columns.
+        """
         return cls(y, trials, np.zeros((0, len(y))))
 
 
@@ -36,6 +39,11 @@ class Tally:
 
     @classmethod
     def of(cls, values: Floats, weights: Floats, family: Family) -> "Tally":
+        """Return the tally of a fit's distinct `values` of y or of the trials, which have these total `weights`.
+
+        One further row is appended for each local input of the family and each category, with a derivative of 1 by that
+        input. Pulling those back gives the Jacobian of the local inputs by the auxiliary parameters.
+        """
         categories = max(family.categories, 1)
         padded = np.concatenate([values, *[values[:categories]] * family.local])
         units = np.repeat(np.eye(family.local), categories, axis=1)
@@ -43,7 +51,12 @@ class Tally:
         return cls(Observations.of(values, values), weights, Observations.of(padded, padded), units, starts)
 
     def at(self, family: Family, auxiliary: Floats) -> tuple[float, Floats, Floats]:
-        """The sum of `varying`, its gradient, and the matrix (auxiliary, local·categories) of `pull_back`."""
+        """Return the part of a fit's log likelihood that depends on the `auxiliary` parameters but not on η, summed
+        over the tallied values.
+
+        With it come its gradient (auxiliary,), and the Jacobian (auxiliary, local·categories) of the family's local
+        inputs.
+        """
         values, slopes = family.varying(self.distinct, auxiliary)
         by_local = np.zeros((family.local, len(self.padded.y)))
         by_local[:, : len(self.weights)] = slopes * self.weights
@@ -68,7 +81,14 @@ class Versions:
 
     @classmethod
     def of(cls, fit_rows: FitRows, family: Family) -> "Versions":
-        rows, variation = fit_rows.rows, fit_rows.variation
+        """Collect what the quadrature kernel reads for every fit: y, the family's two inputs, and the weights of rows
+        and groups.
+
+        Each is (versions, rows or groups), with one row if all versions share it. `constants` (fits,) has the weighted
+        sums of the term of log f that has no parameter, such as −log y!.
+        """
+        rows = fit_rows.rows
+        variation = fit_rows.variation
         varied = variation.weights if variation else {}
         group_weights, row_weights = (
             _by_version(varied[level] if level in varied else rows.weights.at(level, rows.tree)) for level in (0, 1)
@@ -84,19 +104,29 @@ class Versions:
 
     @property
     def same_rows(self) -> bool:
-        """Whether versions differ at most in their groups' weights."""
+        """Whether all versions have the same responses and row weights, and so differ at most in their groups'
+        weights.
+        """
         return len(self.y) == len(self.row_weights) == 1
 
     def tally(self, fit_rows: FitRows, family: Family, fit: int) -> Tally:
+        """Return one fit's total weight for each distinct value of y, or of the trials, on which the family's term
+        without η depends.
+
+        That term then costs one evaluation for each value instead of one for each row. If it depends on neither, there
+        is one value.
+        """
         sample, version = (0, fit) if fit_rows.variation else (fit, 0)
         y, row_weights, group_weights = (
             values[min(version, len(values) - 1)] for values in (self.y, self.row_weights, self.group_weights)
         )
-        starts, span = fit_rows.rows.tree.starts[0], slice(*fit_rows.starts[sample : sample + 2])
+        starts = fit_rows.rows.tree.starts[0]
+        span = slice(*fit_rows.starts[sample : sample + 2])
         first, stop = np.searchsorted(starts, [span.start, span.stop])
         weights = row_weights[span] * np.repeat(group_weights[first:stop], np.diff(starts[first : stop + 1]))
         if family.varies_with is None:
-            values, weights = np.ones(1), weights.sum(keepdims=True)
+            values = np.ones(1)
+            weights = weights.sum(keepdims=True)
         else:
             counts = (y if family.varies_with == "y" else fit_rows.rows.trials)[span]
             values, weights = _weights_by_value(counts, weights, family.categories)
@@ -104,11 +134,17 @@ class Versions:
 
 
 def _by_version(values: Floats) -> Floats:
+    """Return `values` (n,) or (versions, n) as a contiguous float array (versions, n), where one row serves all
+    versions.
+    """
     return np.ascontiguousarray(np.atleast_2d(values), np.float64)
 
 
 def _weights_by_value(counts: Floats, weights: Floats, categories: int) -> tuple[Floats, Floats]:
-    """Categories are all listed, whether or not they occur."""
+    """Return the distinct values among whole-numbered `counts` (rows,), and the sum of the rows' `weights` for each.
+
+    With `categories`, all of them are listed, whether or not they occur.
+    """
     if not categories and counts.max() > len(counts):
         values, codes = np.unique(counts, return_inverse=True)
         return values, np.bincount(codes, weights).astype(np.float64)

@@ -14,7 +14,10 @@ from nestmix.kernels.lanes import LaneArray, Lanes, spread, total, where
 
 
 def _places(count: int) -> Any:
-    """As NumPy's integers, because Numba compiles a helper anew for each of Python's that it is called with."""
+    """Return 0 to count − 1 as NumPy's integers, to name the rows of working arrays.
+
+    Numba compiles a helper anew for each of Python's integers that it is called with.
+    """
     return np.arange(count)
 
 
@@ -62,6 +65,12 @@ class Work(NamedTuple):
 
 @inlined
 def lines_for(p: int, q: int, local: int) -> Lines:
+    """Return where each set of lines starts in a bundle's working array, for p fixed columns, q effects and `local`
+    family inputs.
+
+    After the named lines come x, z, the density's terms at the mode and at a node, the rows' derivatives, and their
+    second moments.
+    """
     x = int(LINES)
     at_mode = x + p + q
     at_node = at_mode + 4 + 3 * local
@@ -72,13 +81,17 @@ def lines_for(p: int, q: int, local: int) -> Lines:
 
 @inlined
 def joined(work: Work, sums: Lanes) -> Lanes:
-    """Each lane's sum over its rows, as its group's."""
+    """Turn each SIMD lane's `sums` over its rows into its group's: they are added across the lanes if one group fills
+    them all.
+    """
     return spread(total(sums)) if work.whole else sums
 
 
 @inlined
 def dot(work: Work, first: int, second: int) -> Lanes:
-    rows, sums = work.rows, spread(0.0)
+    """Return each group's sum over its rows of the product of two lines of `work.rows`, one group to a SIMD lane."""
+    rows = work.rows
+    sums = spread(0.0)
     for i in range(work.depth):
         sums += rows[first, i] * rows[second, i]
     return joined(work, sums)
@@ -86,7 +99,9 @@ def dot(work: Work, first: int, second: int) -> Lanes:
 
 @inlined
 def triple_dot(work: Work, first: int, second: int, third: int) -> Lanes:
-    rows, sums = work.rows, spread(0.0)
+    """Return each group's sum over its rows of the product of three lines of `work.rows`, one group to a SIMD lane."""
+    rows = work.rows
+    sums = spread(0.0)
     for i in range(work.depth):
         sums += rows[first, i] * rows[second, i] * rows[third, i]
     return joined(work, sums)
@@ -94,6 +109,7 @@ def triple_dot(work: Work, first: int, second: int, third: int) -> Lanes:
 
 @inlined
 def clear(work: Work, first: int, stop: int) -> None:
+    """Set the lines `first` to `stop` − 1 of `work.rows` to zero, for all the bundle's rows."""
     for line in range(first, stop):
         for i in range(work.depth):
             work.rows[line, i] = spread(0.0)
@@ -101,6 +117,7 @@ def clear(work: Work, first: int, stop: int) -> None:
 
 @inlined
 def add_multiple(work: Work, target: int, multiple: Lanes, source: int) -> None:
+    """Add `multiple`, one number for each SIMD lane's group, times line `source` of `work.rows` to line `target`."""
     rows = work.rows
     for i in range(work.depth):
         rows[target, i] += multiple * rows[source, i]
@@ -108,7 +125,7 @@ def add_multiple(work: Work, target: int, multiple: Lanes, source: int) -> None:
 
 @inlined
 def move_rows(work: Work, shift: int) -> None:
-    """MOVED gets z′·shift."""
+    """Set the line MOVED to each row's z′u, the change in η from its group's effects u (q,) in work.vectors[shift]."""
     clear(work, MOVED, MOVED + 1)
     for a in range(work.q):
         add_multiple(work, MOVED, work.vectors[shift, a], work.lines.z + a)
@@ -116,6 +133,7 @@ def move_rows(work: Work, shift: int) -> None:
 
 @inlined
 def apply(work: Work, matrix: int, vector: int, target: int) -> None:
+    """Set work.vectors[target] to work.matrices[matrix] (q, q) times work.vectors[vector] (q,), in every SIMD lane."""
     for a in range(work.q):
         sums = spread(0.0)
         for b in range(work.q):
@@ -125,6 +143,9 @@ def apply(work: Work, matrix: int, vector: int, target: int) -> None:
 
 @inlined
 def multiply(work: Work, left: int, right: int, target: int) -> None:
+    """Set work.matrices[target] to the product of work.matrices[left] and work.matrices[right], all (q, q), in every
+    SIMD lane.
+    """
     matrices = work.matrices
     for a in range(work.q):
         for b in range(work.q):
@@ -136,14 +157,16 @@ def multiply(work: Work, left: int, right: int, target: int) -> None:
 
 @inlined
 def solve(work: Work) -> None:
-    """SOLVED gets H⁻¹·RIGHT."""
+    """Set the vector SOLVED to H⁻¹·RIGHT (q,) in every SIMD lane, by the root T of the group's inverse curvature, TT′ =
+    H⁻¹.
+    """
     apply(work, ROOT_T, RIGHT, HALF)
     apply(work, ROOT, HALF, SOLVED)
 
 
 @inlined
 def longest(work: Work, vector: int) -> Lanes:
-    """The largest entry in size, or NaN if there is one."""
+    """Return the largest absolute entry of work.vectors[vector] (q,) in every SIMD lane, or NaN where it has one."""
     most = spread(0.0)
     for a in range(work.q):
         size = abs(work.vectors[vector, a])
@@ -153,8 +176,15 @@ def longest(work: Work, vector: int) -> Lanes:
 
 @inlined
 def invert_curvature(work: Work) -> Lanes:
-    """ROOT and its transpose from CURVATURE, a column at a time. Returns where that is positive definite."""
-    matrices, row, definite = work.matrices, work.vectors, spread(1.0)
+    """Set ROOT to the upper triangle T with TT′ = H⁻¹, and ROOT_T to its transpose, for each group's CURVATURE H
+    (q, q).
+
+    T is the inverse of the Cholesky factor, built a column at a time. Returns the SIMD lanes where H is positive
+    definite.
+    """
+    matrices = work.matrices
+    row = work.vectors
+    definite = spread(1.0)
     for j in range(work.q):
         pivot = matrices[CURVATURE, j, j]
         for a in range(j):
