@@ -19,7 +19,7 @@ class Rule:
     iterations: int = 200
 
     def settled(self, step: float, last: float, iteration: int) -> bool:
-        """Whether a Newton search for modes may stop before this step.
+        """Return whether a Newton search for modes may stop, given the sizes of the next `step` and of the `last` one.
 
         Convergence is quadratic, so a step of `tolerance` leaves nothing, and one a thousandth of it is not needed.
         Small steps that have stopped shrinking are rounding.
@@ -28,7 +28,9 @@ class Rule:
         return bool(last <= self.tolerance or needless or last <= 2 * step <= 1e-6)
 
     def nodes(self, sizes: tuple[int, ...]) -> int:
-        """The number of nodes at which each row is evaluated."""
+        """Return the number of nodes at which each row is evaluated: Π pointsᵠ over the levels, whose `sizes` are their
+        q effects.
+        """
         return math.prod(points**size for points, size in zip(self.points, sizes, strict=True))
 
 
@@ -44,13 +46,22 @@ class LevelGrid:
     log_weights: Floats
 
     def moments(self, shares: Floats) -> Floats:
-        """Σ share·[1, z][1, z]′ for shares (groups, K): (1 + Q, 1 + Q, groups)."""
+        """Return each group's moments Σ share·[1, z][1, z]′ of the grid's K nodes z, under `shares` (groups, K).
+
+        The result is (1 + Q, 1 + Q, groups), where Q counts the effects of this level and those above it.
+        """
         return np.array([(self.path * row) @ shares.T for row in self.path])
 
 
 @functools.lru_cache(maxsize=8)
 def grids_for(points: tuple[int, ...], sizes: tuple[int, ...]) -> tuple[LevelGrid, ...]:
-    path, grids = np.ones((1, 1)), []
+    """Return each level's Gauss-Hermite product grid, over its own effects and those of the levels above.
+
+    `points` has each level's points in a dimension, and `sizes` its number of effects, outermost first. The log weights
+    are divided by the standard normal density, up to its constant, so that the nodes can be moved.
+    """
+    path = np.ones((1, 1))
+    grids = []
     for count, size in zip(points, sizes, strict=True):
         nodes, weights = np.polynomial.hermite_e.hermegauss(count)
         ratios = np.log(weights / weights.sum()) + nodes**2 / 2

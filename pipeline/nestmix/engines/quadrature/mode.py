@@ -36,29 +36,44 @@ class Mode:
 
 
 def find_mode(integrand: Integrand, start: list[Floats], rule: Rule) -> Mode:
-    """Where a posterior can have several peaks, the family's extreme readings of the rows lead to the others."""
+    """Return the joint posterior mode of each top-level group's standardized effects, by Newton's method.
+
+    `start` has each level's effects (q, groups), or is empty for zeros. Under zero inflation a posterior can have
+    several peaks. Unless the modes have hardly moved, they are sought again from those where all zeros, or none, are
+    structural, and each group keeps the highest.
+    """
     mode = _climb(integrand, start, rule)
     if not integrand.family.inflation or not len(mode.path):
         return mode
-    if (
-        start
-        and max(np.abs(own - old).max(initial=0.0) for own, old in zip(mode.effects, start, strict=True)) < _FOLLOWED
-    ):
+    moves = (np.abs(new - old).max(initial=0.0) for new, old in zip(mode.effects, start, strict=True))
+    if start and max(moves) < _FOLLOWED:
         return mode
-    rough, extreme = replace(rule, tolerance=0.3, iterations=12), copy.copy(integrand)
-    for extreme.data in integrand.family.extremes(integrand.data):
-        rival = _climb(integrand, _climb(extreme, mode.effects, rough).effects, rough)
-        if (better := _best_of(integrand, mode.effects, rival.effects)) is not None:
+    rough = replace(rule, tolerance=0.3, iterations=12)
+    extreme = copy.copy(integrand)
+    for data in integrand.family.extremes(integrand.data):
+        extreme.data = data
+        rival_start = _climb(extreme, mode.effects, rough).effects
+        rival = _climb(integrand, rival_start, rough)
+        better = _best_of(integrand, mode.effects, rival.effects)
+        if better is not None:
             mode = _climb(integrand, better, rule)
     return mode
 
 
 def _best_of(integrand: Integrand, effects: list[Floats], rivals: list[Floats]) -> list[Floats] | None:
-    """From the inside out, each group takes the rival's effects, with those within it, if they are higher."""
-    tree, best = integrand.tree, effects
+    """Return `effects` with the `rivals` put in for each group where they give a higher log posterior, or None if they
+    never do.
+
+    Both have each level's standardized effects (q, groups). From the inside out, a group takes the rival's effects
+    together with those of the groups within it.
+    """
+    tree = integrand.tree
+    best = effects
     for level in reversed(range(tree.depth)):
-        own, other = (_posterior(integrand, best[:level] + inner[level:], level)[2] for inner in (best, rivals))
-        if (taken := other > own + 1e-6 * (1 + np.abs(own))).any():
+        value = _posterior(integrand, best, level)[2]
+        rival_value = _posterior(integrand, best[:level] + rivals[level:], level)[2]
+        taken = rival_value > value + 1e-6 * (1 + np.abs(value))
+        if taken.any():
             best = list(best)
             for within in range(level, tree.depth):
                 taken = tree.to_children(taken, within - 1) if within > level else taken
@@ -67,7 +82,11 @@ def _best_of(integrand: Integrand, effects: list[Floats], rivals: list[Floats]) 
 
 
 def _climb(integrand: Integrand, start: list[Floats], rule: Rule) -> Mode:
-    """Newton's steps v ← v + H⁻¹(Λ′Z′f′ − v), with a step length for each top-level group."""
+    """Return the nearest mode of the log posterior Σ w·log f − ½ v′v, by Newton's steps v ← v + H⁻¹(Λ′Z′f′ − v).
+
+    `start` has each level's standardized effects v (q, groups). If it is empty, or has no finite density, the search
+    starts at zero. Where the curvature H is not positive definite, the step takes |f″| for −f″.
+    """
     tree, sizes = integrand.tree, integrand.sizes
     zeros = [np.zeros((size, tree.count(level))) for level, size in enumerate(sizes)]
     effects = list(start) or zeros
@@ -80,33 +99,53 @@ def _climb(integrand: Integrand, start: list[Floats], rule: Rule) -> Mode:
         curvature = for_step = integrand.curvature(-terms.curve)
         if not integrand.family.concave and not curvature.definite:
             for_step = integrand.curvature(np.where(_indefinite_rows(curvature), np.abs(terms.curve), -terms.curve))
-        paths = for_step.solve_vector(integrand.factor.T @ scores, [-own for own in effects])
+        paths = for_step.solve_vector(integrand.factor.T @ scores, [-of_level for of_level in effects])
         size = np.abs(paths[-1]).max(initial=0.0)
         converged = rule.settled(size, last, iteration)
         if converged or iteration == rule.iterations or not np.isfinite(size):
             break
-        reach = np.abs(integrand.factor @ paths[-1]).max(axis=0)
-        first_leaves = np.searchsorted(integrand.starts, tree.starts[0][:-1])
-        lengths = _LONGEST_STEP / np.maximum(np.maximum.reduceat(reach, first_leaves), _LONGEST_STEP)
-        for _ in range(40):
-            trial, spread = [], lengths
-            for level, (own, step) in enumerate(zip(effects, paths, strict=True)):
-                spread = tree.to_children(spread, level - 1) if level else spread
-                trial.append(own + spread * step[len(step) - len(own) :])
-            path, terms, reached = _posterior(integrand, trial)
-            worse = ~(reached >= value - 1e-9 * (1 + np.abs(value)))
-            if not worse.any():
-                break
-            lengths = np.where(worse, lengths / 3, lengths)
-        effects, value, last = trial, reached, size
+        effects, path, terms, value = _line_search(integrand, effects, value, paths)
+        last = size
     return Mode(integrand, effects, path, terms, value, scores, curvature, bool(converged))
 
 
+def _line_search(
+    integrand: Integrand, effects: list[Floats], value: Floats, steps: list[Floats]
+) -> tuple[list[Floats], Floats, RowTerms, Floats]:
+    """Move the standardized `effects` along a Newton step, shortened until no top-level group's log posterior falls.
+
+    `effects` has each level's (q, groups), and `steps` each level's step after those of its ancestors. `value` is the
+    log posterior at the start, by top-level group, and each of those has its own step length. Returns the new effects,
+    the innermost groups' with their ancestors', the rows' terms, and the log posterior.
+    """
+    tree = integrand.tree
+    reach = np.abs(integrand.factor @ steps[-1]).max(axis=0)
+    first_leaves = np.searchsorted(integrand.starts, tree.starts[0][:-1])
+    lengths = _LONGEST_STEP / np.maximum(np.maximum.reduceat(reach, first_leaves), _LONGEST_STEP)
+    for _ in range(40):
+        trial = []
+        by_group = lengths
+        for level, (of_level, step) in enumerate(zip(effects, steps, strict=True)):
+            if level:
+                by_group = tree.to_children(by_group, level - 1)
+            trial.append(of_level + by_group * step[len(step) - len(of_level) :])
+        path, terms, reached = _posterior(integrand, trial)
+        worse = ~(reached >= value - 1e-9 * (1 + np.abs(value)))
+        if not worse.any():
+            break
+        lengths = np.where(worse, lengths / 3, lengths)
+    return trial, path, terms, reached
+
+
 def _posterior(integrand: Integrand, effects: list[Floats], top: int = 0) -> tuple[Floats, RowTerms, Floats]:
-    """The paths, the rows' terms, and the log posterior Σ w·log f − ½ v′v by group of the level `top`."""
+    """Evaluate the log posterior Σ w·log f − ½ v′v at each level's standardized `effects` v (q, groups).
+
+    Returns the innermost groups' effects after those of their ancestors (Q, groups); the rows' w·log f with its
+    derivatives; and the log posterior by group of the level `top`, without the priors of the levels above it.
+    """
     path = effects[0]
-    for level, own in enumerate(effects[1:]):
-        path = np.concatenate([integrand.tree.to_children(path, level), own])
+    for level, of_level in enumerate(effects[1:]):
+        path = np.concatenate([integrand.tree.to_children(path, level), of_level])
     terms = integrand.terms(path)
     value = integrand.tree.row_sums(terms.value, -1)
     for level in reversed(range(top, len(effects))):
@@ -116,6 +155,7 @@ def _posterior(integrand: Integrand, effects: list[Floats], top: int = 0) -> tup
 
 
 def _indefinite_rows(curvature: Curvature) -> Floats:
+    """Return a mask (rows,) of the rows whose top-level group has a curvature that is not positive definite."""
     return curvature.hierarchy.tree.to_rows(~np.isfinite(curvature.log_det()), 0)
 
 
@@ -129,9 +169,11 @@ class Adjoint:
 
 
 def through_curvature(mode: Mode, by_curvature: Floats, adjoint: Adjoint, extra: Floats | float = 0.0) -> Floats:
-    """Add what flows through the leaves' H = Λ′(Σ d·zz′)Λ at a fixed mode; returns the derivative by the rows' η.
+    """Carry derivatives by the effects' curvature back to Λ and the family's local data in `adjoint`, and return those
+    by η (rows,).
 
-    `extra` is a further derivative by each row's d.
+    `by_curvature` (Q, Q, innermost groups) is a value's derivative by each group's Λ′(Σ d·zz′)Λ, where d = −w·f″, with
+    the mode held fixed. `extra` is a further derivative by each row's d.
     """
     integrand = mode.integrand
     by_weight = spread_quadratic(integrand.rows.z, congruent(integrand.factor, by_curvature), integrand.starts) + extra
@@ -142,9 +184,12 @@ def through_curvature(mode: Mode, by_curvature: Floats, adjoint: Adjoint, extra:
 
 
 def through_mode(mode: Mode, by_eta: Floats, by_effects: list[Floats] | None, adjoint: Adjoint) -> Floats:
-    """Add what flows through the mode, given derivatives by the rows' η there and by each level's effects.
+    """Add to `adjoint` the derivatives that a value has through the posterior mode, by implicit differentiation.
 
-    The mode's score is zero, so one solve with the curvature tells how it moves. Returns how it moves each η.
+    `by_eta` (rows,) is its derivative by η at the mode, and `by_effects` that by each level's standardized effects
+    (q, groups). The mode's score is zero, so one solve with the curvature H gives the multiplier m =
+    H⁻¹(Λ′Z′·by_eta + by_effects). `adjoint` gains the derivatives by η, the family's local data and Λ. Returns ZΛm
+    (rows,).
     """
     integrand = mode.integrand
     by_path = segment_dot(integrand.rows.z, by_eta, integrand.starts)

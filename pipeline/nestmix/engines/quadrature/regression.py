@@ -16,36 +16,50 @@ from nestmix.kernels.segments import segment_dot
 
 
 def _at_zero(piece: Piece) -> Integrand:
-    rows, request = piece.chunk.rows, piece.request
+    """Return the integrand of a piece's rows at its requested β and auxiliary parameters, with Λ = 0: no random
+    effects.
+    """
+    rows = piece.chunk.rows
+    request = piece.request
     return Integrand(rows, piece.model, request.coefficients, request.auxiliary, np.zeros((len(rows.z),) * 2))
 
 
 def terms_at_zero(integrand: Integrand) -> RowTerms:
+    """Return each row's w·log f and its derivatives in η with all random effects at zero, where η = Xβ + offset."""
     return integrand.terms(np.zeros((len(integrand.rows.z), integrand.tree.count(-1))))
 
 
 def _pieces(chunks: list[ChunkFits], model: Model, requests: Requests) -> Iterator[Piece]:
+    """Yield the pieces of every chunk in turn: the rows of one requested fit, or of several small ones stacked."""
     for chunk in chunks:
         yield from chunk.pieces(model, requests)
 
 
 @np.errstate(all="ignore")
 def evaluate_shard(chunks: list[ChunkFits], model: Model, requests: Requests) -> tuple[Floats, Floats, Floats]:
-    """For each fit: ℓ = Σ w·log f at u = 0; its gradient, X′f′ and then by the auxiliary parameters; and a triangle of
-    X′|f″|X, if the family is concave."""
+    """Return a shard's log likelihoods Σ w·log f (fits,) without random effects, their gradients, and their
+    information.
+
+    A gradient is X′f′, and then by the auxiliary parameters. The information (fits, p, p) is a lower triangle of
+    X′|f″|X, which is the observed one if the family is concave.
+    """
     if TwoLevel.applies(model, requests.rule):
         without = replace(requests, factor=requests.factor[:, :0, :0])
         evaluations = (chunk.compiled(without, information=True, auxiliary_columns=False) for chunk in chunks)
-        return total((each.value, each.gradient, cast(Floats, each.information)) for each in evaluations)
+        return total((part.value, part.gradient, cast(Floats, part.information)) for part in evaluations)
     count, size = requests.coefficients.shape
-    value, gradient = np.zeros(count), np.zeros((count, size + requests.auxiliary.shape[1]))
+    value = np.zeros(count)
+    gradient = np.zeros((count, size + requests.auxiliary.shape[1]))
     lower = np.zeros((count, size, size))
     for piece in _pieces(chunks, model, requests):
-        integrand, rows, places = _at_zero(piece), piece.chunk.rows, np.atleast_1d(piece.places)
+        integrand = _at_zero(piece)
+        rows = piece.chunk.rows
+        places = np.atleast_1d(piece.places)
         terms = terms_at_zero(integrand)
         values, by_local = integrand.without_effects()
         copies = 1.0 if piece.copies is None else piece.copies
-        by_local, starts = (terms.value_by_local + by_local) * copies, piece.runs.starts(len(rows.y))
+        by_local = (terms.value_by_local + by_local) * copies
+        starts = piece.runs.starts(len(rows.y))
         by_auxiliary = integrand.family.pull_back(by_local, rows, integrand.auxiliary, starts)
         value[places] += piece.runs.total(terms.value * copies) + piece.total(values + piece.chunk.constants)
         gradient[places] += np.hstack([piece.column_sums(terms.slope * copies), by_auxiliary.T])
@@ -55,8 +69,12 @@ def evaluate_shard(chunks: list[ChunkFits], model: Model, requests: Requests) ->
 
 @np.errstate(all="ignore")
 def residual_moments(chunks: list[ChunkFits], model: Model, requests: Requests) -> Floats:
-    """(2, fits, nested effects). In a group, each effect's covariate is an instrument for the generalized residuals:
-    the squared score exceeds its information I by I² times the effect's variance. Row 0 sums the excess, row 1 I²."""
+    """Return a shard's sums (2, fits, nested effects) for moment estimates of the variances, from the fit without
+    random effects.
+
+    In a group, an effect's squared score exceeds its information I by I² times the effect's variance, on average. Row 0
+    sums the excess and row 1 sums I², both over (1 + I)², so their ratio estimates the variance.
+    """
     sums = np.zeros((2, len(requests.fits), sum(model.parameters.random.sizes)))
     for piece in _pieces(chunks, model, requests):
         for effect, terms in enumerate(moments_by_group(_at_zero(piece))):
@@ -65,23 +83,42 @@ def residual_moments(chunks: list[ChunkFits], model: Model, requests: Requests) 
 
 
 def moments_by_group(integrand: Integrand) -> Iterator[Floats]:
-    """For each nested effect, the terms (2, groups) of `residual_moments`."""
-    rows, terms = integrand.rows, terms_at_zero(integrand)
+    """Yield, for each nested effect, the groups' terms (2, groups) of a moment estimate of its variance.
+
+    With the effects at zero, a group has the score s = Σ w·f′·z and the information I = Σ w·|f″|·z². The terms are s² −
+    I and I², both over (1 + I)².
+    """
+    rows = integrand.rows
+    terms = terms_at_zero(integrand)
     for column, level in enumerate(np.repeat(np.arange(rows.tree.depth), integrand.sizes)):
-        z, starts = rows.z[column : column + 1], rows.tree.starts[level]
-        score, information = segment_dot(z, terms.slope, starts)[0], segment_dot(z**2, np.abs(terms.curve), starts)[0]
+        z = rows.z[column : column + 1]
+        starts = rows.tree.starts[level]
+        score = segment_dot(z, terms.slope, starts)[0]
+        information = segment_dot(z**2, np.abs(terms.curve), starts)[0]
         yield moment_terms(score, information)
 
 
 def moment_terms(score: Floats, information: Floats) -> Floats:
+    """Return the numerator and the denominator (2, groups) that each group adds to a moment estimate of an effect's
+    variance.
+
+    The squared `score` exceeds the `information` I by I² times the variance, on average. Dividing by (1 + I)² keeps
+    large groups from dominating.
+    """
     return np.asarray(np.array([score**2 - information, information**2]) / (1 + information) ** 2)
 
 
 def crossed_scores(chunks: list[ChunkFits], model: Model, requests: Requests) -> Floats:
-    """(2, Q) for one fit: the score and the information of each crossed effect, whose rows span the shards."""
+    """Return a shard's score Σ w·f′·z and information Σ w·|f″|·z² of each crossed effect (2, Q), for one fit with all
+    effects at zero.
+    """
 
     def of_piece(piece: Piece) -> Floats:
-        terms, crossed = terms_at_zero(_at_zero(piece)), piece.chunk.rows.crossed
+        """Return one piece's score Σ w·f′·z and information Σ w·|f″|·z² of each crossed effect (2, Q), with all effects
+        at zero.
+        """
+        terms = terms_at_zero(_at_zero(piece))
+        crossed = piece.chunk.rows.crossed
         squared = replace(crossed, values=crossed.values**2)
         return np.vstack([crossed.sums(terms.slope[None]), squared.sums(np.abs(terms.curve)[None])])
 

@@ -13,7 +13,11 @@ from nestmix.kernels.segments import spread_dot
 
 
 def working_reduction(mode: Mode, model: Model, crossed: Floats | float = 0.0) -> ReducedFits:
-    """Rows of precision d = |f″|, with the response Zu + f′/d. `crossed` is the crossed effects' part of Zu."""
+    """Return the QR-reduced working linear model at the posterior mode: rows of precision d = |f″| and response Zu +
+    f′/d.
+
+    `crossed` (rows,) is the crossed effects' part of Zu. d has a floor that keeps the response finite.
+    """
     integrand, rows = mode.integrand, mode.integrand.rows
     precision = np.maximum(np.abs(mode.terms.curve), 1e-3 * np.abs(mode.terms.slope) + 1e-100)
     y = spread_dot(rows.z, integrand.factor @ mode.path, integrand.starts, mode.terms.slope / precision + crossed)
