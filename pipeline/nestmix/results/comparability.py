@@ -21,17 +21,22 @@ class _Choice(NamedTuple):
 
 
 def choices_of(models: pa.DictionaryArray, entries: Sequence[Mapping[str, Any] | None] | None) -> pa.DictionaryArray:
-    """For each fit, JSON that lists subjects, values and notes. `entries` are None if there is nothing to compare."""
+    """Return, for each fit, JSON that lists what it took from its own rows: subjects, values and notes.
+
+    `entries` are None if there is nothing to compare.
+    """
     codes = to_numpy(models.indices.fill_null(-1))
     texts = ["[]"] * len(models.dictionary)
     for code, place in zip(*np.unique(codes, return_index=True), strict=True):
-        if entries and (entry := entries[place]):
+        entry = entries[place] if entries else None
+        if entry:
             choices = dict(_choices(Design.from_json(entry["design"])))
             texts[code] = json.dumps([(repr(subject), repr(value), note) for subject, (value, note) in choices.items()])
     return pa.DictionaryArray.from_arrays(models.indices, pa.array(texts, pa.string()))
 
 
 def count_choices(column: pa.ChunkedArray) -> Counter[Choice]:
+    """Count the fits that made each choice, from the column that `choices_of` gave."""
     counts = Counter[Choice]()
     for chunk in column.chunks:
         uses = np.bincount(to_numpy(chunk.indices.drop_null()), minlength=len(chunk.dictionary))
@@ -64,6 +69,7 @@ def comparability_notes(
 
 
 def _choices(design: Design) -> Iterator[tuple[tuple[str, str], _Choice]]:
+    """Yield what a design took from its fit's rows: levels, the states of transforms, means, and collinear columns."""
     yield from _factors(design)
     for label, state in design.states.items():
         note = f"{label} takes its centre, scale or knots from this fit's own rows."
@@ -82,16 +88,21 @@ def _choices(design: Design) -> Iterator[tuple[tuple[str, str], _Choice]]:
 
 
 def _factors(design: Design) -> Iterator[tuple[tuple[str, str], _Choice]]:
+    """Yield, for each factor, the levels on which the meaning of its coefficients depends."""
     parts = [design.fixed + design.omitted, *design.random]
     for name, variable in design.variables.items():
-        if (levels := variable.level_names) is None:
+        levels = variable.level_names
+        if levels is None:
             continue
         terms: dict[tuple[int, str], set[int | None]] = {}
         for position, columns in enumerate(parts):
             for column in columns:
-                for own in (own for own in column.product if own.variable == name):
-                    terms.setdefault((position, column.term), set()).add(own.index)
-        listed = ", ".join(levels[:12]) + ", …" * (len(levels) > 12)
+                for factor in column.product:
+                    if factor.variable == name:
+                        terms.setdefault((position, column.term), set()).add(factor.index)
+        listed = ", ".join(levels[:12])
+        if len(levels) > 12:
+            listed += ", …"
         if name == design.response:
             note = f"the response has the categories {listed} here, which its coding and cutpoints follow."
             yield ("levels", name), _Choice(levels, note)
@@ -110,7 +121,10 @@ def _factors(design: Design) -> Iterator[tuple[tuple[str, str], _Choice]]:
 
 
 def _rounded(value: object) -> Hashable:
-    """Sums differ in their last digits with the order of the rows."""
+    """Round the numbers within a value, so that fits can be compared by it.
+
+    Sums differ in their last digits with the order of the rows.
+    """
     if isinstance(value, dict):
         value = list(value.values())
     if isinstance(value, list):

@@ -19,7 +19,7 @@ from nestmix.spec.schema import Spec
 
 
 def folder_at(location: str | os.PathLike[str]) -> Folder:
-    """Workers do not share this process's working folder, so a local path is made absolute."""
+    """Return the folder at a path or URL. A local path is made absolute, since workers have other working folders."""
     text = os.fspath(location)
     return Folder(text if "://" in text else os.path.abspath(os.path.expanduser(text)))
 
@@ -39,24 +39,27 @@ class Stored:
 
     @classmethod
     def open(cls, location: str | os.PathLike[str]) -> "Stored":
+        """Read a result folder and check it, after finishing any publication that was interrupted."""
         folder = folder_at(location)
         if not folder.exists():
             raise ResultError(f"There is no result at {folder}.")
         if not folder.exists(MANIFEST):
             finish_interrupted(folder)
         if not folder.exists(MANIFEST):
-            unfinished = (
-                " It holds unfinished work: run the same fit again, or 'nestmix collect' for parts."
-                * folder.exists(WORK)
-            )
-            raise ResultError(f"{folder} is not a complete result: it has no {MANIFEST}.{unfinished}")
+            message = f"{folder} is not a complete result: it has no {MANIFEST}."
+            if folder.exists(WORK):
+                message += " It holds unfinished work: run the same fit again, or 'nestmix collect' for parts."
+            raise ResultError(message)
         manifest = read_manifest(folder)
         tables = {name: folder.read_table(name) for name in manifest["files"] if "/" not in name}
         check_content(manifest, tables, str(folder / MANIFEST))
         return cls(manifest, tables, folder)
 
     def with_frame(self, frame: Any) -> "Stored":
-        """A shallow copy of a pandas or Dask frame shares the values, and keeps columns that the user replaces."""
+        """Return the result with the data frame that was fitted.
+
+        A shallow copy of a pandas or Dask frame shares the values, and keeps columns that the user replaces.
+        """
         return replace(self, frame=frame.copy(deep=False) if hasattr(type(frame), "iloc") else frame)
 
     @cached_property
@@ -70,11 +73,12 @@ class Stored:
 
     @cached_property
     def whole_manifest(self) -> Mapping[str, Any]:
+        """The manifest with `fits` listed, even where they are stored as a table."""
         return self.manifest if "fits" in self.manifest else {**self.manifest, "fits": list(self.entries)}
 
     @cached_property
     def count(self) -> int:
-        """Of the fits."""
+        """The number of fits."""
         return len(self.manifest["fits"] if "fits" in self.manifest else self.columns("fit", ["converged"]))
 
     def row_counts(self, name: str) -> Ints:
@@ -84,12 +88,14 @@ class Stored:
         return to_numpy(self.columns(ENTRIES.removesuffix(".parquet"), [ROWS + name])[0].fill_null(0))
 
     def read(self, name: str) -> pa.Table:
+        """Return a file's table. Those at the top of the folder stay in memory once read."""
         if name in self.held or self.folder is None:
             return self.held[name]
         table = self.folder.read_table(name)
         return table if "/" in name else self.held.setdefault(name, table)
 
     def table(self, name: str) -> pa.Table | None:
+        """Return the table of this name, such as `icc`, or None if the result has none."""
         file = f"{name}.parquet"
         return self.read(file) if file in self.held or file in self._names else None
 

@@ -22,8 +22,9 @@ Entry = dict[str, Any]
 
 
 def entry_columns(entries: Sequence[Mapping[str, Any] | None]) -> tuple[pa.DictionaryArray, pa.Array]:
-    """`model` and `sample`. A fit that failed has neither."""
-    codes_by_identity, codes_by_text = dict[tuple[int, ...], int](), dict[bytes, int]()
+    """Split the fits' entries into the JSON columns `model` and `sample`. A fit that failed has neither."""
+    codes_by_identity = dict[tuple[int, ...], int]()
+    codes_by_text = dict[bytes, int]()
     codes, samples = list[int | None](), list[bytes | None]()
     for entry in entries:
         if entry is None:
@@ -66,7 +67,8 @@ class Entries(Sequence[Entry]):
             for name, (starts, present) in self._rows.items()
             if present[index]
         }
-        if shared := {file["name"]: [file["first"], file["count"]] for file in files if file["first"] is not None}:
+        shared = {file["name"]: [file["first"], file["count"]] for file in files if file["first"] is not None}
+        if shared:
             entry["file_rows"] = shared
         return entry
 

@@ -97,6 +97,7 @@ class EntryChecker:
 def _check_description(
     entry: Mapping[str, Any], fitted: _Fitted, spec: Spec, names: list[str], coefficients: int
 ) -> None:
+    """Require that a fit's design, blocks and residuals agree with the spec and with the `names` of its estimates."""
     design = _checked_design(entry["design"])
     require(design.response == parse_formula(spec.formula).response.name, "its response is not the formula's")
     require([column.name for column in design.fixed] == names[:coefficients], "its columns are not the estimates'")

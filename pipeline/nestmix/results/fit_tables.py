@@ -63,19 +63,22 @@ class _Layouts:
 
     @classmethod
     def of(cls, records: Sequence[FitRecord]) -> "_Layouts":
-        parameters, first = list[Row](), dict[int, int]()
+        parameters = list[Row]()
+        first = dict[int, int]()
         for record in records:
             if id(record.parameters) not in first:
                 first[id(record.parameters)] = len(parameters)
                 parameters += record.parameters
         sizes = np.array([len(record.values) for record in records])
         positions = ranges(np.array([first[id(record.parameters)] for record in records]), sizes)
-        values, df = _numbers(record.values for record in records), _numbers(record.df for record in records)
+        values = _numbers(record.values for record in records)
+        df = _numbers(record.df for record in records)
         covariances = _numbers(row for record in records for row in record.covariance)
         return cls(parameters, positions, sizes, offsets_of(sizes), offsets_of(sizes**2), values, df, covariances)
 
     def texts(self, key: str, estimates: Ints | slice = slice(None)) -> pa.Array:
-        return pa.array([item[key] for item in self.parameters], pa.string()).take(self.positions[estimates])
+        """Return the name, kind or group (`key`) of these estimates."""
+        return pa.array([parameter[key] for parameter in self.parameters], pa.string()).take(self.positions[estimates])
 
     def pairs(self) -> tuple[Ints, Ints]:
         """The two estimates of each cell of the covariances."""
@@ -91,7 +94,7 @@ class _Layouts:
 
 
 def fit_tables(fits: Sequence[Tabled], spec: Spec) -> dict[str, tuple[pa.Table, list[int]]]:
-    """Each table with the rows of one fit after another, and the number of rows of each fit."""
+    """Return each table with the rows of one fit after another, and the number of rows of each fit."""
     records = [fit.record for fit in fits]
     layouts = _Layouts.of(records)
     statistics = []
@@ -111,13 +114,14 @@ def fit_tables(fits: Sequence[Tabled], spec: Spec) -> dict[str, tuple[pa.Table, 
     if any(record.slopes is not None for record in records):
         tables["satterthwaite"] = _slopes_table(records, layouts)
     if any(record.moments for record in records):
-        parts = [(record.moments or {}).items() for record in records]
-        tables["cr2"] = _from_rows(
-            "cr2", [[{"cr2_part": part, "cr2_values": own} for part, own in one] for one in parts]
-        )
+        tables["cr2"] = _from_rows("cr2", [_cr2_rows(record) for record in records])
     if any(fit.by_value for fit in fits):
         tables["pooled"] = _from_rows("pooled", [pooled_rows(fit.by_value) for fit in fits])
     return tables
+
+
+def _cr2_rows(record: FitRecord) -> list[dict[str, Any]]:
+    return [{"cr2_part": part, "cr2_values": values} for part, values in (record.moments or {}).items()]
 
 
 def _flat(lists: Iterable[Iterable[Any]]) -> list[Any]:
@@ -133,11 +137,11 @@ def _from_rows(name: str, rows: Sequence[Sequence[dict[str, Any]]]) -> tuple[pa.
 
 
 def _alike(shapes: Iterable[Hashable]) -> list[list[int]]:
-    """The places of each shape, leaving out those that have none."""
+    """Group the places in the sequence by their shape, leaving out those that have none."""
     places: dict[Hashable, list[int]] = {}
     for place, shape in enumerate(shapes):
         places.setdefault(shape, []).append(place)
-    return [own for shape, own in places.items() if shape]
+    return [of_shape for shape, of_shape in places.items() if shape]
 
 
 def _covariance_table(records: Sequence[FitRecord], layouts: _Layouts) -> pa.Table:
@@ -149,27 +153,18 @@ def _covariance_table(records: Sequence[FitRecord], layouts: _Layouts) -> pa.Tab
 
 
 def _estimates_table(fits: Sequence[Tabled], layouts: _Layouts, spec: Spec) -> pa.Table:
-    values, df, positions = layouts.values, layouts.df, layouts.positions
+    """Return the table of estimates, with their standard errors, tests and confidence intervals."""
+    values = layouts.values
+    df = layouts.df
+    positions = layouts.positions
     errors = standard_errors(layouts.covariances[np.equal(*layouts.pairs())], values)
-    tested = np.array([item["kind"] in TESTED_KINDS for item in layouts.parameters])[positions]
+    tested = np.array([parameter["kind"] in TESTED_KINDS for parameter in layouts.parameters])[positions]
     statistics = np.where(tested, values / errors, np.nan)
-    scales = np.array([interval_scale(item["name"], item["kind"], spec) for item in layouts.parameters])[positions]
-    ends = wald_intervals(values, errors, df, spec.level, scales == "log")
-    for scale, least in (("logit", 0.0), ("tanh", -1.0)):
-        if (bounded := scales == scale).any():
-            shares = logit_intervals((values - least) / (1 - least), errors / (1 - least), df, spec.level)
-            ends[:, bounded] = least + (1 - least) * shares[:, bounded]
+    ends = _wald_intervals(layouts, errors, spec)
     missing = np.full(len(values), np.nan)
-    for fit, span in zip(fits, itertools.starmap(slice, itertools.pairwise(layouts.starts.tolist())), strict=True):
-        if spec.residuals:
-            names = [item["name"] for item in fit.record.parameters]
-            for place, pair in rho_intervals(fit.record.model, names, values[span], errors[span], df[span], spec.level):
-                ends[:, span.start + place] = pair
-        if fit.draws is not None and spec.replicates:
-            ends[:, span] = bootstrap_intervals(values[span], fit.draws, spec.level, spec.replicates.interval == "bc")
-        if profile := fit.record.profile:
-            names = [item["name"] for item in fit.record.parameters]
-            ends[:, span] = np.transpose([profile.get(*pair) for pair in zip(names, ends[:, span].T, strict=True)])
+    for fit, (first, stop) in zip(fits, itertools.pairwise(layouts.starts.tolist()), strict=True):
+        span = slice(first, stop)
+        _replace_intervals(ends[:, span], fit, values[span], errors[span], df[span], spec)
         if fit.missing_information is not None:
             missing[span] = fit.missing_information
     estimates = {key: layouts.texts(key) for key in ("name", "kind", "group")}
@@ -179,9 +174,38 @@ def _estimates_table(fits: Sequence[Tabled], layouts: _Layouts, spec: Spec) -> p
     return table_of("estimates", estimates)
 
 
+def _wald_intervals(layouts: _Layouts, errors: Floats, spec: Spec) -> Floats:
+    """Return the ends (2, estimates) of the Wald confidence intervals, each formed on its `interval_scale`."""
+    values = layouts.values
+    df = layouts.df
+    scales = np.array([interval_scale(row["name"], row["kind"], spec) for row in layouts.parameters])
+    scales = scales[layouts.positions]
+    ends = wald_intervals(values, errors, df, spec.level, scales == "log")
+    for scale, least in (("logit", 0.0), ("tanh", -1.0)):
+        bounded = scales == scale
+        if bounded.any():
+            shares = logit_intervals((values - least) / (1 - least), errors / (1 - least), df, spec.level)
+            ends[:, bounded] = least + (1 - least) * shares[:, bounded]
+    return ends
+
+
+def _replace_intervals(ends: Floats, fit: Tabled, values: Floats, errors: Floats, df: Floats, spec: Spec) -> None:
+    """Overwrite one fit's Wald `ends` (2, estimates) where it has others: for rho, by bootstrap, or by profile."""
+    if spec.residuals:
+        names = [row["name"] for row in fit.record.parameters]
+        for place, interval in rho_intervals(fit.record.model, names, values, errors, df, spec.level):
+            ends[:, place] = interval
+    if fit.draws is not None and spec.replicates:
+        ends[:] = bootstrap_intervals(values, fit.draws, spec.level, spec.replicates.interval == "bc")
+    if profile := fit.record.profile:
+        names = [row["name"] for row in fit.record.parameters]
+        ends[:] = np.transpose([profile.get(name, interval) for name, interval in zip(names, ends.T, strict=True)])
+
+
 def interval_scale(name: str, kind: str, spec: Spec) -> str:
     """Where an estimate's Wald interval is symmetric: `log`, `logit`, the inverse `tanh`, or `identity`."""
-    if kind != "residual" or is_variance(name) or not (residuals := spec.residuals):
+    residuals = spec.residuals
+    if kind != "residual" or is_variance(name) or not residuals:
         return "log" if kind in POSITIVE_KINDS else "identity"
     if name.startswith("rho") or (residuals.structure == "ma" and residuals.order in (None, 1)):
         return "logit" if residuals.structure == "exponential" else "tanh"
@@ -189,6 +213,9 @@ def interval_scale(name: str, kind: str, spec: Spec) -> str:
 
 
 def _slopes_table(records: Sequence[FitRecord], layouts: _Layouts) -> tuple[pa.Table, list[int]]:
+    """Return the table `satterthwaite`, of the coefficients' covariance's derivatives, and each fit's number of
+    rows.
+    """
     places, slopes = [], []
     for record, first in zip(records, layouts.starts.tolist(), strict=False):
         slopes.append(np.array(record.slopes or np.zeros((0, 0, 0)), ndmin=3))
@@ -200,19 +227,22 @@ def _slopes_table(records: Sequence[FitRecord], layouts: _Layouts) -> tuple[pa.T
 
 
 def standard_errors(variances: Floats, values: Floats) -> Floats:
-    """NaN for an estimate that is held fixed, whose variance is zero or mere rounding."""
+    """Return the square roots of the variances; NaN for an estimate held fixed, whose variance is zero or mere
+    rounding.
+    """
     errors = np.sqrt(np.abs(variances))
     return np.where(errors > 1e-15 * np.abs(values), errors, np.nan)
 
 
 def _stack_of(matrices: Sequence[Matrix]) -> Floats:
-    """Of one shape. Fits that were made together often share the very same."""
+    """Stack matrices of one shape. Fits that were made together often share the very same."""
     if all(matrix is matrices[0] for matrix in matrices):
         return np.tile(matrices[0], (len(matrices), 1, 1))
     return _numbers(row for matrix in matrices for row in matrix).reshape(len(matrices), len(matrices[0]), -1)
 
 
 def _overall_statistics(records: Sequence[FitRecord], layouts: _Layouts) -> list[float]:
+    """Return each fit's Wald χ² for all its free coefficients but the intercept, or NaN if it has no such test."""
     chi2 = np.full(len(records), np.nan)
     for places in _alike((len(record.wald), len(record.values)) if record.wald else None for record in records):
         wald = _stack_of([records[place].wald for place in places])
@@ -223,13 +253,18 @@ def _overall_statistics(records: Sequence[FitRecord], layouts: _Layouts) -> list
 
 
 def _overall_test(fit: Tabled, spec: Spec, chi2: float) -> tuple[dict[str, float], list[str]]:
-    records, count = fit.by_value or [fit.record], len(fit.record.wald)
+    """Refer a fit's overall Wald statistic to χ² or F, pooled over any plausible values. Returns its columns and
+    notes.
+    """
+    records = fit.by_value or [fit.record]
+    count = len(fit.record.wald)
     if not count:
         return {}, []
     design = min(records[0].df) if spec.by_design else np.inf
     if count > design:
         return {}, [f"There is no Wald test: {too_many_restrictions(count, design)}"]
-    factor, df = 1.0, design
+    factor = 1.0
+    df = design
     if spec.scaled_f:
         factor, df = np.mean([record.wald_f or (np.nan, np.nan) for record in records], axis=0).tolist()
     if fit.by_value:
@@ -264,14 +299,19 @@ def _tested_by_value(records: Sequence[FitRecord]) -> tuple[Floats, Floats]:
 
 @np.errstate(all="ignore")
 def _icc_table(fits: Sequence[Tabled], layouts: _Layouts, spec: Spec) -> pa.Table:
+    """Return the intraclass correlations, with standard errors by the delta method, and logit or bootstrap
+    intervals.
+    """
     rows = [(fit, weights) for fit in fits for weights in fit.record.icc.values()]
     owners = np.repeat(np.arange(len(fits)), [len(fit.record.icc) for fit in fits])
     figures = np.empty((4, len(rows)))
     for places in _alike(layouts.sizes[owners].tolist()):
         shares, totals = _stack_of([rows[place][1] for place in places]).transpose(1, 0, 2)
         values, covariance, df = layouts.stacked(owners[places])
-        values, used = np.pad(values, ((0, 0), (0, 1)), constant_values=1.0), totals[:, :-1] != 0
-        icc = np.vecdot(shares, values) / (whole := np.vecdot(totals, values))
+        values = np.pad(values, ((0, 0), (0, 1)), constant_values=1.0)
+        used = totals[:, :-1] != 0
+        whole = np.vecdot(totals, values)
+        icc = np.vecdot(shares, values) / whole
         slopes = ((shares - icc[:, None] * totals) / whole[:, None])[:, :-1]
         variances = np.vecdot(slopes, times(np.where(used[:, None] & used[..., None], covariance, 0.0), slopes))
         errors = standard_errors(variances, icc)

@@ -20,7 +20,10 @@ from nestmix.spec.schema import Spec
 
 @dataclass(frozen=True)
 class FitView:
-    """`index` counts the by-groups; a result without `by` has one."""
+    """One fit of a stored result.
+
+    `index` counts the by-groups; a result without `by` has one.
+    """
 
     stored: Stored
     index: int
@@ -63,9 +66,9 @@ class FitView:
         return [row["name"] for row in self.rows("estimates")]
 
     def column(self, name: str, table: str = "estimates") -> Floats:
-        """With NaN for null."""
-        own = self.table(table)
-        return np.zeros(0) if own is None else to_floats(own[name])
+        """Return a column of this fit's rows of a table, with NaN for null."""
+        rows = self.table(table)
+        return np.zeros(0) if rows is None else to_floats(rows[name])
 
     @cached_property
     def covariance(self) -> Floats:
@@ -75,11 +78,12 @@ class FitView:
     def freedom(self) -> Freedom | None:
         """What gives combinations of the coefficients their degrees of freedom, where each has its own."""
         if (moments := self.table("cr2")) is not None:
-            parts = (to_floats(own.values) for own in moments["cr2_values"])
+            parts = (to_floats(part.values) for part in moments["cr2_values"])
             return ClusterMoments.from_flattened(dict(zip(moments["cr2_part"].to_pylist(), parts, strict=True)))
         if self.table("satterthwaite") is None:
             return None
-        count, covariance = len(self.entry["design"]["fixed"]), self.column("model_based", "vcov")
+        count = len(self.entry["design"]["fixed"])
+        covariance = self.column("model_based", "vcov")
         slopes = self.column("slope", "satterthwaite").reshape(-1, count, count)
         return ModelFreedom(covariance.reshape(self.covariance.shape)[:count, :count], slopes)
 

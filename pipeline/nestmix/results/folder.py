@@ -53,7 +53,11 @@ class Folder:
 
     @contextlib.contextmanager
     def _at(self, name: str, verb: str, replacing: bool = False) -> Iterator[tuple[Any, str]]:
-        """When `replacing`, the name itself may be a link: a rename replaces it without following it."""
+        """Give the file system and the path of a name, and turn its failures into a `ResultError` that says "Cannot
+        `verb`".
+
+        When `replacing`, the name itself may be a link: a rename replaces it without following it.
+        """
         target = self / name if name else self
         filesystem, path = locate(self.root)
         if "file" in filesystem.protocol:
@@ -64,9 +68,8 @@ class Folder:
             yield filesystem, path
         except Exception as error:
             # Each remote file system has its own classes of error.
-            if isinstance(error, NestmixError) or not (
-                isinstance(error, _FAILURES) or "file" not in filesystem.protocol
-            ):
+            of_storage = isinstance(error, _FAILURES) or "file" not in filesystem.protocol
+            if isinstance(error, NestmixError) or not of_storage:
                 raise
             full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
             cause = "the disk is full" if full else redact(getattr(error, "strerror", None) or str(error))
@@ -100,9 +103,12 @@ class Folder:
 
     @contextlib.contextmanager
     def writing(self, name: str) -> Iterator[IO[bytes]]:
-        """A local file is written as it grows, and a remote one at the end."""
+        """Give a stream whose content appears whole under `name`. A local file is written as it grows, a remote one at
+        the end.
+        """
         if "file" not in locate(self.root)[0].protocol:
-            yield (gathered := io.BytesIO())
+            gathered = io.BytesIO()
+            yield gathered
             with self._at(name, "write", replacing=True) as (filesystem, path):
                 _make_parent(filesystem, path)
                 filesystem.pipe_file(path, gathered.getvalue())
@@ -125,10 +131,11 @@ class Folder:
             yield file.write_table
 
     def write_table(self, name: str, table: pa.Table) -> int:
-        """Returns the file's size."""
+        """Write the table as Parquet, and return the file's size."""
         sink = pa.BufferOutputStream()
         pq.write_table(table, sink, use_dictionary=_coded(table))
-        self.write_bytes(name, content := memoryview(sink.getvalue()))
+        content = memoryview(sink.getvalue())
+        self.write_bytes(name, content)
         return content.nbytes
 
     def write_json(self, name: str, content: Any) -> None:
@@ -190,6 +197,7 @@ def _make_parent(filesystem: Any, path: str) -> None:
 
 
 def _coded(table: pa.Table) -> list[str]:
+    """Return the names of the columns that are worth dictionary encoding."""
     return [name for name, column in zip(table.column_names, table.columns, strict=True) if _repeats(column)]
 
 

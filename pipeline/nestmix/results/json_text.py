@@ -7,9 +7,10 @@ from pydantic_core import PydanticSerializationError, to_json
 
 
 def json_bytes(content: Any, indent: int | None = None) -> bytes:
-    """In ASCII, so that no reader need know the encoding. A dataclass is written as a mapping."""
+    """Return JSON in ASCII, so that no reader need know the encoding. A dataclass is written as a mapping."""
     try:
-        if (text := to_json(content, indent=indent, inf_nan_mode="constants")).isascii():
+        text = to_json(content, indent=indent, inf_nan_mode="constants")
+        if text.isascii():
             return text
     except PydanticSerializationError:
         pass

@@ -55,7 +55,7 @@ def shared_rows(content: Mapping[str, Any]) -> dict[str, list[int]]:
 
 
 def read_manifest(folder: Folder) -> dict[str, Any]:
-    """Its version and its list of files are checked, which is enough to replace or move the result."""
+    """Read a manifest, and check its version and its list of files, which is enough to replace or move the result."""
     manifest: dict[str, Any] = folder.read_json(MANIFEST)
     check_version(manifest, str(folder / MANIFEST))
     listed_files(manifest, str(folder / MANIFEST))

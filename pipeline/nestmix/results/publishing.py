@@ -42,9 +42,9 @@ def claim(out: Folder, overwrite: bool) -> None:
 
 
 def check_shared(executor: Executor, folder: Folder, name: str) -> None:
-    """Before the work is done: that it can be published, and that every worker can write into the folder.
+    """Check, before the work is done, that it can be published and that every worker can write into the folder.
 
-    Each must see the file that this process has put there.
+    Each must see the file `name` that this process has put there.
     """
     folder.check_writable(Folder(folder.root))
     for worker, problem in executor.on_other_processes(_look_for, folder, name).items():
@@ -56,6 +56,7 @@ def check_shared(executor: Executor, folder: Folder, name: str) -> None:
 
 
 def _look_for(folder: Folder, name: str) -> str | None:
+    """Return why this process cannot see the file or write beside it, or None if it can."""
     # A network file system can take a moment to show a new file.
     for pause in (0.0, 0.5, 2.5):
         time.sleep(pause)
@@ -69,7 +70,10 @@ def _look_for(folder: Folder, name: str) -> str | None:
 
 
 def publish(out: Folder, work: Folder, tables: Mapping[str, pa.Table], manifest: Mapping[str, Any]) -> None:
-    """`manifest["files"]` lists the tables, and the files that workers have staged."""
+    """Stage the tables in `work`, commit the run, and move its files into `out`.
+
+    `manifest["files"]` lists the tables, and the files that workers have staged.
+    """
     staged = work / STAGED
     with ThreadPoolExecutor(min(usable_cores(), _MOST_WRITERS)) as writers:
         largest_first = sorted(tables, key=lambda name: -tables[name].num_rows)
@@ -86,10 +90,15 @@ def publish(out: Folder, work: Folder, tables: Mapping[str, pa.Table], manifest:
 
 
 def finish_interrupted(out: Folder) -> None:
-    for name in (out / WORK).entries() if out.entries() else ():
-        if (out / WORK / name / STAGED).exists(MANIFEST):
-            _check_movable(out, out / WORK / name, manifest := read_manifest(out / WORK / name / STAGED))
-            _move_into_place(out, out / WORK / name, manifest["files"])
+    """Move into place the files of a run that was committed but interrupted, if there is one."""
+    if not out.entries():
+        return
+    for name in (out / WORK).entries():
+        work = out / WORK / name
+        if (work / STAGED).exists(MANIFEST):
+            manifest = read_manifest(work / STAGED)
+            _check_movable(out, work, manifest)
+            _move_into_place(out, work, manifest["files"])
             return
 
 
@@ -114,6 +123,7 @@ def discard_if_empty(out: Folder, work: Folder, existed: bool) -> None:
 
 
 def _replaced(work: Folder) -> list[str]:
+    """Return the files of the earlier result that this run replaces."""
     return listed_files({"files": work.read_json(_REPLACED)}, str(work / _REPLACED))
 
 
@@ -125,13 +135,21 @@ def _check_movable(out: Folder, work: Folder, manifest: Mapping[str, Any]) -> No
             raise ResultError(f"{work} is damaged: it lacks {name}. Remove that folder, and run the fit again.")
 
 
+def _remove_empty_parents(out: Folder, name: str) -> None:
+    while "/" in name:
+        name = name.rsplit("/", 1)[0]
+        if (out / name).entries():
+            return
+        out.remove(name)
+
+
 def _move_into_place(out: Folder, work: Folder, files: list[str]) -> None:
+    """Replace the earlier result by the staged files. The manifest goes first and comes last."""
     staged = work / STAGED
     out.remove(MANIFEST)
     for name in sorted(set(_replaced(work)) - set(files)):
         out.remove(name)
-        while "/" in name and not (out / (name := name.rsplit("/", 1)[0])).entries():
-            out.remove(name)
+        _remove_empty_parents(out, name)
     for name in files:
         if staged.exists(name):
             staged.move_file(name, out)

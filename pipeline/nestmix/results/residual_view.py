@@ -37,9 +37,10 @@ class SavedResiduals:
 
     def matrices(self) -> dict[str, tuple[list[str], Floats]]:
         """For each value of `by`, some times and their covariance: all of them if they are levels, else a few lags."""
-        found = {}
+        by_name = {}
         for process, psi, suffix in zip(self.part.processes, self.psis, self.part.suffixes, strict=True):
-            labels, step = ["Residual"], 1.0
+            labels = ["Residual"]
+            step = 1.0
             if isinstance(process, Banded):
                 labels = [f"Residual@{label}" for label in process.labels]
             elif isinstance(process, Exchangeable):
@@ -49,36 +50,47 @@ class SavedResiduals:
                     step = float(f"{process.gap:.1g}")
                 count = process.order if isinstance(process, Toeplitz | MovingAverage) else _LAGS_SHOWN
                 labels = ["t", *(f"t + {lag * step:g}" for lag in range(1, count + 1))]
-            found[f"Residual{suffix}"] = labels, process.matrix(psi, step * np.arange(len(labels), dtype=np.float64))
-        return found
+            by_name[f"Residual{suffix}"] = labels, process.matrix(psi, step * np.arange(len(labels), dtype=np.float64))
+        return by_name
 
 
 def nonnegative_rhos(view: FitView) -> int:
+    """Return how many of the residuals' correlation parameters cannot be negative."""
     entry = view.entry.get("residuals")
     return ResidualPart.from_json(entry).nonnegative_rhos if entry else 0
 
 
 def described_residuals(view: FitView) -> str | None:
-    """Such as `AR(1) in visit within patient, by arm`."""
-    if not ((spec := view.spec.residuals) and (entry := view.entry.get("residuals"))):
+    """Describe the residual structure, such as `AR(1) in visit within patient, by arm`."""
+    spec = view.spec.residuals
+    entry = view.entry.get("residuals")
+    if not (spec and entry):
         return None
     name = {"ar": "AR", "ma": "MA", "toeplitz": "Toeplitz"}.get(spec.structure, spec.structure)
-    if spec.structure != "unstructured" and (order := entry["processes"][0].get("order")) is not None:
-        name += f"({order})"
-    within = f" within {entry['group']}" * spec.correlated
-    return name + f" in {spec.time}" * bool(spec.time) + within + f", by {spec.by}" * bool(spec.by)
+    if spec.structure != "unstructured":
+        order = entry["processes"][0].get("order")
+        if order is not None:
+            name += f"({order})"
+    if spec.time:
+        name += f" in {spec.time}"
+    if spec.correlated:
+        name += f" within {entry['group']}"
+    if spec.by:
+        name += f", by {spec.by}"
+    return name
 
 
 def variances_of_residual_covariances(view: FitView) -> dict[str, tuple[str, str]]:
     """For each covariance of the residuals, the two variances that make it a correlation."""
     if (entry := view.entry.get("residuals")) is None:
         return {}
-    part, pairs = ResidualPart.from_json(entry), {}
+    part = ResidualPart.from_json(entry)
+    pairs = {}
     for process, suffix in zip(part.processes, part.suffixes, strict=True):
         names = [name + suffix for name in process.names]
         if isinstance(process, Exchangeable):
             pairs[names[1]] = (names[0], names[0])
         elif isinstance(process, Banded):
-            cells = zip(names, *(np.asarray(own).tolist() for own in process.cells), strict=True)
+            cells = zip(names, *(np.asarray(indices).tolist() for indices in process.cells), strict=True)
             pairs |= {name: (names[column], names[row]) for name, row, column in cells if row != column}
     return pairs

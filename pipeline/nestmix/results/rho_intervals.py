@@ -22,13 +22,15 @@ def rho_intervals(
     """The place of each such rho among the estimates of a fit, and its ends. `entry` is the fit's in the manifest."""
     if entry.get("residuals", {}).get("structure") != "ar":
         return []
-    part, intervals = ResidualPart.from_json(entry["residuals"]), []
+    part = ResidualPart.from_json(entry["residuals"])
+    intervals = []
     for process, suffix in zip(part.processes, part.suffixes, strict=True):
         assert isinstance(process, Autoregressive)
         if process.order > 1 or process.least == 1:
             continue
         place = names.index(f"rho{suffix}")
-        rho, lag = values[place], process.least
+        rho = values[place]
+        lag = process.least
         closest = np.sign(rho) * abs(rho) ** lag
         error = errors[place] * lag * abs(rho) ** (lag - 1) / (1 - closest**2)
         ends = np.tanh(np.arctanh(closest) + np.array([-1, 1]) * critical_value(level, df[place]) * error)

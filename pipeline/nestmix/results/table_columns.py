@@ -72,5 +72,5 @@ def labelled(table: pa.Table, label: pa.Table, rows: Ints | None = None) -> pa.T
         return table
     names = by_column_names(label.schema.names)
     repeated = label.take(np.zeros(table.num_rows, np.int64) if rows is None else rows)
-    own = [name for name in table.schema.names if name not in names]
-    return pa.Table.from_arrays([*repeated.columns, *table.select(own).columns], [*names, *own])
+    kept = [name for name in table.schema.names if name not in names]
+    return pa.Table.from_arrays([*repeated.columns, *table.select(kept).columns], [*names, *kept])

@@ -25,7 +25,9 @@ class ValueFit:
 
 
 def pooled_rows(records: Sequence[FitRecord]) -> list[dict[str, Any]]:
-    """The estimates themselves are in the table of replicates."""
+    """Return the rows of `pooled.parquet` for each plausible value's fit. Its estimates are in the table of
+    replicates.
+    """
     rows = []
     for value, record in enumerate(records, 1):
         parts: dict[str, Any] = {"covariance": record.covariance, "df": record.df, **(record.moments or {})}
@@ -39,7 +41,10 @@ def pooled_rows(records: Sequence[FitRecord]) -> list[dict[str, Any]]:
 
 
 def read_value_fits(table: pa.Table, estimates: Floats, coefficients: int) -> list[ValueFit]:
-    """`estimates` is (plausible values, parameters), of which the first are the `coefficients`."""
+    """Return each plausible value's fit from the rows of `pooled.parquet`.
+
+    `estimates` is (plausible values, parameters), of which the first are the `coefficients`.
+    """
     parts: dict[int, dict[str, Floats]] = {}
     for value, name, part in zip(table["plausible_value"], table["pooled_part"], table["pooled_values"], strict=True):
         parts.setdefault(value.as_py(), {})[name.as_py()] = to_floats(part.values)

@@ -30,26 +30,19 @@ def headings(stored: Stored, places: Sequence[int] | None = None) -> list[str]:
 
 
 def chosen_fits(stored: Stored, conditions: Sequence[str]) -> list[FitView]:
-    """Each condition is `column=value`. A fit must have one of the values that are given for each column."""
-    views, names, table = fit_views(stored), stored.manifest["by_columns"], stored.read("fit.parquet")
-    wanted: dict[str, list[str]] = {}
-    for condition in (own for own in conditions if own != EVERY_FIT):
-        name, equals, value = (part.strip() for part in condition.partition("="))
-        if not names:
-            raise SpecError("This result is a single fit, so there is none to choose.")
-        if not equals:
-            raise SpecError(
-                f"Choose a fit as column=value, such as {example(stored)}, or '{EVERY_FIT}'; not '{condition}'."
-            )
-        if (name := name if name in names else f"by_{name}" if f"by_{name}" in names else name) not in names:
-            raise SpecError(f"The fits are not told apart by '{name}'.{suggest(name, names)}")
-        wanted.setdefault(name, []).append(value)
+    """Return the fits that meet conditions `column=value`: they have one of the values that are given for each
+    column.
+    """
+    views = fit_views(stored)
+    table = stored.read("fit.parquet")
     chosen = np.ones(len(views), bool)
-    for name, values in wanted.items():
-        spellings = [{str(own), str(own).removesuffix(".0")} for own in table[name].to_pylist()]
-        matches = np.array([[value in own for own in spellings] for value in values])
-        if not (found := matches.any(axis=1)).all():
-            value, known = values[int(found.argmin())], dict.fromkeys(max(own, key=len) for own in spellings)
+    for name, values in _wanted_values(stored, conditions).items():
+        spellings = [{str(label), str(label).removesuffix(".0")} for label in table[name].to_pylist()]
+        matches = np.array([[value in of_fit for of_fit in spellings] for value in values])
+        matched = matches.any(axis=1)
+        if not matched.all():
+            value = values[int(matched.argmin())]
+            known = dict.fromkeys(max(of_fit, key=len) for of_fit in spellings)
             raise SpecError(f"No fit has {name} = {value}.{suggest(value, known)}")
         chosen &= matches.any(axis=0)
     if not chosen.any():
@@ -57,48 +50,81 @@ def chosen_fits(stored: Stored, conditions: Sequence[str]) -> list[FitView]:
     return [views[index] for index in np.flatnonzero(chosen)]
 
 
+def _wanted_values(stored: Stored, conditions: Sequence[str]) -> dict[str, list[str]]:
+    """Parse conditions `column=value` into the values that are given for each by-column."""
+    names = stored.manifest["by_columns"]
+    wanted: dict[str, list[str]] = {}
+    for condition in conditions:
+        if condition == EVERY_FIT:
+            continue
+        name, equals, value = (part.strip() for part in condition.partition("="))
+        if not names:
+            raise SpecError("This result is a single fit, so there is none to choose.")
+        if not equals:
+            raise SpecError(
+                f"Choose a fit as column=value, such as {example(stored)}, or '{EVERY_FIT}'; not '{condition}'."
+            )
+        if name not in names and f"by_{name}" in names:
+            name = f"by_{name}"
+        if name not in names:
+            raise SpecError(f"The fits are not told apart by '{name}'.{suggest(name, names)}")
+        wanted.setdefault(name, []).append(value)
+    return wanted
+
+
 def example(stored: Stored) -> str:
+    """Return a condition `column=value` that chooses the first fit."""
     name = stored.manifest["by_columns"][0 if stored.spec.by else -1]
     return plain(f"{name}={stored.columns('fit', [name])[name][0].as_py()}")
 
 
 def outcomes_grid(stored: Stored) -> Grid:
+    """Return the counts of the fits by how they ended, and the range of their sample sizes."""
     fits = stored.columns("fit", ["n_obs", "converged", "boundary"])
-    rows, converged = to_floats(fits["n_obs"]), int(to_numpy(fits["converged"]).sum())
+    rows = to_floats(fits["n_obs"])
+    converged = int(to_numpy(fits["converged"]).sum())
     least, median, most = np.nanquantile(rows, [0, 0.5, 1]).round().astype(int).tolist()
-    failed, boundary = fits["n_obs"].null_count, int(np.nansum(to_floats(fits["boundary"])))
+    failed = fits["n_obs"].null_count
+    boundary = int(np.nansum(to_floats(fits["boundary"])))
     lines = [
         ("Fits", f"{len(fits):,}, by {', '.join(stored.manifest['by_columns'])}"),
         ("Observations", f"{least:,} in each" if least == most else f"{least:,} to {most:,}, median {median:,}"),
-        ("Converged", f"{converged:,}" + f", of which {boundary:,} on a boundary" * bool(boundary)),
+        ("Converged", f"{converged:,}, of which {boundary:,} on a boundary" if boundary else f"{converged:,}"),
     ]
     others = (("NOT CONVERGED", len(fits) - converged - failed), ("FAILED", failed))
     return Grid(["", ""], lines + [(name, f"{count:,}") for name, count in others if count], left=2)
 
 
 def estimates_parts(stored: Stored, metric: Metric, level: float, exponentiate: bool) -> list[Grid | str]:
-    """Over the fits that converged, or over all if none did."""
+    """Return the spread of each estimate over the fits that converged, or over all if none did."""
     table = stored.columns("estimates", ["name", "estimate", "std_error", "p_value"])
-    values, errors, names = to_floats(table["estimate"]), to_floats(table["std_error"]), table["name"]
+    values = to_floats(table["estimate"])
+    errors = to_floats(table["std_error"])
+    names = table["name"]
     if metric != "variance" or exponentiate:
         views = (view for view in fit_views(stored) if not view.failed)
-        shown = [own for view in views for own in shown_estimates(view, metric, level, exponentiate)]
-        values, errors = np.array([(own.estimate, own.std_error) for own in shown]).T
-        names = [own.name for own in shown]
+        shown = [estimate for view in views for estimate in shown_estimates(view, metric, level, exponentiate)]
+        values, errors = np.array([(estimate.estimate, estimate.std_error) for estimate in shown]).T
+        names = [estimate.name for estimate in shown]
     converged = to_numpy(stored.columns("fit", ["converged"])["converged"])
     counted = np.repeat(converged | ~converged.any(), stored.row_counts("estimates"))
     codes, count = encode(table, ["name"])
-    p_values, size, lines = to_floats(table["p_value"]), round(1 - level / 100, 10), []
+    p_values = to_floats(table["p_value"])
+    size = round(1 - level / 100, 10)
+    lines = []
     commonest = np.sort(np.argsort(-np.bincount(codes), kind="stable")[:_MOST_ESTIMATES])
     for code, row in zip(commonest, first_rows(codes, count)[commonest], strict=True):
-        if (own := counted & (codes == code)).any():
-            figures = [*_quantiles(values[own], [0, 0.5, 1]), *_quantiles(errors[own], [0.5])]
-            small = f"{np.count_nonzero(p_values[own] < size):,}" if np.isfinite(p_values[own]).any() else ""
-            lines.append([str(names[row]), f"{own.sum():,}", *(str(number(figure, 4)) for figure in figures), small])
-    first = "Estimate" + ", exp(b) for coefficients" * exponentiate
+        rows = counted & (codes == code)
+        if rows.any():
+            figures = [*_quantiles(values[rows], [0, 0.5, 1]), *_quantiles(errors[rows], [0.5])]
+            small = f"{np.count_nonzero(p_values[rows] < size):,}" if np.isfinite(p_values[rows]).any() else ""
+            lines.append([str(names[row]), f"{rows.sum():,}", *(str(number(figure, 4)) for figure in figures), small])
+    first = "Estimate, exp(b) for coefficients" if exponentiate else "Estimate"
     headers = [first, "Fits", "Min", "Median", "Max", "Median SE", f"P < {size:g}"]
-    rarer = f"{count - len(commonest):,} rarer estimates are not listed."
-    return [Grid(headers, lines), *[rarer] * (count > len(commonest))]
+    parts: list[Grid | str] = [Grid(headers, lines)]
+    if count > len(commonest):
+        parts.append(f"{count - len(commonest):,} rarer estimates are not listed.")
+    return parts
 
 
 def _quantiles(values: Floats, shares: list[float]) -> list[float]:
@@ -121,21 +147,31 @@ def common_notes(stored: Stored) -> list[str]:
     """One of each kind of note, with the number of fits that have it. Those on failures come first."""
     table = stored.columns("fit", ["notes"])
     codes, count = encode(table, ["notes"])
-    first_fits, sizes = np.unique(codes, return_index=True)[1], np.bincount(codes, minlength=count).tolist()
+    first_fits = np.unique(codes, return_index=True)[1]
+    sizes = np.bincount(codes, minlength=count).tolist()
     kinds: dict[str, _Kind] = {}
     for place, size, text in zip(first_fits.tolist(), sizes, table["notes"].take(first_fits).to_pylist(), strict=True):
         for note in (text or "").splitlines():
             kind = kinds.setdefault(_FIGURES.sub("", note), _Kind(note, place))
-            kind.fits += size * (kind.last_place != place)
-            kind.last_place, kind.varies = place, kind.varies or note != kind.note
+            if kind.last_place != place:
+                kind.fits += size
+            kind.last_place = place
+            kind.varies = kind.varies or note != kind.note
     ranked = sorted(
         kinds.values(), key=lambda kind: (not kind.note.startswith(("Failed", "Not converged")), -kind.fits)
     )
-    shown, lines = ranked[:_MOST_NOTES], []
-    for kind, name in zip(shown, headings(stored, [kind.place for kind in shown]) if shown else [], strict=True):
+    shown = ranked[:_MOST_NOTES]
+    lines = []
+    if not shown:
+        return []
+    for kind, name in zip(shown, headings(stored, [kind.place for kind in shown]), strict=True):
         if kind.fits == len(table) and not kind.varies:
             lines.append(f"Every fit: {kind.note}")
+        elif kind.fits > 1:
+            lines.append(f"{kind.fits:,} fits, such as {name}: {kind.note}")
         else:
-            lines.append(f"{f'{kind.fits:,} fits, such as ' * (kind.fits > 1)}{name}: {kind.note}")
+            lines.append(f"{name}: {kind.note}")
     more = len(ranked) - _MOST_NOTES
-    return lines + [f"There are {more:,} more kinds of note, in the column 'notes' of fit.parquet."] * (more > 0)
+    if more > 0:
+        lines.append(f"There are {more:,} more kinds of note, in the column 'notes' of fit.parquet.")
+    return lines

@@ -1,8 +1,7 @@
 """The tables that `fit` and `show` print."""
 
-import itertools
 import shlex
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +11,7 @@ from nestmix.results.fit_tables import TESTED_KINDS
 from nestmix.results.fit_view import FitView, fit_views
 from nestmix.results.printing import batch_summary
 from nestmix.results.printing.batch_summary import chosen_fits
-from nestmix.results.printing.display_scales import Metric, shown_estimates
+from nestmix.results.printing.display_scales import Metric, Shown, shown_estimates
 from nestmix.results.printing.html_text import FRAGMENT, html_notes, html_parts, tag
 from nestmix.results.printing.levels_shown import base_level_line, shown_names
 from nestmix.results.printing.plain_text import Grid, decimals, number, plain, wrapped
@@ -56,10 +55,12 @@ def ratios_of(spec: Spec) -> str:
 
 
 def render(stored: Stored, display: Display) -> str:
+    """Return the text of a result: the tables of the chosen fits, or a summary of a large batch."""
     display.check(stored.spec)
     if not _summarized(stored, display):
         return "\n\n".join(part for view in chosen_fits(stored, display.fits) for part in _texts(view, display))
-    spec, example = stored.spec, batch_summary.example(stored)
+    spec = stored.spec
+    example = batch_summary.example(stored)
     estimates = batch_summary.estimates_parts(
         stored, display.metric, display.level or spec.level, bool(display.exponentiate)
     )
@@ -77,11 +78,14 @@ def _summarized(stored: Stored, display: Display) -> bool:
 
 
 def render_html(stored: Stored) -> str:
-    """For a notebook."""
-    views, parts = fit_views(stored), [tag("h4", title(stored.spec)), tag("code", stored.spec.formula)]
+    """Return the first fits' tables and notes as HTML, for a notebook."""
+    views = fit_views(stored)
+    parts = [tag("h4", title(stored.spec)), tag("code", stored.spec.formula)]
     for view in views[:_MOST_IN_NOTEBOOK]:
-        parts += [tag("h5", heading(view))] if view.label.num_columns else []
-        parts += [] if view.failed else html_parts(fit_parts(view, Display()))
+        if view.label.num_columns:
+            parts.append(tag("h5", heading(view)))
+        if not view.failed:
+            parts += html_parts(fit_parts(view, Display()))
         parts.append(html_notes((view.statistics["notes"] or "").splitlines()))
     if len(views) > _MOST_IN_NOTEBOOK:
         failed = stored.read("fit.parquet")["converged"].to_pylist().count(False)
@@ -94,7 +98,8 @@ def render_html(stored: Stored) -> str:
 
 def notes_of(stored: Stored, fits: Sequence[str] = ()) -> list[str]:
     """Every fit's notes, or those of the chosen ones, each with its by-group."""
-    names, notes = batch_summary.headings(stored), stored.read("fit.parquet")["notes"].to_pylist()
+    names = batch_summary.headings(stored)
+    notes = stored.read("fit.parquet")["notes"].to_pylist()
     return [
         f"{names[view.index]}: {note}" if names[view.index] else note
         for view in chosen_fits(stored, fits)
@@ -103,6 +108,7 @@ def notes_of(stored: Stored, fits: Sequence[str] = ()) -> list[str]:
 
 
 def heading(view: FitView) -> str:
+    """Return a fit's by-values in words."""
     return plain(", ".join(f"{name} = {view.label[name][0].as_py()}" for name in view.label.schema.names))
 
 
@@ -113,22 +119,21 @@ def title(spec: Spec) -> str:
 
 
 def group_table(rows: list[dict[str, Any]], weighted: bool) -> Grid:
-    headers = ["Group", "Groups", "Min rows", "Mean rows", "Max rows", *["Sum of weights"] * weighted]
-    cells = (
-        [
-            row["group"],
-            number(row["n_groups"]),
-            number(row["min_size"]),
-            decimals(row["mean_size"], 1),
-            number(row["max_size"]),
-        ]
-        + [number(row["weight_sum"])] * weighted
-        for row in rows
-    )
-    return Grid(headers, list(cells))
+    headers = ["Group", "Groups", "Min rows", "Mean rows", "Max rows"]
+    if weighted:
+        headers.append("Sum of weights")
+    lines = []
+    for row in rows:
+        sizes = [number(row["min_size"]), decimals(row["mean_size"], 1), number(row["max_size"])]
+        line = [row["group"], number(row["n_groups"]), *sizes]
+        if weighted:
+            line.append(number(row["weight_sum"]))
+        lines.append(line)
+    return Grid(headers, lines)
 
 
 def _texts(view: FitView, display: Display) -> list[str]:
+    """Return the paragraphs that are printed for one fit."""
     label = [f"-> {heading(view)}"] if view.label.num_columns else []
     if view.failed:
         return [*label, plain(view.statistics["notes"])]
@@ -142,55 +147,25 @@ def _texts(view: FitView, display: Display) -> list[str]:
 
 def fit_parts(view: FitView, display: Display) -> list[Grid | str]:
     """The tables of a fit that did not fail, and its LR test."""
-    spec, level = view.spec, display.level or view.spec.level
+    spec = view.spec
+    level = display.level or view.spec.level
     parts: list[Grid | str] = [_header(view)]
     if groups := view.rows("groups"):
         parts.append(group_table(groups, spec.weight_kind in ("sampling", "frequency")))
-    rows = list(
-        zip(
-            view.rows("estimates"),
-            shown_estimates(view, display.metric, level, bool(display.exponentiate)),
-            strict=True,
-        )
-    )
-    short = shown_names(view, [shown.name for _, shown in rows])
+    estimates = shown_estimates(view, display.metric, level, bool(display.exponentiate))
+    rows = list(zip(view.rows("estimates"), estimates, strict=True))
+    short = shown_names(view, [shown.name for shown in estimates])
     interval = [f"[{level:g}% conf.", "interval]"]
     tested = [(row, shown) for row, shown in rows if row["kind"] in TESTED_KINDS]
-    with_df = any(row["df"] is not None for row, _ in tested)
-    letter = "t" if with_df else "z"
-    cells = [
-        [
-            short[shown.name],
-            number(shown.estimate),
-            number(shown.std_error),
-            *([decimals(row["df"], 1)] * with_df),
-            decimals(row["statistic"], 2),
-            decimals(row["p_value"], 3),
-            number(shown.low),
-            number(shown.high),
-        ]
-        for row, shown in tested
-    ]
-    headers = [
-        view.entry["design"]["response"],
-        display.coefficient,
-        "Std. err.",
-        *["df"] * with_df,
-        letter,
-        f"P>|{letter}|",
-        *interval,
-    ]
-    inflated = [row["kind"] == "inflation" for row, _ in tested]
-    parts += [Grid(headers, own)] if (own := [line for line, at in zip(cells, inflated, strict=True) if not at]) else []
-    if own := list(itertools.compress(cells, inflated)):
-        parts.append(Grid(["Logit of a sure zero", "Coefficient", *headers[2:]], own))
+    parts += _coefficient_tables(tested, short, [view.entry["design"]["response"], display.coefficient], interval)
     parts += base_level_line(view)
     others = [
         [short[shown.name], *map(number, (shown.estimate, shown.std_error, shown.low, shown.high))]
         for row, shown in rows
         if row["kind"] not in TESTED_KINDS
     ]
-    parts += [Grid(["Random-effects parameters", "Estimate", "Std. err.", *interval], others)] if others else []
+    if others:
+        parts.append(Grid(["Random-effects parameters", "Estimate", "Std. err.", *interval], others))
     if (
         spec.interval == "profile"
         and display.metric != "variance"
@@ -200,14 +175,50 @@ def fit_parts(view: FitView, display: Display) -> list[Grid | str]:
     return [*parts, *_lr_test(view)]
 
 
+def _coefficient_tables(
+    tested: list[tuple[dict[str, Any], Shown]], short: Mapping[str, str], titles: list[str], interval: list[str]
+) -> list[Grid]:
+    """Return the table of coefficients and cutpoints, and that of the zero inflation, where they have rows.
+
+    `titles` head the first two columns, and `interval` the last two. `short` has the names to show.
+    """
+    with_df = any(row["df"] is not None for row, _ in tested)
+    test = ["df", "t", "P>|t|"] if with_df else ["z", "P>|z|"]
+    headers = ["Std. err.", *test, *interval]
+    coefficients, inflation = list[list[str]](), list[list[str]]()
+    for row, shown in tested:
+        line = [short[shown.name], number(shown.estimate), number(shown.std_error)]
+        if with_df:
+            line.append(decimals(row["df"], 1))
+        line += [decimals(row["statistic"], 2), decimals(row["p_value"], 3), number(shown.low), number(shown.high)]
+        if row["kind"] == "inflation":
+            inflation.append(line)
+        else:
+            coefficients.append(line)
+    tables = [
+        Grid([*titles, *headers], coefficients),
+        Grid(["Logit of a sure zero", "Coefficient", *headers], inflation),
+    ]
+    return [table for table in tables if table.rows]
+
+
 def _header(view: FitView) -> Grid:
-    spec, fit = view.spec, view.statistics
-    kind = (
-        "pseudolikelihood" if spec.weight_kind == "sampling" else "restricted likelihood" if spec.reml else "likelihood"
-    )
-    rows = [("Observations", number(fit["n_obs"]) + f" ({fit['n_dropped']:,} dropped)" * bool(fit["n_dropped"]))]
+    """Return the listing above a fit's tables."""
+    rows = [*_model_rows(view), *_likelihood_rows(view), *_standard_error_rows(view), *_closing_rows(view)]
+    return Grid(["", ""], rows, left=2)
+
+
+def _model_rows(view: FitView) -> list[tuple[str, str]]:
+    """Return the header's lines on the sample, the model and the method of integration."""
+    spec = view.spec
+    fit = view.statistics
+    observations = number(fit["n_obs"])
+    if fit["n_dropped"]:
+        observations += f" ({fit['n_dropped']:,} dropped)"
+    rows = [("Observations", observations)]
     for key in ("trials", "exposure", "offset"):
-        if isinstance(name := getattr(spec, key), str):
+        name = getattr(spec, key)
+        if isinstance(name, str):
             rows.append((key.capitalize(), spec.derive.get(name, name) if name.startswith("_") else name))
     if residuals := described_residuals(view):
         rows.append(("Residuals", residuals))
@@ -216,6 +227,17 @@ def _header(view: FitView) -> Grid:
         rows.append(("Integration", method if method == "laplace" else f"{method}, {' × '.join(points)} points"))
     if fit.get("probes"):
         rows.append(("Crossed effects", f"iterative, {fit['probes']:,} probes"))
+    return rows
+
+
+def _likelihood_rows(view: FitView) -> list[tuple[str, str]]:
+    """Return the header's lines on the log likelihood, the information criteria and the overall Wald test."""
+    spec = view.spec
+    fit = view.statistics
+    kind = "restricted likelihood" if spec.reml else "likelihood"
+    if spec.weight_kind == "sampling":
+        kind = "pseudolikelihood"
+    rows = []
     if fit["log_likelihood"] is not None:
         error = f" ± {max(fit['log_likelihood_error'], 1e-4):.4f}" if fit.get("log_likelihood_error") else ""
         rows.append((f"Log {kind}", decimals(fit["log_likelihood"], 4) + error))
@@ -226,24 +248,39 @@ def _header(view: FitView) -> Grid:
         rows.append((name, f"{fit['wald_f']:.2f}   Prob > F = {fit['wald_p']:.4f}"))
     elif fit["wald_chi2"] is not None:
         rows.append((f"Wald chi2({fit['wald_df']})", f"{fit['wald_chi2']:.2f}   Prob > chi2 = {fit['wald_p']:.4f}"))
+    return rows
+
+
+def _standard_error_rows(view: FitView) -> list[tuple[str, str]]:
+    """Return the header's lines on how the standard errors and the confidence intervals were found."""
+    spec = view.spec
+    fit = view.statistics
+    rows = []
     if spec.replicates:
-        failed = f", INCOMPLETE: {fit['n_replicates_failed']:,} failed" * bool(fit["n_replicates_failed"])
+        failed = f", INCOMPLETE: {fit['n_replicates_failed']:,} failed" if fit["n_replicates_failed"] else ""
         with_df = spec.replicates.interval == "normal" and any(row["df"] for row in view.rows("estimates"))
         intervals = f"{'t' if with_df else spec.replicates.interval} intervals{failed}"
         rows.append(("Errors", f"{spec.replicates.method}, {fit['n_replicates']:,} replicates, {intervals}"))
     elif fit["n_clusters"]:
-        rows.append(
-            (
-                "Errors",
-                f"{'CR2' if spec.vce.type == 'cr2' else 'robust'}, {fit['n_clusters']:,} clusters"
-                + (f" in {fit['n_strata']:,} strata" if fit["n_strata"] else "")
-                + ", finite population" * bool(spec.vce.fpc),
-            )
-        )
+        method = f"{'CR2' if spec.vce.type == 'cr2' else 'robust'}, {fit['n_clusters']:,} clusters"
+        if fit["n_strata"]:
+            method += f" in {fit['n_strata']:,} strata"
+        if spec.vce.fpc:
+            method += ", finite population"
+        rows.append(("Errors", method))
     if spec.df == "kenward-roger":
         rows.append(("Errors", "Kenward-Roger"))
     if spec.interval == "profile":
-        rows.append(("Intervals", "profile likelihood" + " for the variances and covariances" * spec.reml))
+        scope = " for the variances and covariances" if spec.reml else ""
+        rows.append(("Intervals", f"profile likelihood{scope}"))
+    return rows
+
+
+def _closing_rows(view: FitView) -> list[tuple[str, str]]:
+    """Return the header's lines on the subpopulation, the plausible values and how the fit ended."""
+    spec = view.spec
+    fit = view.statistics
+    rows = []
     if spec.subpopulation:
         rows.append(("Subpopulation", spec.subpopulation))
     if fit["n_plausible_values"]:
@@ -252,18 +289,18 @@ def _header(view: FitView) -> Grid:
         rows.append(("Status", "NOT CONVERGED" if spec.optimizer.estimate else "STARTING VALUES ONLY"))
     elif fit["boundary"]:
         rows.append(("Status", "converged on a boundary"))
-    return Grid(["", ""], rows, left=2)
+    return rows
 
 
 def _lr_test(view: FitView) -> list[str]:
-    fit, spec = view.statistics, view.spec
+    """Return the line of the likelihood-ratio test against the model without random effects, if there is one."""
+    fit = view.statistics
+    spec = view.spec
     if fit["lr_chi2"] is None:
         return []
     against = f"LR test vs. {'linear' if spec.linear else spec.family_title} regression"
     exact = null_is_interior(spec, nonnegative_rhos(view))
     if fit["lr_df"] == 1 and not exact:
         return [f"{against}: chibar2(01) = {fit['lr_chi2']:.2f}   Prob >= chibar2 = {fit['lr_p']:.4f}"]
-    return [
-        f"{against}: chi2({fit['lr_df']}) = {fit['lr_chi2']:.2f}   Prob > chi2 = {fit['lr_p']:.4f}"
-        + " (conservative)" * (not exact)
-    ]
+    line = f"{against}: chi2({fit['lr_df']}) = {fit['lr_chi2']:.2f}   Prob > chi2 = {fit['lr_p']:.4f}"
+    return [line if exact else f"{line} (conservative)"]

@@ -29,8 +29,14 @@ class Shown:
 
 @np.errstate(all="ignore")
 def shown_estimates(view: FitView, metric: Metric, level: float, exponentiate: bool) -> list[Shown]:
-    """Intervals are formed for log standard deviations and for the inverse tanh of correlations, and carried back."""
-    values, df, shown = view.column("estimate"), np.nan_to_num(view.column("df"), nan=np.inf), []
+    """Return a fit's estimates in this metric, with standard errors by the delta method and confidence intervals at
+    `level`.
+
+    Intervals are formed for log standard deviations and for the inverse tanh of correlations, and carried back.
+    """
+    values = view.column("estimate")
+    df = np.nan_to_num(view.column("df"), nan=np.inf)
+    shown = []
     pairs = _variances_of_covariances(view) | variances_of_residual_covariances(view)
     if view.spec.interval == "profile" and abs(level - view.spec.level) > 1e-9:
         raise SpecError(
@@ -39,21 +45,24 @@ def shown_estimates(view: FitView, metric: Metric, level: float, exponentiate: b
         )
     rhos = dict(rho_intervals(view.entry, view.names, values, view.column("std_error"), df, level))
     for index, row in enumerate(view.rows("estimates")):
-        name, kind, used = row["name"], row["kind"], [index]
+        name = row["name"]
+        kind = row["kind"]
+        used = [index]
         scale = interval_scale(name, kind, view.spec)
         kind = "covariance" if name in pairs else kind
         if kind == "covariance" and metric != "variance":
             used += [view.names.index(variance) for variance in pairs[name]]
-        sample = np.vstack([values[used], *([] if view.draws is None else view.draws[:, used])])
+        sample = values[None, used]
+        if view.draws is not None:
+            sample = np.vstack([sample, view.draws[:, used]])
         name, inner, slopes, outer = _scale(name, kind, scale, sample, metric, exponentiate)
         error = standard_errors(np.array([slopes @ view.covariance[np.ix_(used, used)] @ slopes]), inner[:1])[0]
         ends = inner[0] + np.array([-1, 1]) * critical_value(level, df[index]) * error
         forward, slope = _OUTER[outer]
         if view.draws is not None and view.spec.replicates:
             outside = forward(inner)
-            ends = bootstrap_intervals(outside[:1], outside[1:, None], level, view.spec.replicates.interval == "bc")[
-                :, 0
-            ]
+            bias_corrected = view.spec.replicates.interval == "bc"
+            ends = bootstrap_intervals(outside[:1], outside[1:, None], level, bias_corrected)[:, 0]
             if view.at_infinity[index]:
                 # Only the saved interval knew which draws stand for an infinity.
                 known = [row[end] is not None and level == view.spec.level for end in ("conf_low", "conf_high")]
@@ -80,37 +89,53 @@ _OUTER: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
 def _scale(
     name: str, kind: str, scale: str, sample: Floats, metric: Metric, exponentiate: bool
 ) -> tuple[str, Floats, Floats, str]:
-    """The name to show; the values on the scale of the interval; their slopes at the estimate; the way back."""
-    own, back = sample[:, 0], metric != "estimation"
+    """Put an estimate on the scale where its confidence interval is symmetric.
+
+    `sample` has the estimate's row and then any bootstrap draws; a covariance has its two variances as further columns.
+    Returns the name to show, the transformed values, their gradient at the estimate, and the key of the way back.
+    """
+    values = sample[:, 0]
+    carried_back = metric != "estimation"
     if scale == "tanh":
         return (
-            name if back else f"atanh {name}",
-            np.arctanh(own),
-            1 / (1 - own[:1] ** 2),
-            "tanh" if back else "identity",
+            name if carried_back else f"atanh {name}",
+            np.arctanh(values),
+            1 / (1 - values[:1] ** 2),
+            "tanh" if carried_back else "identity",
         )
     if scale == "logit":
-        slopes = 1 / (own[:1] * (1 - own[:1]))
-        return name if back else f"logit {name}", np.log(own / (1 - own)), slopes, "expit" if back else "identity"
+        slopes = 1 / (values[:1] * (1 - values[:1]))
+        return (
+            name if carried_back else f"logit {name}",
+            np.log(values / (1 - values)),
+            slopes,
+            "expit" if carried_back else "identity",
+        )
     if scale == "log":
         power = 1.0 if kind == "dispersion" or metric == "variance" else 0.5
         name = name if power == 1 else f"sd{name[3:]}"
-        return name if back else f"ln {name}", power * np.log(own), power / own[:1], "exp" if back else "identity"
+        return (
+            name if carried_back else f"ln {name}",
+            power * np.log(values),
+            power / values[:1],
+            "exp" if carried_back else "identity",
+        )
     if kind == "covariance" and metric != "variance":
-        correlation = own / np.sqrt(sample[:, 1] * sample[:, 2])
+        correlation = values / np.sqrt(sample[:, 1] * sample[:, 2])
         correlation = np.where(np.abs(correlation) > 1 - 1e-12, np.sign(correlation), correlation)
         slopes = np.array([1 / np.sqrt(sample[0, 1] * sample[0, 2]), *(-correlation[0] / (2 * sample[0, 1:]))])
         name = f"corr{name[3:]}"
         return (
-            name if back else f"atanh {name}",
+            name if carried_back else f"atanh {name}",
             np.arctanh(correlation),
             slopes / (1 - correlation[0] ** 2),
-            "tanh" if back else "identity",
+            "tanh" if carried_back else "identity",
         )
-    return name, own, np.ones(1), "exp" if exponentiate and kind == "fixed" else "identity"
+    return name, values, np.ones(1), "exp" if exponentiate and kind == "fixed" else "identity"
 
 
 def _variances_of_covariances(view: FitView) -> dict[str, tuple[str, str]]:
+    """Return, for each covariance of the random effects, the two variances that make it a correlation."""
     pairs = {}
     for block in view.entry["blocks"]:
         names = block["parameters"]

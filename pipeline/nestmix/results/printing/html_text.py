@@ -19,25 +19,30 @@ def escaped(content: object) -> str:
 
 
 def tag(name: str, content: object, kind: str | None = None) -> str:
-    return f"<{name}{f' class={kind}' * bool(kind)}>{escaped(content)}</{name}>"
+    attribute = f" class={kind}" if kind else ""
+    return f"<{name}{attribute}>{escaped(content)}</{name}>"
 
 
 def rounded(value: float, digits: int = 4) -> str:
-    """To so many significant digits, with the zeros among them, and with no exponent at ordinary sizes."""
+    """Format to so many significant digits, with the zeros among them, and with no exponent at ordinary sizes."""
     if not value or not math.isfinite(value):
         return f"{value + 0.0:g}"
     if not 1e-5 <= abs(value) < 1e12:
         return f"{value:.{digits - 1}e}"
-    return f"{value:.{max(digits - 1 - math.floor(math.log10(abs(float(f'{value:.{digits}g}')))), 0)}f}"
+    exponent = math.floor(math.log10(abs(float(f"{value:.{digits}g}"))))
+    places = max(digits - 1 - exponent, 0)
+    return f"{value:.{places}f}"
 
 
 def html_table(grid: Grid) -> str:
     def row(cells: Iterable[object], name: str) -> str:
         shown = (rounded(cell.value) if isinstance(cell, Figure) else cell for cell in cells)
-        return f"<tr>{''.join(tag(name, cell, 'name' * (at < grid.left)) for at, cell in enumerate(shown))}</tr>"
+        tags = (tag(name, cell, "name" if column < grid.left else None) for column, cell in enumerate(shown))
+        return f"<tr>{''.join(tags)}</tr>"
 
-    head = f"<thead>{row(grid.headers, 'th')}</thead>" * any(grid.headers)
-    return f"<div class=table><table>{head}<tbody>{''.join(row(own, 'td') for own in grid.rows)}</tbody></table></div>"
+    head = f"<thead>{row(grid.headers, 'th')}</thead>" if any(grid.headers) else ""
+    body = "".join(row(cells, "td") for cells in grid.rows)
+    return f"<div class=table><table>{head}<tbody>{body}</tbody></table></div>"
 
 
 def html_parts(parts: Iterable[Grid | str]) -> list[str]:
@@ -46,4 +51,4 @@ def html_parts(parts: Iterable[Grid | str]) -> list[str]:
 
 def html_notes(notes: Iterable[str]) -> str:
     items = "".join(tag("li", note) for note in notes)
-    return f"<ul class=notes>{items}</ul>" * bool(items)
+    return f"<ul class=notes>{items}</ul>" if items else ""

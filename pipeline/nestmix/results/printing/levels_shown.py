@@ -9,11 +9,12 @@ from nestmix.spec.short_names import short_names, without_options
 
 
 def shown_names(view: FitView, names: list[str]) -> dict[str, str]:
+    """Return the short name under which each of these estimates is shown."""
     variables = view.entry["design"]["variables"].values()
     texts = {
         name
-        for own in variables
-        for level, name in zip(own["levels"] or (), own["level_names"] or (), strict=True)
+        for variable in variables
+        for level, name in zip(variable["levels"] or (), variable["level_names"] or (), strict=True)
         if name != str(level) or isinstance(level, str)
     }
     return short_names(names, texts)
@@ -27,7 +28,8 @@ def factor_label(name: str) -> str:
 
 
 def level_label(variable: Mapping[str, Any], index: int) -> str:
-    level, name = variable["levels"][index], str(variable["level_names"][index])
+    level = variable["levels"][index]
+    name = str(variable["level_names"][index])
     return name.removesuffix(".0") if isinstance(level, float) and name == str(level) else name
 
 
@@ -35,13 +37,16 @@ def base_levels(view: FitView) -> dict[str, str]:
     """For each factor that is coded against one of its levels, that level."""
     design = view.entry["design"]
     variables = design["variables"]
-    columns = (*design["fixed"], *design["omitted"], *(own for block in design["random"] for own in block))
-    columns += tuple(own for key in ("columns", "omitted") for own in design.get("inflation", {}).get(key, ()))
-    parts = ((column["name"], item["variable"], item["index"]) for column in columns for item in column["product"])
-    bases = base_indices(parts, {name: len(own["levels"] or ()) for name, own in variables.items()})
+    inflation = design.get("inflation", {})
+    columns = [*design["fixed"], *design["omitted"]]
+    for block in (*design["random"], inflation.get("columns", ()), inflation.get("omitted", ())):
+        columns += block
+    parts = ((column["name"], part["variable"], part["index"]) for column in columns for part in column["product"])
+    bases = base_indices(parts, {name: len(variable["levels"] or ()) for name, variable in variables.items()})
     return {name: level_label(variables[name], index) for name, index in bases.items()}
 
 
 def base_level_line(view: FitView) -> list[str]:
     bases = [f"{factor_label(name)} = {level}" for name, level in base_levels(view).items()]
-    return [f"Base level{'s' * (len(bases) > 1)}: {', '.join(bases)}"] if bases else []
+    label = "Base levels" if len(bases) > 1 else "Base level"
+    return [f"{label}: {', '.join(bases)}"] if bases else []

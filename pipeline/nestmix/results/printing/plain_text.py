@@ -16,6 +16,7 @@ _USUAL, _NARROWEST, _LEAST_LABEL = 80, 40, 12
 
 
 def plain(text: object) -> str:
+    """Return the text with its control characters escaped."""
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda match: f"\\x{ord(match[0]):02x}", str(text))
 
 
@@ -34,7 +35,7 @@ class Figure(str):
 
 
 def number(value: Any, digits: int = 7) -> str:
-    """A dot for a figure that is not defined."""
+    """Format a number for a table, with a dot for one that is not defined."""
     if value is None or value != value:
         return "."
     return f"{value:,}" if isinstance(value, int) else Figure.of(value, digits)
@@ -45,8 +46,9 @@ def decimals(value: float | None, places: int) -> str:
 
 
 def terminal_width() -> int:
-    """That of COLUMNS or of the terminal. A file has room for any line."""
-    if (stated := os.environ.get("COLUMNS", "")).isdecimal() and int(stated):
+    """Return the width from COLUMNS or of the terminal. A file has room for any line."""
+    stated = os.environ.get("COLUMNS", "")
+    if stated.isdecimal() and int(stated):
         return max(int(stated), _NARROWEST)
     try:
         return max(os.get_terminal_size(sys.stdout.fileno()).columns or _USUAL, _NARROWEST)
@@ -76,11 +78,15 @@ class Grid:
         return self.text(terminal_width())
 
     def text(self, room: int) -> str:
-        """Too wide a table loses space, then digits; then long labels get their own lines; then it is cut in blocks."""
+        """Set the table within `room` columns.
+
+        Too wide a table loses space, then digits; then long labels get their own lines; then it is cut in blocks.
+        """
         if not any(self.headers):
             return "\n".join(_listing(self._cells(7)[1:], room))
         for digits, gap in _SETTINGS:
-            widths = _widths(lines := self._cells(digits))
+            lines = self._cells(digits)
+            widths = _widths(lines)
             if sum(widths) + gap * (len(widths) - 1) <= (min(room, _USUAL) if gap > 2 else room):
                 return "\n".join(_set(lines, widths, self.left, gap))
         return "\n\n".join(_in_blocks(self._cells(6), self.left, room))
@@ -117,9 +123,14 @@ def _listing(lines: Lines, room: int) -> Iterator[str]:
 
 
 def _set(lines: Lines, widths: Sequence[int], left: int, gap: int) -> Iterator[str]:
+    """Yield the aligned lines of a table, with a rule under its head. A label that is too long gets a line of its
+    own.
+    """
     for position, line in enumerate(lines):
         padding = [" " * (width - _width(cell)) for cell, width in zip(line, widths, strict=True)]
-        cells = [cell + padding[at] if at < left else padding[at] + cell for at, cell in enumerate(line)]
+        cells = [
+            cell + padding[column] if column < left else padding[column] + cell for column, cell in enumerate(line)
+        ]
         if _width(line[0]) > widths[0]:
             yield line[0]
             cells[0] = " " * widths[0]
@@ -129,19 +140,20 @@ def _set(lines: Lines, widths: Sequence[int], left: int, gap: int) -> Iterator[s
 
 
 def _in_blocks(lines: Lines, left: int, room: int) -> Iterator[str]:
-    """Each block repeats the labels."""
-    widths, kept = _widths(lines), max(left, 1)
+    """Yield a table that is too wide as blocks of columns, each of which repeats the labels."""
+    widths = _widths(lines)
+    kept = max(left, 1)
     blocks: list[list[int]] = [[]]
 
     def spare(block: list[int]) -> int:
-        return room - sum(widths[at] + 2 for at in (*range(1, kept), *block))
+        return room - sum(widths[column] + 2 for column in (*range(1, kept), *block))
 
-    for at in range(kept, len(widths)):
-        if blocks[-1] and spare([*blocks[-1], at]) < min(widths[0], _LEAST_LABEL):
+    for column in range(kept, len(widths)):
+        if blocks[-1] and spare([*blocks[-1], column]) < min(widths[0], _LEAST_LABEL):
             blocks.append([])
-        blocks[-1].append(at)
+        blocks[-1].append(column)
     for block in blocks:
         chosen = [*range(kept), *block]
         first = min(widths[0], max(spare(block), _LEAST_LABEL)) if left else widths[0]
-        own = [[line[at] for at in chosen] for line in lines]
-        yield "\n".join(_set(own, [first, *(widths[at] for at in chosen[1:])], left, 2))
+        block_lines = [[line[column] for column in chosen] for line in lines]
+        yield "\n".join(_set(block_lines, [first, *(widths[column] for column in chosen[1:])], left, 2))
