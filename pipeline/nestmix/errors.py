@@ -28,6 +28,10 @@ class ExecutionError(NestmixError):
     """The place where the work should run is unreachable, mismatched or out of room."""
 
 
+class CapacityError(DataError, ExecutionError):
+    """One fit needs more memory or cores than this run has. A later run may have them, so it tries that fit again."""
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence, with a leading space, that offers the nearest known name or lists a few."""
     names = list(known)

@@ -10,7 +10,7 @@ from nestmix.engines.linear.shifted import ClusteredRows, Diagonal, RowCovarianc
 from nestmix.engines.model_rows import Model, Models, rows_of
 from nestmix.engines.residuals.patterns import patterns_at
 from nestmix.engines.residuals.series_rows import Series, residual_part
-from nestmix.errors import ExecutionError
+from nestmix.errors import CapacityError
 from nestmix.estimation.likelihoods.linear import LinearLikelihood, Solution
 from nestmix.estimation.search.surface import Points
 from nestmix.model.random_part import consecutive
@@ -69,7 +69,7 @@ class Working:
         needed = 48 * width * largest
         if needed > self.memory:
             option = "'vce.type: cr2'" if self.model.spec.robust else "'df: kenward-roger' with 'residuals'"
-            raise ExecutionError(
+            raise CapacityError(
                 f"{option} holds each cluster whole, and one of {largest:,} rows needs about {needed / 1e9:.1f} GB of "
                 f"the {self.memory / 1e9:.1f} GB allowed. Raise --memory."
             )

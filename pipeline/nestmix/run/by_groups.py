@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from nestmix.arrays import Ints
+from nestmix.errors import CapacityError
 from nestmix.execution.executor import Executor, InlineExecutor
 from nestmix.execution.parts import spread, zipped
 from nestmix.execution.side_process import Unfit, in_side_process
@@ -35,6 +36,8 @@ _ROWS_PER_TASK = (20_000, 200_000)
 Fit = Callable[[Executor, Job, Samples], Iterator[tuple[int, Outcome | Refusal]]]
 _Part = tuple[tuple[pa.Table, Ints], Subsets]
 """The rows of some subsets, one subset after another; how many each has; and the subsets."""
+_Bundles = list[tuple[Ints, Filed]]
+"""Each with the places of its fits among the subsets that were fitted together."""
 
 
 def for_each_subset(executor: Executor, plan: Plan, fit: Fit) -> Ledger:
@@ -60,9 +63,10 @@ def for_each_subset(executor: Executor, plan: Plan, fit: Fit) -> Ledger:
             _side_by_side(executor, plan, fit, waiting[small], limit, ledger, counter)
         for place in waiting[~small].tolist():
             log.info(f"Fitting {subsets[place].describe()}")
+            subset = subsets.take(np.array([place]))
             with counting(place):
-                outcomes = _outcomes(fit, executor, job, LargeSample(source, subsets.take(np.array([place]))))
-            if filed := _filed(outcomes, job, plan.labels.num_rows > 1):
+                results = dict(fit(executor, job, LargeSample(source, subset)))
+            for _, filed in _filed(results, subset, job, plan.labels.num_rows > 1):
                 ledger.add(np.array([place]), filed)
             counter.finish(place, 1)
     return ledger
@@ -90,15 +94,6 @@ def _most_rows_for_a_task(executor: Executor, plan: Plan) -> int:
 
 def _has_all_replicates(job: Job) -> bool:
     return job.share[1] == 1
-
-
-def _filed(outcomes: dict[str, Outcome], job: Job, sharing: bool) -> Filed | None:
-    """The outcomes as a saved bundle; None if there are none, or the job has only some of their replicates."""
-    return (
-        file_outcomes(job.spec, outcomes, job.journal, sharing, save=True)
-        if outcomes and _has_all_replicates(job)
-        else None
-    )
 
 
 def _fits_in_a_subset(plan: Plan) -> tuple[int, bool]:
@@ -131,24 +126,31 @@ def _resume(job: Job, subsets: Subsets, ledger: Ledger) -> Ints:
     return np.setdiff1d(waiting, list(saved))
 
 
-def _outcomes(fit: Fit, executor: Executor, job: Job, samples: Samples) -> dict[str, Outcome]:
-    """Fit the samples, and return their outcomes by name, in order. A subset that is refused fails alone."""
-    results = dict(fit(executor, job, samples))
-    outcomes = {}
-    for place, name in enumerate(samples.subsets.names):
-        result = results[place]
-        outcomes[name] = result if isinstance(result, Outcome) else _failed(job, name, str(result))
-    return outcomes
+def _filed(results: dict[int, Outcome | Refusal], subsets: Subsets, job: Job, sharing: bool) -> _Bundles:
+    """A subset that is refused fails alone. If it only lacked capacity, its bundle stays out of the journal."""
+    names = subsets.names
+    outcomes = [_outcome(job, name, results[place]) for place, name in enumerate(names)]
+    if not _has_all_replicates(job):
+        return []
+    lasting = np.array([not isinstance(results[place], CapacityError) for place in range(len(names))])
+    bundles = []
+    for save in (True, False):
+        places = np.flatnonzero(lasting == save)
+        if named := {names[place]: outcomes[place] for place in places.tolist()}:
+            bundles.append((places, file_outcomes(job.spec, named, job.journal, sharing, save)))
+    return bundles
 
 
-def _failed(job: Job, name: str, reason: str) -> Outcome:
-    """The outcome of a refused subset, saved for `collect` if parts share out its replicates."""
-    failed = SubsetFit([], failure=reason)
-    if job.share[0] == 0 and not _has_all_replicates(job):
+def _outcome(job: Job, name: str, result: Outcome | Refusal) -> Outcome:
+    """A failure that no saved bundle will hold is saved here, for `collect`."""
+    if isinstance(result, Outcome):
+        return result
+    failed = SubsetFit([], failure=str(result))
+    if job.share[0] or isinstance(result, CapacityError):
+        # Resuming passes over these. The subset's own record may hold a good fit, from the first part or a later run.
+        job.journal.save(f"failures/{name}", {"failure": failed.failure})
+    elif not _has_all_replicates(job):
         job.journal.save_fit(name, failed)
-    elif job.share[0]:
-        # The subset's record is the first part's, and may hold a good fit.
-        job.journal.save(f"failures/{name}", {"failure": reason})
     return Outcome(failed)
 
 
@@ -171,9 +173,9 @@ def _side_by_side(
     parts = zipped(tuple(map(rows.of, runs)), spread(map(subsets.take, runs)))
     numbered = zipped(parts, spread(int(places[run[0]]) for run in runs))
     with contextlib.closing(executor.as_completed(fit_and_file, numbered, fit, setting)) as finishing:
-        for index, filed in finishing:
-            if filed:
-                ledger.add(places[runs[index]], filed)
+        for index, bundles in finishing:
+            for within_run, filed in bundles:
+                ledger.add(places[runs[index][within_run]], filed)
             counter.finish(int(places[runs[index][0]]), len(runs[index]))
 
 
@@ -197,8 +199,8 @@ class _Setting:
     sharing: bool
 
 
-def fit_and_file(numbered: tuple[_Part, int], fit: Fit, setting: _Setting) -> Filed | None:
-    """A task: the fits of some small subsets, as a bundle."""
+def fit_and_file(numbered: tuple[_Part, int], fit: Fit, setting: _Setting) -> _Bundles:
+    """A task: the fits of some small subsets, in bundles."""
     ((table, sizes), subsets), number = numbered
     job = setting.job
     # A folder in a program's own memory, say, is out of another process's reach.
@@ -206,8 +208,8 @@ def fit_and_file(numbered: tuple[_Part, int], fit: Fit, setting: _Setting) -> Fi
         raise Unfit(f"A side process cannot see {job.journal.work}.")
     with quiet(), counting(number):
         samples = SmallSamples(table, sizes, setting.source, subsets)
-        outcomes = _outcomes(fit, InlineExecutor(setting.memory), job, samples)
-    return _filed(outcomes, job, setting.sharing)
+        results = dict(fit(InlineExecutor(setting.memory), job, samples))
+    return _filed(results, subsets, job, setting.sharing)
 
 
 def _once_derived(source: Source, job: Job) -> tuple[Source, Job]:

@@ -6,7 +6,7 @@ Their effects can be held as if they were crossed, with the rows sharded by the 
 import numpy as np
 
 from nestmix.arrays import Ints
-from nestmix.errors import ExecutionError
+from nestmix.errors import CapacityError
 from nestmix.execution.executor import Executor
 from nestmix.model.structure import Keys, Structure
 from nestmix.shards.shuffle import bytes_to_sort
@@ -41,7 +41,7 @@ def check_whole(executor: Executor, keys: Keys | None, rows: int, columns: int, 
     """Refuse a group of so many rows, which must be whole for this `reason`, if one process cannot hold it."""
     needed = bytes_to_sort(rows, columns)
     if needed > executor.memory:
-        raise ExecutionError(
+        raise CapacityError(
             f"One group ({', '.join(keys or ['rows that are alike'])}) has about {rows:,} rows. "
             f"{reason}, a group must be whole in one process, and this one needs about {needed / 1e9:.1f} GB of the "
             f"{executor.memory / 1e9:.1f} GB allowed. Raise --memory, or {remedy}."

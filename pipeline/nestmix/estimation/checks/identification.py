@@ -3,7 +3,7 @@
 from itertools import combinations
 
 from nestmix.engines.model_rows import Model
-from nestmix.errors import DataError
+from nestmix.errors import CapacityError, DataError
 from nestmix.estimation.crossed.solvers import fixed_bytes, needs_dense_block, solver_bytes
 from nestmix.execution.executor import Executor
 from nestmix.execution.resources import usable_memory
@@ -32,7 +32,7 @@ def check_structure(spec: Spec, structure: Structure, executor: Executor, terms:
     # A fit inside a task has all of the task's memory, since the libraries are loaded already.
     room = max(usable_memory(executor.memory), executor.task_memory)
     if (needed := fixed_bytes(spec, structure, terms, fixed, executor)) > room:
-        raise DataError(
+        raise CapacityError(
             f"The fixed part has {fixed:,} columns. Their cross products and covariances need {needed / 1e9:,.2f} GB, "
             f"and {room / 1e9:,.2f} GB may be used beside the libraries. Raise --memory, merge levels of the largest "
             "factor, or make it a random effect."
@@ -45,7 +45,7 @@ def check_structure(spec: Spec, structure: Structure, executor: Executor, terms:
         advice = f"Raise --memory, or {cure}"
         if reason:
             advice = f"{reason} needs that block. Raise --memory, or do without it."
-        raise DataError(
+        raise CapacityError(
             f"The crossed factor '{structure.units[largest.block].name}' has {largest.width:,} levels. "
             f"The {'iterative solver for' if structure.iterative else 'dense block of'} "
             f"{sum(effects.values()):,} effects needs {needed / 1e9:,.1f} GB, "

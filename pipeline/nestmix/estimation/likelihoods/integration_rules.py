@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from nestmix.engines.quadrature.grid import Rule
-from nestmix.errors import DataError, SpecError
+from nestmix.errors import CapacityError, DataError, SpecError
 from nestmix.estimation.batch import Problem
 from nestmix.execution.executor import Executor
 from nestmix.spec.schema import ALL, Integration
@@ -97,7 +97,8 @@ def check_grid(rule: Rule, problem: Problem, executor: Executor) -> None:
         powers = " × ".join(f"{points}^{size}" for points, size in zip(rule.points, sizes, strict=True))
         nodes = rule.nodes(sizes)
         count = f"{nodes:,}" if nodes < 10**15 else f"about 10^{len(f'{nodes:b}') * 0.30103:.0f}"
-        raise DataError(
+        refusal = DataError if nodes > _MOST_NODES else CapacityError
+        raise refusal(
             f"The quadrature grid has {powers} = {count} nodes for each row, which is too large: {reason}. "
             "Use fewer points, or 'integration: {method: laplace}'."
         )
