@@ -114,3 +114,26 @@ def test_a_batch_named_by_its_derived_values_resumes_with_its_own_draws(tmp_path
         whole = nestmix.fit(spec, FRAME)
         interrupted(spec, FRAME, tmp_path, patch)
     assert_same_tables(nestmix.fit(spec, FRAME, out=tmp_path), whole)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        {"formula": "y ~ sum + (1 | a)", "derive": {"twice": "2 * z", "sum": "twice + x"}},
+        {"formula": "y ~ L(x) + (1 | a)", "panel": {"id": "a", "time": "period"}},
+        {
+            "formula": "y ~ product + (1 | a)",
+            "plausible_values": {"m": ["z", "y2"]},
+            "derive": {"twice": "2 * x", "product": "m * twice"},
+        },
+        {"formula": "y ~ twice", "derive": {"twice": "2 * x"}, "replicates": SMALL["replicates"]},
+    ],
+)
+def test_draws_do_not_depend_on_whether_a_by_group_goes_whole_to_a_task(model, monkeypatch):
+    """That turns on the memory, the threads and the number of by-groups in a part."""
+    spec = {"by": "land", "replicates": {"method": "parametric", "count": 3, "seed": 5}} | model
+    frame, tables = FRAME.assign(period=FRAME.groupby("a").cumcount()).query("land < 2"), []
+    for limit in (10**6, -1):
+        monkeypatch.setattr("nestmix.run.by_groups._most_rows_for_a_task", lambda *arguments, limit=limit: limit)
+        tables.append(nestmix.fit(spec, frame).replicates["estimate"].to_numpy())
+    np.testing.assert_allclose(*tables, rtol=1e-6, atol=1e-9)

@@ -12,7 +12,7 @@ from nestmix.readers.source import Piece, Source
 from nestmix.shards.derived_columns import ROW, lags_in
 from nestmix.shards.fingerprints import hash_contents
 from nestmix.shards.hashing import hash_rows, mix, uniform
-from nestmix.shards.sample import model_trees
+from nestmix.shards.sample import Sample, model_trees
 from nestmix.shards.sharding import Shard
 from nestmix.spec import expressions
 from nestmix.spec.schema import Spec
@@ -37,6 +37,19 @@ def row_identities(shard: Shard) -> Hashes:
     ordered = hashes[order]
     hashes[order] = mix(ordered + (np.arange(len(order)) - np.searchsorted(ordered, ordered)).view(np.uint64))
     return hashes
+
+
+def without_inputs(shard: Shard, sample: Sample) -> Shard:
+    """The shard without the columns that served only to derive others, or to take lags.
+
+    A small by-group reaches its task without them. A large one has them, and must get the same draws.
+    """
+    derivation, varying = sample.derivation, sample.derivation.varying
+    names = [name for tree in sample.trees for name in expressions.columns_of(tree)]
+    repeated = replace(derivation, derive=tuple((name, text) for name, text in derivation.derive if name in varying))
+    lags = map(expressions.label_of, lags_in(sample.trees))
+    kept = {ROW, *varying, *repeated.needed_for(names)[1], *lags}
+    return replace(shard, table=shard.table.select([name for name in shard.table.schema.names if name in kept]))
 
 
 def with_stored_identities(source: Source, spec: Spec, columns: Sequence[str]) -> Source:

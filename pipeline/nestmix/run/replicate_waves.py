@@ -15,6 +15,7 @@ from nestmix.replicates.bootstrap_jackknife import Resampled
 from nestmix.replicates.parametric import Parametric
 from nestmix.replicates.refits import Origin, Refit, refit
 from nestmix.replicates.schemes import Attached, Formula, Scheme, Vary
+from nestmix.replicates.seeded_draws import without_inputs
 from nestmix.replicates.supplied_weights import Supplied
 from nestmix.run.journal import Outcome, Refits, weighted_by_old_rule
 from nestmix.run.plan import Job
@@ -44,6 +45,8 @@ def scheme_for(
         return None
     if replicates.columns is not None:
         return Supplied(executor, replicates, source, shards, model)
+    if model.spec.by or model.spec.rolling:
+        shards = lazy(without_inputs, shards, prepared.raw.sample)
     if replicates.method == "parametric":
         return Parametric(executor, replicates, shards)
     return Resampled(executor, replicates, shards, model, design)
