@@ -62,6 +62,9 @@ def decided(kinds: list[Ints], decide: Callable[[int], Decision]) -> Decision:
 
 
 def alone(marked: Mask) -> bool:
-    """Whether this is a batch of one marked sample. Marked samples leave a larger batch, each on its own."""
+    """Raise `Unlike` if any of several samples is `marked`, so that each marked one starts again as a batch of one.
+
+    Otherwise return whether the batch is one marked sample. So `if alone(bad): raise …` refuses only the bad samples.
+    """
     require_alike(np.where(marked, 1 + np.arange(len(marked)), 0))
     return bool(marked[0])

@@ -149,16 +149,21 @@ class Cells:
 
     @classmethod
     def of(cls, tree: Tree, sparse: SparseRows) -> "Cells":
-        """Find every level's cells: the pairs of a group of the `tree` and a `sparse` column that share a row."""
+        """Find, at each level of the `tree` of nested groups, which `sparse` columns occur in which group's rows.
+
+        The sparse columns stand for the levels of large fixed factors and for the crossed effects. Each such pair of a
+        group and a column is a cell. The innermost cells come from the rows, and each outer level's from those within
+        it.
+        """
         groups = np.tile(tree.group_of_rows(-1), len(sparse.index))
-        inner, of_rows = _distinct(groups, sparse.index.ravel(), tree.count(-1), sparse.size)
+        inner, cell_of_entry = _distinct(groups, sparse.index.ravel(), tree.count(-1), sparse.size)
         levels = []
         for level in reversed(range(tree.depth - 1)):
-            parents = inner.spread(tree.to_children(np.arange(tree.count(level), dtype=np.float64), level))
-            outer, in_parent = _distinct(parents.astype(np.int64), inner.index, tree.count(level), sparse.size)
+            parent_of_cell = inner.spread(tree.to_children(np.arange(tree.count(level), dtype=np.float64), level))
+            outer, in_parent = _distinct(parent_of_cell.astype(np.int64), inner.index, tree.count(level), sparse.size)
             levels.append(LevelCells(inner.index, inner.starts, inner.visits, inner.size, in_parent))
             inner = outer
-        return cls((inner, *reversed(levels)), of_rows.reshape(sparse.index.shape))
+        return cls((inner, *reversed(levels)), cell_of_entry.reshape(sparse.index.shape))
 
     def sums(self, sparse: SparseRows, by_row: Floats) -> Floats:
         """Return Σ by_row·(the sparse column) over the rows of each innermost cell: (r, cells) from (r, rows)."""

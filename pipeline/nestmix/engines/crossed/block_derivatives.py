@@ -27,45 +27,49 @@ def through_block(
     nested: Derivatives,
     shared: Floats,
 ) -> Derivatives:
-    """Return the first and second derivatives of log|V| and M = U′V⁻¹U over [X y], once V includes the crossed effects.
+    """Return the first and second derivatives of log|V| and M = [X y]′V⁻¹[X y], once V includes the crossed effects.
 
-    They are by the nested covariances' directions, and then by each crossed block's `directions` E (count, q, q). The
-    second ones are those of log|V| + tr(W·M), with W = `shared` (fixed, fixed).
+    They are by the nested variance parameters, and then by the crossed ones. The second derivatives are those of
+    log|V| + tr(W·M) at a fixed W. Z has the Q crossed effects' columns, V₀ is V without them, and [X y] has c columns.
 
-    `nested` has the derivatives where V lacks the crossed effects, over [X y, crossed Z], as whole matrices. `block`
-    has the Schur complement S and the crossed effects' covariance K (Q, Q). `effects` has the crossed BLUPs of each
-    column of [X y], and `scores` is Y = Z′V⁻¹[X y], both (Q, fixed). `keep` is I − SK, so that Z′V⁻¹Z = keep·S.
+        block       has S = Z′V₀⁻¹Z and the crossed effects' conditional covariance K, both (Q, Q)
+        directions  for each crossed block, the derivatives E (parameters, q, q) of its covariance
+        effects     the crossed BLUPs for each column of [X y], (Q, c)
+        scores      Y = Z′V⁻¹[X y], (Q, c)
+        nested      the derivatives under V₀, over [X y Z], with both triangles filled
+        shared      W (c, c), the second moment of the coefficients of [X y]
     """
-    fixed = len(shared)
+    columns = len(shared)
     nested_count = len(nested.log_det)
-    out = Derivatives.zeros(nested_count + sum(map(len, directions)), fixed)
+    out = Derivatives.zeros(nested_count + sum(map(len, directions)), columns)
     ends = np.cumsum([len(of_block) for of_block in directions])
     places = np.split(np.arange(nested_count, len(out.log_det)), ends[:-1])
     crossed_blocks = [_Directions(*parts) for parts in zip(block.factor.spans, directions, places, strict=True)]
+    # keep = I − SK, so that Z′V⁻¹Z = keep·S.
     keep = -block.schur @ block.covariance
     keep.flat[:: len(keep) + 1] += 1
-    weighted = scores @ shared
-    _fill_crossed(out, crossed_blocks, keep @ block.schur, scores, weighted)
+    scores_w = scores @ shared
+    _fill_crossed(out, crossed_blocks, keep @ block.schur, scores, scores_w)
 
-    # A nested direction changes M = [fixed; beside, S], and the crossed effects are eliminated from that change.
-    solved, nets = [], []
-    for place, change in enumerate(nested.gram):
-        schur_change, beside = change[fixed:, fixed:], change[fixed:, :fixed]
-        nets.append(beside - schur_change @ effects)
-        out.log_det[place] = nested.log_det[place] + np.vdot(block.covariance, schur_change)
-        out.gram[place] = change[:fixed, :fixed] - beside.T @ effects - effects.T @ nets[-1]
-        kept = keep @ schur_change
-        kept_net = keep @ nets[-1]
+    # A nested parameter moves S and the coupling Z′V₀⁻¹[X y]. The crossed effects are eliminated from that change.
+    solved, d_net_couplings = [], []
+    for place, d_gram in enumerate(nested.gram):
+        d_schur, d_coupling = d_gram[columns:, columns:], d_gram[columns:, :columns]
+        d_net_couplings.append(d_coupling - d_schur @ effects)
+        out.log_det[place] = nested.log_det[place] + np.vdot(block.covariance, d_schur)
+        out.gram[place] = d_gram[:columns, :columns] - d_coupling.T @ effects - effects.T @ d_net_couplings[-1]
+        kept = keep @ d_schur
+        kept_net = keep @ d_net_couplings[-1]
         for span, matrices, crossed_places in crossed_blocks:
             size = matrices.shape[1]
             of_log_det = _diagonal_sum(kept[span], keep[span], size)
-            of_gram = _diagonal_sum(kept_net[span], weighted[span], size)
+            of_gram = _diagonal_sum(kept_net[span], scores_w[span], size)
             mixed = np.tensordot(matrices, of_log_det - 2 * of_gram, 2)
             out.second[crossed_places, place] = out.second[place, crossed_places] = mixed
         # K·∂S = ΛΛ′·(I − SK)·∂S
         solved.append(block.factor.times(block.factor.times(kept, transpose=True)))
     if nested_count:
-        stacked, net = np.array(solved), np.array(nets)
+        stacked, net = np.array(solved), np.array(d_net_couplings)
         traces = stacked.reshape(nested_count, -1) @ stacked.transpose(0, 2, 1).reshape(nested_count, -1).T
         through_effects = np.tensordot(block.covariance @ net, net @ shared, ((1, 2), (1, 2)))
         out.second[:nested_count, :nested_count] = nested.second - traces - 2 * through_effects

@@ -107,11 +107,14 @@ class SmallLinear:
 
     @staticmethod
     def applies(model: Model, rows: Floats, groups: Floats) -> bool:
-        """Return whether this compiled linear engine suits the model, for samples with these numbers of `rows` and
-        `groups`.
+        """Return whether this compiled linear engine can fit the model, and should be faster than the general one.
+
+        `rows` and `groups` (samples,) count the rows and the nested groups of each data set in the batch. This engine
+        treats the crossed Z, X and y as dense columns. `by_fit` and `by_row` are the general engine's overhead for a
+        fit and for a row, counted in multiplications.
         """
-        columns = dense_size(model.parameters.random) + model.working.size + 1
-        return is_small(model, rows, groups, columns, by_fit=4e6, by_row=600)
+        dense_columns = dense_size(model.parameters.random) + model.working.size + 1
+        return is_small(model, rows, groups, dense_columns, by_fit=4e6, by_row=600)
 
     @property
     def nbytes(self) -> int:
@@ -127,7 +130,7 @@ class SmallLinear:
         and ∂M = −Y′EY. Where `shared` has each fit's symmetric W (fits, p + 1, p + 1), the second derivatives of log|V|
         + tr(W·M) come too.
 
-        M is a whole matrix, as are its derivatives. All are NaN where a fit cannot be evaluated.
+        M and its derivatives have both triangles filled. All are NaN where a fit cannot be evaluated.
         """
         count = len(fits)
         crossed = self._crossed

@@ -121,10 +121,11 @@ def along(level: Eliminated, matrix: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Derivatives:
-    """Derivatives of log|V| and of M = U′V⁻¹U along k directions of the covariances.
+    """Derivatives of log|V| and of M = U′V⁻¹U by k variance parameters, each of which moves a Σ in one direction E.
 
-    `log_det` (k,) is ∂ log|V|, `gram` (k, c, c) has lower triangles of ∂M, and `second` (k, k) is ∂²(log|V| + tr(W·M)).
-    A residual structure is not linear in its parameters, and `bend` (k, k) is what its curvature adds to `second`.
+    `log_det` (k,) is ∂ log|V|, `gram` (k, c, c) has lower triangles of ∂M over U's c columns, and `second` (k, k) is
+    ∂²(log|V| + tr(W·M)), where W is the second moment of the coefficients of U, held fixed. A residual structure is not
+    linear in its parameters, and `bend` (k, k) is what its curvature adds to `second`.
     """
 
     log_det: Floats
@@ -325,10 +326,12 @@ def _double_traces(level: Eliminated, second: Floats) -> Floats:
 
 
 def _weighted_squares(level: Eliminated, scores: Floats) -> Floats:
-    """Return Σ w·Y′EY over the groups of weight w (k, columns, columns), for each direction E of the level's
-    covariance.
+    """Return Σ w·Y′EY (k, columns, columns), which is what a level's k variance parameters take from ∂(U′V⁻¹U).
 
-    `scores` is Y (q, columns, groups). Several fits add a last axis. The branches are the fastest orders of one sum.
+    The sum is over the level's groups, of weight w. E (q, q) is the derivative of the effects' covariance by one
+    parameter, and `scores` (q, columns, groups) is Y = Z′V⁻¹U for U's dense columns. If the groups belong to several
+    fits, the result has a last axis over the fits. The branches give the same sum, each in the order that is fastest
+    for its sizes.
     """
     directions = level.covariance.directions
     size, columns, groups = scores.shape

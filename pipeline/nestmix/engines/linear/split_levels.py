@@ -99,9 +99,16 @@ class SplitLevel:
 
 
 class EliminatedLevel:
-    """`gram` is what remains of M, and `log_det` is what the level adds to log|V|.
+    """A split level, one whose groups span the shards, with its effects integrated out of M = U′V⁻¹U.
 
-    For each group, `keep` is J = (I + Σ·Z′V⁻¹Z)⁻¹ before its effects go, and the others are K, S, A and Y.
+    `gram` is what remains of M, and `log_det` is what the level adds to log|V|. The rest are by group,
+    (fits, groups, q, …), with Z the level's columns, Σ their covariance, and U the columns that remain:
+
+        keep         J = (I + Σ·Z′V₀⁻¹Z)⁻¹, where V₀ is V without the level's effects
+        conditional  K, the effects' conditional covariance
+        regression   S, the BLUPs of the effects for each column of U
+        information  A = Z′V⁻¹Z
+        scores       Y = Z′V⁻¹U
     """
 
     def __init__(self, level: SplitLevel, gram: Floats) -> None:
@@ -142,22 +149,30 @@ class EliminatedLevel:
         return np.asarray(left.reshape(*left.shape[:2], values) @ right.reshape(*right.shape[:2], values).mT)
 
     def derivatives(self, inner: Derivatives, moments: Floats | None = None) -> Derivatives:
-        """Carry the derivatives of log|V| and of M = U′V⁻¹U through the elimination of this split level.
+        """Return the derivatives of log|V| and of M = U′V⁻¹U once V includes this level's effects.
 
-        The result has the level's directions E first, with ∂ log|V| = Σ w·tr(E·A) and ∂M = −Σ w·Y′EY, and then those of
-        `inner`, whose ∂M (fits, k, c, c) are whole matrices. The second derivatives of log|V| + tr(Ω·M) need `moments`,
-        Ω over the remaining columns. Those of `inner` must then be for `within(moments)`.
+        `inner` has them before that, by the k variance parameters of the levels within. Its ∂M (fits, k, c, c) runs
+        over the c columns of U and of this level's Z, with both triangles filled. The result runs over U's alone.
+
+        The result has this level's parameters first, and then `inner`'s. For one that moves Σ in the direction E,
+        ∂ log|V| = Σ w·tr(E·A) and ∂M = −Σ w·Y′EY over the groups of weight w, with A = Z′V⁻¹Z and Y = Z′V⁻¹U.
+
+        The second derivatives are those of log|V| + tr(Ω·M) at a fixed Ω = `moments`, the second moment of the
+        coefficients of U, and are zero without it. `inner`'s must be for Ω extended to this level's effects, which is
+        `self.within(moments)`.
         """
-        others = self.level.others
+        remaining = self.level.others
         directions = self.level.directions[None, :, None]
         regression = self.regression[:, None]
         scores = self.scores[:, None]
         d_block, d_coupling = self.level.per_copy(inner.gram)
-        net = d_coupling - d_block @ regression
-        by_inner = (
-            inner.gram[..., :others, :others] - self._total(regression, d_coupling) - self._total(net, regression)
+        d_net_coupling = d_coupling - d_block @ regression
+        d_gram_by_inner = (
+            inner.gram[..., :remaining, :remaining]
+            - self._total(regression, d_coupling)
+            - self._total(d_net_coupling, regression)
         )
-        gram = np.concatenate([-self._total(scores, directions @ scores), by_inner], axis=1)
+        gram = np.concatenate([-self._total(scores, directions @ scores), d_gram_by_inner], axis=1)
 
         each_direction = np.broadcast_to(directions, (len(gram), directions.shape[1], *self.information.shape[1:]))
         level_slopes = self._traces(each_direction, self.information[:, None])[..., 0]
@@ -171,12 +186,16 @@ class EliminatedLevel:
         keep = self.keep[:, None]
         information = self.information[:, None]
         conditional = self.conditional[:, None]
-        weighted = scores @ omega
-        of_level = self._traces(directions @ information, (2 * weighted @ scores.mT - information) @ directions)
-        mixed = self._traces(each_direction, keep.mT @ (d_block @ keep - 2 * net @ weighted.mT))
+        scores_omega = scores @ omega
+        level_pairs = self._traces(directions @ information, (2 * scores_omega @ scores.mT - information) @ directions)
+        mixed_pairs = self._traces(each_direction, keep.mT @ (d_block @ keep - 2 * d_net_coupling @ scores_omega.mT))
         solved = conditional @ d_block
-        of_inner = inner.second - self._traces(solved, solved.mT) - 2 * self._traces(conditional @ net, net @ omega)
-        return Derivatives(log_det, gram, np.block([[of_level, mixed], [mixed.mT, of_inner]]))
+        inner_pairs = (
+            inner.second
+            - self._traces(solved, solved.mT)
+            - 2 * self._traces(conditional @ d_net_coupling, d_net_coupling @ omega)
+        )
+        return Derivatives(log_det, gram, np.block([[level_pairs, mixed_pairs], [mixed_pairs.mT, inner_pairs]]))
 
     def lifted(self, combinations: Floats) -> Floats:
         """Extend `combinations` (fits, remaining columns, m) of U's columns to this level's effects: (fits, all
@@ -218,9 +237,11 @@ class EliminatedLevel:
 
 @np.errstate(all="ignore")
 def eliminate_split(levels: Sequence[SplitLevel], gram: Floats) -> list[EliminatedLevel]:
-    """Eliminate the split levels from `gram`, M = U′V⁻¹U (fits, c, c), from the inside out.
+    """Integrate the effects of the `levels` whose groups span the shards out of `gram`, innermost level first.
 
-    Both `levels` and the result have the outermost level first.
+    `gram` (fits, c, c) is M = U′V⁻¹U summed over the shards, where U's c columns are [X y] and these levels' Z, and V
+    lacks their effects. Both `levels` and the result have the outermost level first, so the result's first `gram` is M
+    over [X y] under the full V.
     """
     eliminated: list[EliminatedLevel] = []
     for level in reversed(levels):
@@ -229,9 +250,10 @@ def eliminate_split(levels: Sequence[SplitLevel], gram: Floats) -> list[Eliminat
 
 
 def moments_by_split_level(levels: Sequence[EliminatedLevel], moments: Floats) -> list[Floats]:
-    """Extend the second moment Ω (fits, c, c) to the effects of each split level in turn, from the outermost in.
+    """Extend Ω (fits, c, c), the second moment of the coefficients of [X y], to each split level's effects in turn.
 
-    Returns Ω over the columns that remain once each level is eliminated, and last over all the columns.
+    It goes from the outermost level in. Returns Ω over the columns that remain once each level is eliminated, and last
+    over all the columns.
     """
     extended = [moments]
     for level in levels:

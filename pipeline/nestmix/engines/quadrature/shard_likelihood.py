@@ -74,10 +74,10 @@ def evaluate_shard(chunks: list[ChunkFits], model: Model, requests: Requests) ->
 
 
 def _add_piece(piece: Piece, sums: Contributions) -> None:
-    """Add the log likelihoods and gradients of a piece's fits to their places in `sums`, and count those that did not
-    converge.
+    """Add one chunk's log likelihood and gradient to `sums`, for each of the fits that `piece` evaluates together.
 
-    A piece of several fits whose nodes do not converge is evaluated again in two halves.
+    `piece.places` has those fits' rows in `sums`. If the search for the modes or the adaptation of the nodes does not
+    converge, the fits are tried again in two halves. A single fit that still fails adds 1 to `sums.unsettled`.
     """
     integrand, values, adjoint, settled = differentiated(piece.chunk, piece.model, piece.request)
     halves = [] if settled else piece.halves()

@@ -28,7 +28,10 @@ _CHUNK_ROWS = 5_000
 
 
 def check_distinguishable(executor: Executor, models: Models, shards: Parts[Shard]) -> None:
-    """Raise a DataError if some allowed change E of a grouping's covariance leaves Z·E·Z′ = 0 in every group."""
+    """Raise a DataError if some allowed change E of a grouping's covariance leaves Z·E·Z′ = 0 in every group.
+
+    A stacked sample that is in doubt raises `Unlike`, and is checked again in a batch of its own.
+    """
     model = models.first
     structure = model.structure
     groupings = dict[str, list[int]]()

@@ -62,7 +62,12 @@ class ResponseScan:
 def scan_response(
     chunk: Shard, frame: Frame, spec: Spec, family: Family, structure: Structure, suspects: Suspects
 ) -> ResponseScan:
-    """Summarize a chunk's response: its moments, invalid values, and what would show perfect prediction."""
+    """Summarize a chunk's response: its moments, invalid values, and what would show perfect prediction.
+
+    `frame` has the design's values on the chunk's rows, and `suspects` the columns that could separate a binary
+    response. The chunk may stack several samples, such as by-groups. If one of them has invalid values or separation,
+    this raises `Unlike`, so that it starts again in a batch of its own.
+    """
     design = frame.design
     y = response_of(frame, spec)
     trials = trials_of(frame, spec)
@@ -78,22 +83,24 @@ def scan_response(
         offending = np.logical_or.reduceat(np.any([rows for _, rows in rules.values()], axis=0), starts[:-1])
         alone(offending | suspects.separating(frame, failures, successes, starts))
     outcomes = {}
-    inner = structure.levels[-1]
-    intercepts = (not (placement.keys or design.random[placement.block][0].product) for placement in inner.placements)
-    if guarded(spec) and any(intercepts):
-        first = chunk.tree.starts[-1][:-1]
-        groups = chunk.group_starts(-1)
-        both = np.logical_or.reduceat(failures, first) & np.logical_or.reduceat(successes, first)
-        outcomes[inner.name] = np.column_stack(
-            [np.diff(groups), np.add.reduceat(both * 1.0, groups[:-1]), np.diff(starts)]
+    innermost = structure.levels[-1]
+    is_random_intercept = (
+        not (placement.keys or design.random[placement.block][0].product) for placement in innermost.placements
+    )
+    if guarded(spec) and any(is_random_intercept):
+        first_rows = chunk.tree.starts[-1][:-1]
+        first_groups = chunk.group_starts(-1)
+        has_both_outcomes = np.logical_or.reduceat(failures, first_rows) & np.logical_or.reduceat(successes, first_rows)
+        outcomes[innermost.name] = np.column_stack(
+            [np.diff(first_groups), np.add.reduceat(has_both_outcomes * 1.0, first_groups[:-1]), np.diff(starts)]
         )
-    samples = len(starts) - 1
-    count = len(family.auxiliary) + 1
-    categories = np.zeros((samples, 0))
+    n_samples = len(starts) - 1
+    n_categories = len(family.auxiliary) + 1
+    categories = np.zeros((n_samples, 0))
     if spec.family == "ordinal":
-        cells = np.repeat(count * np.arange(samples), np.diff(starts)) + y.astype(np.intp)
-        categories = sum_by(cells, weights, samples * count).reshape(samples, count)
-    of_trials = (trials, starts) if isinstance(spec.trials, str) else (trials[:samples], np.arange(samples + 1))
+        cells = np.repeat(n_categories * np.arange(n_samples), np.diff(starts)) + y.astype(np.intp)
+        categories = sum_by(cells, weights, n_samples * n_categories).reshape(n_samples, n_categories)
+    of_trials = (trials, starts) if isinstance(spec.trials, str) else (trials[:n_samples], np.arange(n_samples + 1))
     return ResponseScan(
         Spreads.of(y / trials, starts, weights),
         Spreads.of(offset_of(frame, spec), starts),

@@ -137,7 +137,7 @@ class DenseSums(BlockSums[DenseBlock]):
         return moments
 
     def second_order(self, fits: Ints, factors: Factors, shared: Floats) -> Derivatives:
-        """∂M and ∂²(log|V| + tr(Ω·M)) by nested and crossed covariances, for one fit's M = U′V⁻¹U and Ω = `shared`."""
+        """∂M and ∂²(log|V| + tr(W·M)) by nested and crossed covariances, for one fit's M = U′V⁻¹U and W = `shared`."""
         solved = self.solved(fits, factors)
         directions = [self.space.directions[placement.block] for placement in self.random.structure.crossed]
         nested = self.nested_second_order(fits, factors, self.moments(solved, shared[0], np.eye(self.columns))[None])

@@ -160,6 +160,8 @@ class CrossedLaplace(GeneralizedLikelihood, Generic[B]):
 
         v is the joint mode of the standardized effects, and H the curvature there. The value is NaN if no mode is
         found.
+
+        With `probe`, x is a trial point, and the modes found there are not kept as the next search's start.
         """
         value, gradient = np.full(len(fits), np.nan), np.full(x.shape, np.nan)
         unsettled, noise = np.zeros(len(fits), np.int64), np.zeros(len(fits))

@@ -50,7 +50,7 @@ class SmallSums(NestedSums):
         return Sums(sums.lower, sums.log_det, sums.totals, sums.derivatives)
 
     def second_order(self, fits: Ints, factors: Factors, shared: Floats) -> Derivatives:
-        """∂M and ∂²(log|V| + tr(Ω·M)) for M = U′V⁻¹U and Ω = `shared`, from the compiled engine."""
+        """∂M and ∂²(log|V| + tr(W·M)) for M = U′V⁻¹U and W = `shared`, from the compiled engine."""
         derivatives: Derivatives = self._ask("sums", fits, factors.values, shared).derivatives
         return derivatives
 
@@ -83,9 +83,14 @@ class SmallCrossed(GeneralizedLikelihood):
         return self.executor.map(_call, self._engine, question)[0]
 
     def points(self, fits: Ints, x: Floats, probe: bool) -> Points:
-        """Laplace's log likelihood and its gradient for each fit at its row of x, from the compiled engine."""
+        """Laplace's log likelihood and its gradient at each row of x (points, parameters), from the compiled engine.
+
+        `fits` (points,) says which fit of the batch each row belongs to. With `probe`, x is a trial point, and the
+        modes found there are not kept as the next search's start.
+        """
         factors = self.random.factors(self.parameters.split(x)[1])
         evaluated = self._ask("evaluate", fits, x, factors, not probe)
+        # The chain rule from each block's Λ to θ: `tangents` is ∂Λ/∂θ.
         by_theta = sum(
             np.einsum("fkab,fab->fk", *pair) for pair in zip(factors.tangents, evaluated.by_factors, strict=True)
         )

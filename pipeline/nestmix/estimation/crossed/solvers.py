@@ -42,11 +42,11 @@ def iterative_bytes(size: int, columns: int) -> int:
 
 
 def fixed_bytes(spec: Spec, structure: Structure, terms: Sequence[int], fixed: int, executor: Executor) -> int:
-    """The peak memory of the p × p matrices for p = `fixed` columns. `terms` counts each random block's columns.
+    """Estimate the peak bytes of the p × p matrices that a fit holds, for p = `fixed` columns of X.
 
-    What grows with the square of the `fixed` columns, as a number of such matrices.
-
-    A linear model has one for each direction of the covariances, in each running task and in three more places.
+    Every fit holds a constant number of them. For each variance parameter, a linear model adds a derivative of X′V⁻¹X
+    in each running task (four at most) and three more copies. Satterthwaite's and Kenward and Roger's degrees of
+    freedom add a table of the derivative of β's covariance. `terms` counts each random block's columns of Z.
     """
     directions = _directions(spec, terms, structure.placements) + bool(spec.residuals)
     matrices = _MATRICES_OF_ANY_FIT + spec.linear * directions * (min(executor.threads, 4) + 3)
@@ -66,7 +66,11 @@ def solver_bytes(spec: Spec, structure: Structure, terms: Sequence[int], fixed: 
 
 
 def _directions(spec: Spec, terms: Sequence[int], placements: Iterable[Placement]) -> int:
-    """The most distinct entries that these blocks' covariances can have. `terms` counts each block's columns."""
+    """An upper bound on the number of variance and covariance parameters of the random blocks in `placements`.
+
+    Each parameter is a direction in which the engines differentiate. `terms` counts each block's columns of Z. The
+    three diagonal or exchangeable structures are all allowed a variance for each column.
+    """
     blocks = random_blocks(spec)
     count = 0
     for placement in placements:

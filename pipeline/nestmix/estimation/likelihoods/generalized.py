@@ -128,7 +128,7 @@ class NestedGeneralized(GeneralizedLikelihood):
     detailed = False
 
     def __init__(self, executor: Executor, batch: Batch, varying: Varying | None = None) -> None:
-        """Lay out each shard's rows for quadrature. A stacked sample with an expensive Hessian is sent off alone."""
+        """Lay out each shard's rows for quadrature. Raises `Unlike` if a stacked sample has an expensive Hessian."""
         super().__init__(executor, batch, varying)
         # Where the Hessian is expensive, the way to it depends on the sizes of the sample's own groups.
         alone(self._work(batch.rows) >= _CHEAP_WORK)
@@ -158,7 +158,10 @@ class NestedGeneralized(GeneralizedLikelihood):
         return self._chunks
 
     def points(self, fits: Ints, x: Floats, probe: bool) -> Points:
-        """ℓ = Σ w·log L over the top-level groups by quadrature, and its gradient, for each fit at its row of x."""
+        """ℓ = Σ w·log L over the top-level groups by quadrature, and its gradient, for each fit at its row of x.
+
+        With `probe`, x is a trial point, and the modes found there are not kept as the next search's start.
+        """
         requests = self.requests(fits, x, remember=not probe)
         sums = self.executor.reduce(shard_likelihood.evaluate_shard, self._chunks, self.model, requests)
         gradient = self.model.mixing.rows_to_internal(sums.gradient)

@@ -65,13 +65,19 @@ class Likelihood(Surface):
         self.rounds = np.zeros(len(self.samples), np.int64)
 
     def evaluate(self, fits: Ints, x: Floats, probe: bool = False) -> Points:
-        """The log likelihood and gradient of each of the `fits` at its row of x, counted as one pass over the data."""
+        """The log likelihood and gradient of each of the `fits` at its row of x, counted as one pass over the data.
+
+        With `probe`, x is a trial point, from which no later evaluation should start.
+        """
         self.rounds[fits] += 1
         return self.points(fits, x, probe)
 
     @abstractmethod
     def points(self, fits: Ints, x: Floats, probe: bool) -> Points:
-        """The log likelihood and gradient of each of the `fits` at its row of x, without counting a pass."""
+        """The log likelihood and gradient of each of the `fits` at its row of x, without counting a pass.
+
+        With `probe`, x is a trial point, from which no later evaluation should start.
+        """
 
     def parameters_of(self, fits: Ints) -> Parameters:
         """The map from internal parameters to reported estimates, in the units of these fits' samples."""

@@ -107,7 +107,10 @@ class LinearLikelihood(Likelihood):
         return [slice(first, first + self.sums.together) for first in range(0, count, self.sums.together)]
 
     def points(self, fits: Ints, x: Floats, probe: bool) -> Points:
-        """The profiled log likelihood and its gradient for each of the `fits` at its row of x, a run at a time."""
+        """The profiled log likelihood and its gradient for each of the `fits` at its row of x, a run at a time.
+
+        `probe` makes no difference, since there is no search for modes to start from an earlier point.
+        """
         return Points.joined([self.profiled(fits[span], x[span]) for span in self.spans(len(fits))])
 
     def held(self, fits: Ints, vectors: Floats) -> Points:
@@ -201,7 +204,7 @@ class LinearLikelihood(Likelihood):
     def second_order(self, points: Points) -> tuple[Floats, Floats]:
         """The profiled observed information (points, k, k), and ∂M/∂x (points, k, columns, columns) for M = U′V⁻¹U.
 
-        The engine differentiates log|V| + tr(Ω·M) twice, with Ω = R·R′ + r·r′/σ², where r has the residuals'
+        The engine differentiates log|V| + tr(W·M) twice, with W = R·R′ + r·r′/σ², where r has the residuals'
         coefficients and R·R′ is REML's (X′V⁻¹X)⁻¹. The chain rule takes that to x, and γ and σ are profiled out.
         """
         solution = Solution.at(points)

@@ -72,7 +72,7 @@ class LinearSums(ABC):
 
     @abstractmethod
     def second_order(self, fits: Ints, factors: Factors, shared: Floats) -> Derivatives:
-        """∂M and ∂²(log|V| + tr(Ω·M)) by the covariance directions, for M = U′V⁻¹U and Ω = `shared`."""
+        """∂M and ∂²(log|V| + tr(W·M)) by the covariance directions, for M = U′V⁻¹U and W = `shared`."""
 
     @abstractmethod
     def effects(self, fits: Ints, factors: Factors, residual: Floats, sigma: Floats) -> Effects:
@@ -89,7 +89,7 @@ class LinearSums(ABC):
         return partial(_scores, models, self.space.levels(factors), residual, root, sigma, chain)
 
     def nested_second_order(self, fits: Ints, factors: Factors, shared: Floats) -> Derivatives:
-        """∂M and ∂²(log|V| + tr(Ω·M)) by the nested covariances, in one pass. M is U′V⁻¹U, and Ω is `shared`."""
+        """∂M and ∂²(log|V| + tr(W·M)) by the nested covariances, in one pass. M is U′V⁻¹U, and W is `shared`."""
         levels = self.space.levels(factors)
         sums = self.executor.reduce(sum_shard, self.reduced, fits, levels, shared.shape[1], True, shared)
         assert sums.derivatives
@@ -127,7 +127,7 @@ class NestedSums(LinearSums):
         return np.asarray(slopes @ self.space.jacobian(factors, parameters)).transpose(1, 0, 2)
 
     def second_order(self, fits: Ints, factors: Factors, shared: Floats) -> Derivatives:
-        """∂M and ∂²(log|V| + tr(Ω·M)) by the covariance directions, for M = U′V⁻¹U and Ω = `shared`."""
+        """∂M and ∂²(log|V| + tr(W·M)) by the covariance directions, for M = U′V⁻¹U and W = `shared`."""
         return self.nested_second_order(fits, factors, shared)
 
     def effects(self, fits: Ints, factors: Factors, residual: Floats, sigma: Floats) -> Effects:

@@ -87,7 +87,7 @@ class SplitSums(NestedSums):
         return Sums(levels[0].gram, log_det, sums.totals, self._derivatives(levels, sums, None))
 
     def second_order(self, fits: Ints, factors: Factors, shared: Floats) -> Derivatives:
-        """∂M and ∂²(log|V| + tr(Ω·M)) for M = U′V⁻¹U and Ω = `shared`, in two passes over the shards."""
+        """∂M and ∂²(log|V| + tr(W·M)) for M = U′V⁻¹U and W = `shared`, in two passes over the shards."""
         levels = self._eliminated(fits, factors)
         moments = moments_by_split_level(levels, shared)
         return self._derivatives(levels, self._pass(fits, factors, True, moments[-1]), moments)

@@ -20,7 +20,7 @@ _VALUES_AT_ONCE, _BYTES_FOR_A_VALUE = 2_000_000, 200
 
 
 def by_spec(sharded: Sharded, spec: Spec) -> None:
-    """Send samples off to be fitted alone if they are large, or if the covariance's shape depends on their data."""
+    """Raise `Unlike` to fit alone each stacked sample that is large, or whose data decide the covariance's shape."""
     restricted = any(not isinstance(block.covariance, str) for block in random_blocks(spec))
     structure = sharded.structure
     over_levels = any(placement.joint for placement in structure.placements) or any(
@@ -30,7 +30,7 @@ def by_spec(sharded: Sharded, spec: Spec) -> None:
 
 
 def by_design(sharded: Sharded, spec: Spec, design: Design, memory: int) -> None:
-    """Split a stack of samples that is too large for `memory` bytes, or whose design needs each fitted alone."""
+    """Raise `Unlike` to split a stack that is too large for `memory` bytes, or whose samples must be fitted alone."""
     if len(sharded) == 1:
         return
     # The note on few clusters judges a large factor by its levels, which dense columns do not keep apart.
@@ -45,9 +45,11 @@ def by_design(sharded: Sharded, spec: Spec, design: Design, memory: int) -> None
 
 
 def by_widths(spec: Spec, structure: Structure, censuses: Censuses) -> None:
-    """Send samples off to be fitted alone if a factor crossed within their groups has many levels there.
+    """Raise `Unlike` to refit alone each stacked sample where a factor crossed within groups has many levels in one.
 
-    In a generalized model any such factor does so, since the quadrature grid depends on its width.
+    A placement with `keys` is such a factor, and its width is the most levels that one group has, which `censuses`
+    holds for each sample. In a generalized model any width is too great, since the quadrature grid depends on it. A
+    batch of one sample always passes.
     """
     for level in structure.levels:
         for placement in level.placements:

@@ -44,6 +44,8 @@ def with_residuals(executor: Executor, batch: Batch, labels: Labels, orders: Ord
     """The batch's models with their residual structure, if any, sized to each sample's times and checked.
 
     `labels` and `orders` have the columns' value labels and declared level orders.
+
+    Raises `Unlike` if a stacked sample's blocks of correlated residuals are too large for a stack.
     """
     model, shards = batch.model, batch.shards
     spec = model.spec.residuals

@@ -44,7 +44,7 @@ class ResidualSums(NestedSums):
         return Sums(mirrored(sums.lower), sums.log_det, sums.totals, sums.derivatives)
 
     def second_order(self, fits: Ints, factors: Factors, shared: Floats) -> Derivatives:
-        """∂M and ∂²(log|V| + tr(Ω·M)) by the effects' and residuals' parameters, for M = U′V⁻¹U and Ω = `shared`."""
+        """∂M and ∂²(log|V| + tr(W·M)) by the effects' and residuals' parameters, for M = U′V⁻¹U and W = `shared`."""
         requests = self.requests(fits, factors, shared)
         derivatives = self.executor.reduce(sum_shard, self.reduced, requests, self.columns).derivatives
         assert derivatives

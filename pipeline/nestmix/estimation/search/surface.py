@@ -114,7 +114,7 @@ class Surface(ABC):
     def evaluate(self, fits: Ints, x: Floats, probe: bool = False) -> Points:
         """The value and gradient of each of the `fits` at its row of x (points, k).
 
-        A `probe` is a side trip, from which no later evaluation should start.
+        With `probe`, x is a trial point, from which no later evaluation should start.
         """
 
     @abstractmethod
