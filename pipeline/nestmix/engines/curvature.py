@@ -52,7 +52,10 @@ class Conditional:
 
 
 class Curvature:
-    """H = I + Σ Λ′·gram·Λ over the leaves, where a leaf's `gram` is Σ d·zz′ for row weights d."""
+    """The log posterior's negative Hessian in the standardized nested effects, factored.
+
+    H = I + Σ Λ′·gram·Λ over the innermost groups, where a group's `gram` is Σ d·zz′ for row weights d.
+    """
 
     def __init__(self, hierarchy: Hierarchy, gram: Floats) -> None:
         """Factor the log posterior's negative Hessian H = I + Σ Λ′·gram·Λ by block Cholesky steps, from the inside out.

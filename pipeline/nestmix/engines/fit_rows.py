@@ -22,7 +22,8 @@ from nestmix.shards.weights import LevelWeights
 
 @dataclass(frozen=True)
 class Variation:
-    """`count` versions of one sample. Each array has the versions first; None stands for the sample's own values.
+    """`count` versions of one sample: replicates with other weights or another response. Each array has the versions
+    first; None stands for the sample's own values.
 
     `y` is (count, rows). `weights` has the conditional weights (count, groups) by level, where the rows come last.
     """

@@ -13,7 +13,10 @@ from nestmix.shards.tree import Tree
 
 @dataclass(frozen=True)
 class GroupProducts:
-    """`dense` is (r, d, groups), and `sparse` is (r, cells) or None. Matrices over the columns have the sparse last."""
+    """For each group, r rows of a matrix over dense and sparse columns, such as Z′V⁻¹[X y].
+
+    `dense` is (r, d, groups), and `sparse` is (r, cells) or None. Matrices over the columns have the sparse last.
+    """
 
     dense: Floats
     sparse: Floats | None = None

@@ -36,7 +36,9 @@ _PSEUDO_LIKELIHOOD = "Sampling weights give a pseudo-likelihood, so there is no 
 
 @dataclass(frozen=True)
 class FitRecord:
-    """`wald` has the combinations of the estimates that the overall test sets to zero.
+    """One fit's estimates, covariances, tests and notes, as plain values.
+
+    `wald` has the combinations of the estimates that the overall test sets to zero.
 
     `icc` has, by level, the weights of the estimates in its share and in the total, each ending with a constant.
     `model` is the fit's entry in the manifest. `slopes` and `moments` give the degrees of freedom of later tests, and

@@ -73,9 +73,9 @@ def _differentiated(likelihood: LinearLikelihood, points: Points, factors: Facto
 def _error_axes(likelihood: LinearLikelihood, points: Points, factors: Factors, derivatives: Derivatives) -> Floats:
     """Return directions d (fits, k, directions + 1) whose Σdd′ is the inverse expected information under REML.
 
-    `derivatives` are those of log|V| and of M = X′V⁻¹X, in coordinates where M = I. A direction's entries are by φ, and
-    then by a rescaling of the whole of V. They are the rows of a triangle, so only the first few move the random
-    effects' covariances.
+    `derivatives` are those of log|V| and of M = X′V⁻¹X, in coordinates where M = I. A direction's entries are by the
+    covariances' linear parameters φ, and then by a rescaling of the whole of V. They are the rows of a triangle, so
+    only the first few move the random effects' covariances.
     """
     second = derivatives.second
     part = likelihood.random.residual
@@ -124,9 +124,9 @@ def _q_of_effects(
 def _q_of_residuals(likelihood: LinearLikelihood, points: Points, root: Floats, directions: Floats) -> Floats:
     """Return the residual structure's part of Kenward and Roger's Σ Q: ½ Σ ∂²M (fits, p, p), where M = X′V⁻¹X.
 
-    R moves in a straight line along each of the `directions` (fits, k, its parameters). The result is in the
-    coordinates of `root`. Where V is R, in separate blocks, their algebra gives it. Otherwise it takes a pass over
-    whole clusters.
+    The residuals' covariance R moves in a straight line along each of the `directions` (fits, k, its parameters). The
+    result is in the coordinates of `root`. Where V is R, in separate blocks, their algebra gives it. Otherwise it takes
+    a pass over whole clusters.
     """
     sums, random = likelihood.sums, likelihood.random
     assert isinstance(sums, ResidualSums)
@@ -143,8 +143,8 @@ def _q_of_residuals(likelihood: LinearLikelihood, points: Points, root: Floats, 
 
 
 def _free_directions(likelihood: LinearLikelihood, factors: Factors) -> Floats:
-    """Return the direction of each estimated variance parameter, over φ and a rescaling of V: (fits, k, directions +
-    1).
+    """Return the direction of each estimated variance parameter, over the covariances' linear parameters φ and a
+    rescaling of V: (fits, k, directions + 1).
 
     The last is the residual variance's. Where some covariance is fixed in absolute terms, that is V less the random
     part.

@@ -10,7 +10,12 @@ from nestmix.inference.intervals import satterthwaite_df
 
 @dataclass(frozen=True)
 class ModelFreedom:
-    """`slopes` (k, p, p) are those of `covariance` V along independent errors: Var(l′Vl) = Σ(l′·slope·l)²."""
+    """What Satterthwaite's and Kenward-Roger degrees of freedom need: the coefficients' `covariance` V, and its
+    `slopes`.
+
+    Those (k, p, p) are V's derivatives along k independent errors of unit variance in the variance parameters, so
+    Var(l′Vl) = Σ(l′·slope·l)² for a contrast l.
+    """
 
     covariance: Floats
     slopes: Floats

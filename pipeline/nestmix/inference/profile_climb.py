@@ -76,8 +76,8 @@ def in_step(searches: Sequence[Search[T]], evaluate: Callable[[Floats], Points])
 class Landscape:
     """The maximum `x` with its log likelihood and inverse information. `sizes` bounds a step in each parameter.
 
-    A scale at zero is stationary whatever the data, so searches start from a point that is `lifted` off such limits.
-    An end is checked by climbing to it again from the `other_starts` of its point.
+    A standard deviation at zero is stationary whatever the data, so searches start from a point that is `lifted` off
+    such limits. An end is checked by climbing to it again from the `other_starts` of its point.
     """
 
     x: Floats
@@ -146,14 +146,17 @@ class Climber:
     """Maximizes ℓ with the quantity held. `out_of_range` tells that the last failure was to give it that value."""
 
     def __init__(self, landscape: Landscape, quantity: Quantity, depth: float, error: float) -> None:
-        """Prepare to profile the `quantity`, whose standard error is `error`, until √(2(ℓ̂ − ℓ)) reaches `depth`."""
+        """Prepare to profile the `quantity`, whose standard error is `error`, until √(2(ℓ̂ − ℓ)) reaches `depth`.
+
+        `depth` is the normal quantile of the confidence level.
+        """
         self._landscape, self._quantity, self._depth, self._error = landscape, quantity, depth, error
         self.highest = landscape.value
         self.out_of_range = False
 
     def gap(self, held: Held) -> float:
-        """Return depth − z, for z = √(2(ℓ̂ − ℓ)) at this point's summit: positive inside the interval, and zero at its
-        end.
+        """Return depth − z, for z = √(2(ℓ̂ − ℓ)) at the ℓ that the climb from `held` should reach: positive inside the
+        interval, and zero at its end.
         """
         return self._depth - float(np.sqrt(2 * max(self._landscape.value - held.summit, 0.0)))
 

@@ -22,7 +22,10 @@ _TARGETS = 60
 
 @dataclass(frozen=True)
 class End:
-    """`value` is NaN if no end was found. `highest` is the greatest log likelihood met on the way."""
+    """One limit of a profile likelihood interval.
+
+    `value` is NaN if none was found. `highest` is the greatest log likelihood met on the way.
+    """
 
     value: float
     highest: float

@@ -36,7 +36,7 @@ Scores = Callable[[Shard], Iterable[GroupScores]]
 
 @dataclass(frozen=True)
 class Meats:
-    """Each sample's matrix, with its numbers of clusters and of strata, and its notes."""
+    """Each sample's meat of the sandwich, the covariance of its total score, with counts of clusters and strata."""
 
     matrices: Floats
     clusters: Ints

@@ -26,11 +26,13 @@ _SKIPPED = "The errors of the variance components were skipped."
 
 @dataclass(frozen=True)
 class Covariances:
-    """In the user's units, with the fits first. Parameters on a boundary are held there; NaN marks what is unknown.
+    """The estimates' covariances in the user's units, with the fits first.
 
-    `tested` is that of the Wald test's combinations: formed from `reported`, it would lose digits to scaling.
-    `df` is infinite for the normal distribution.
-    `freedom` is that of the coefficients, and `overall` has the factor and the denominator of the Wald test's F.
+    Parameters on a boundary are held there; NaN marks what is unknown.
+
+    `tested` is that of the Wald test's combinations: formed from `reported`, it would lose digits to scaling. `df` is
+    infinite for the normal distribution. `freedom` is that of the coefficients, and `overall` has the factor and the
+    denominator of the Wald test's F.
     """
 
     reported: Floats
@@ -46,9 +48,9 @@ class Covariances:
 def covariances_of(fitted: Fitted, tested: Floats, designs: Sequence[SurveyDesign | None]) -> Covariances:
     """Return the covariance of each fit's estimates in the user's units, with degrees of freedom and notes.
 
-    It is the inverse information, or the sandwich B·M·B for robust standard errors. Any small-sample correction is
-    applied, and then the delta method. `tested` (fits, restrictions, estimates) has the overall Wald test's
-    combinations, and `designs` has each sample's survey design.
+    It is the inverse information, or the sandwich bread·meat·bread for robust standard errors. Any small-sample
+    correction is applied, and then the delta method. `tested` (fits, restrictions, estimates) has the overall Wald
+    test's combinations, and `designs` has each sample's survey design.
     """
     likelihood, optima = fitted.likelihood, fitted.optima
     parameters = likelihood.batch.models.parameters

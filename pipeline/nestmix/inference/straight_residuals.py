@@ -13,8 +13,8 @@ from nestmix.shards.sharding import Shard
 
 
 def beyond_blocks(shard: Shard, working: Working) -> Floats:
-    """Return a shard's correction (k, k) to the second derivatives by R's k parameters, for series that are cut in
-    blocks.
+    """Return a shard's correction (k, k) to the second derivatives by the k parameters of the residuals' covariance R,
+    for series that are cut in blocks.
 
     It is 2 tr(B·∂R⁻¹·R·∂R⁻¹) over whole series, less the part within blocks, which the engine has already. B is the
     posterior covariance of Xβ + Zu within a series, at the estimates in `working`.

@@ -35,8 +35,8 @@ class Working:
 
     @classmethod
     def at(cls, likelihood: LinearLikelihood, point: Points) -> "Working":
-        """Collect one linear fit's estimates at `point`: each level's Λ, R's parameters, and the combinations for [X
-        e].
+        """Collect one linear fit's estimates at `point`: each level's covariance factor Λ, the residual structure's
+        parameters, and the combinations for [X e].
 
         X is whitened so that X′V⁻¹X = I, and e are the marginal residuals y − Xβ.
         """

@@ -188,13 +188,14 @@ def _rescale(out: Floats, by: float, count: int) -> None:
 
 @inlined
 def covariance_times_loadings(out: Floats, inverse: Floats, loadings: Floats, places: Array, sizes: Sizes) -> None:
-    """Set `out` (terms, rows) to H⁻¹·loadings for each row, where H⁻¹ is cut down to the effects that the row has.
+    """Set `out` (terms, rows) to the posterior covariance H⁻¹ of each row's effects, times the row's loadings.
 
-    `loadings` and `places` (terms, rows) have each row's Λ′z and those effects. `inverse` (q + Q, effects) has the
-    posterior covariance H⁻¹: q lines for the groups' diagonal blocks, and then a line for each crossed effect.
+    A row has one term for each of its effects. `loadings` (terms, rows) has their multipliers Λ′z in η, and `places`
+    their indices. `inverse` (q + Q, effects) packs H⁻¹: its first q rows hold each group's q × q block, and then comes
+    a row for each of the Q crossed effects. `sizes` counts rows, groups, q and Q.
     """
     count, groups, size, _ = sizes
-    to_line = np.uint64(size * groups - size)
+    packing_offset = np.uint64(size * groups - size)
     for term in range(len(places)):
         clear(out[term], count)
         if term < size:
@@ -203,7 +204,7 @@ def covariance_times_loadings(out: Floats, inverse: Floats, loadings: Floats, pl
             for earlier in range(term + 1):
                 half = 0.5 if earlier == term else 1.0
                 for i in range(count):
-                    entry = half * inverse[places[term, i] - to_line, places[earlier, i]]
+                    entry = half * inverse[places[term, i] - packing_offset, places[earlier, i]]
                     out[term, i] += entry * loadings[earlier, i]
                     out[earlier, i] += entry * loadings[term, i]
 

@@ -98,7 +98,9 @@ class Block(Protocol):
 
 
 class DenseBlock:
-    """The block with S as a matrix. `prior` is the diagonal that stands for I."""
+    """The crossed effects' curvature B = I + Λ′SΛ, with a dense Schur complement S. `prior` is the diagonal that stands
+    for I.
+    """
 
     noise = 0.0
 

@@ -228,18 +228,19 @@ class _Sample:
         return grams
 
     def take_in(self, y: Floats) -> tuple[Floats, Floats]:
-        """Split responses `y` (versions, rows) along each group's orthonormal basis of Z.
+        """Project the responses `y` (responses, rows), such as bootstrap draws, on each group's orthonormal basis of Z.
 
-        Returns their coordinates (versions, q, groups), and the products (fits, Q + p + 1) of their residuals with
-        [crossed Z, X, themselves], by sample or by version.
+        Returns their coordinates (responses, q, groups), and each fit's cross products of the residuals with the Q
+        crossed columns, the p of X, and themselves: (fits, Q + p + 1). There is a fit for each stacked sample, or for
+        each replicate of one sample.
         """
-        kept, beside = [], []
-        together = max(_ROWS_AT_ONCE // y.shape[1], 1)
-        for first in range(0, len(y), together):
-            residuals = y[first : first + together] * self._root
-            kept.append(self._split(residuals, self.basis))
-            beside.append(self._beside(residuals) if len(y) == 1 else self._beside_versions(residuals, first))
-        return np.concatenate(kept), np.concatenate(beside)
+        coordinates, products = [], []
+        at_once = max(_ROWS_AT_ONCE // y.shape[1], 1)
+        for first in range(0, len(y), at_once):
+            residuals = y[first : first + at_once] * self._root
+            coordinates.append(self._split(residuals, self.basis))
+            products.append(self._beside(residuals) if len(y) == 1 else self._beside_versions(residuals, first))
+        return np.concatenate(coordinates), np.concatenate(products)
 
     def _beside(self, residuals: Floats) -> Floats:
         """Return the weighted products (fits, Q + p + 1) of one response's `residuals` (1, rows) with [crossed Z, X,

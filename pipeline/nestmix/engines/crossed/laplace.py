@@ -43,7 +43,9 @@ class CrossedChunk:
 
 @dataclass(frozen=True)
 class CrossedFits:
-    """`cells` has each sample's."""
+    """A chunk's rows for all the fits. `cells` has each sample's pairs of a group and a crossed effect that share a
+    row.
+    """
 
     cells: list[Cells]
     fits: ChunkFits
@@ -98,11 +100,12 @@ def _whitened(chunk: CrossedChunk, mode: Mode) -> Whitened:
 
 
 def _profile(chunk: CrossedChunk, mode: Mode) -> Profile:
-    """Return a chunk's log posterior Σ w·log f − ½ v′v at the nested modes v, with its score Z′f′ (Q,) in the crossed
+    """Return a chunk's log posterior with the nested effects at their `mode`, and its gradient in the Q crossed
     effects.
 
-    With them come log|H| of the nested effects' curvature, and whether the search failed to converge. Top-level groups
-    count by their weights.
+    The value is Σ w·log f − ½ v′v, for the rows' weights w and densities f, and the standardized nested effects v. The
+    gradient sums w·∂ log f/∂η times each crossed column. With them come log|H|, for the negative Hessian H in v, and
+    whether the search failed to converge. Top-level groups count by their weights.
     """
     value = mode.value + mode.integrand.without_effects()[0] + chunk.nested.constants
     rows = mode.integrand.rows
@@ -277,8 +280,8 @@ def part_scores(
 
 
 def _unmoved(mode: Mode, shift: Floats) -> Adjoint:
-    """Return the derivatives of Σ shift·f′ at fixed η, for `shift` (rows,). Only those by the family's local data are
-    not zero.
+    """Return the derivatives of Σ shift·f′ at fixed η, for `shift` (rows,). Only those by the family's other inputs for
+    a row, such as a dispersion, are not zero.
     """
     return Adjoint(np.zeros_like(shift), mode.terms.slope_by_local * shift, np.zeros_like(mode.curvature.gram))
 
@@ -309,11 +312,15 @@ def curved_working_shard(
     covariance: Symmetric,
     multiplier: Floats,
 ) -> list[ReducedFits]:
-    """Return each chunk's working linear model, with each row's share of the curvature of −½ log|H| added to its f″.
+    """Return each chunk's working linear model, with row weights that allow for Laplace's term −½ log|H|.
 
-    It gives the coefficients' information under Laplace's approximation. With h the posterior variance of η and m =
-    ZH⁻¹Z′(½ hf‴), f″ gains ½ hf⁗ + mf‴, where f⁗ comes from a difference of f‴. The terms of pairs of rows come to
-    about ½ (ha)², where a is what the nested effects leave of f‴.
+    Its X′V⁻¹X approximates the coefficients' information. H is the log posterior's negative Hessian in the effects, and
+    f″, f‴ and f⁗ are derivatives of a row's log density by η, the last by a finite difference. f″ gains
+
+        ½ hf⁗ + mf‴ + ½ (ha)²
+
+    where h is the posterior variance of η, m = ZH⁻¹Z′(½ hf‴), and a is the residual of f‴ once the nested effects are
+    fitted to it. The last term approximates a sum over pairs of rows.
 
     `effects` (Q,) are the crossed modes, `covariance` (Q, Q) is their posterior covariance, and `multiplier` (Q,) is
     their part of H⁻¹Z′(½ hf‴).
@@ -324,16 +331,16 @@ def curved_working_shard(
         integrand = mode.integrand
         terms = copy.copy(mode.terms)
         rows = mode.integrand.rows
-        spread, between = _whitened(chunk, mode).covariances(covariance)
-        leverage = spread_quadratic(rows.z, congruent(request.factor, spread), integrand.starts)
+        nested_covariance, between = _whitened(chunk, mode).covariances(covariance)
+        leverage = spread_quadratic(rows.z, congruent(request.factor, nested_covariance), integrand.starts)
         leverage += _crossed_leverage(chunk, mode, covariance, between)
-        pull = leverage * terms.third / 2
+        log_det_slope = leverage * terms.third / 2
         shift = rows.crossed.times(multiplier)
-        moved = shift + through_mode(mode, pull + terms.curve * shift, None, _unmoved(mode, shift))
-        apart = terms.third + terms.curve * through_mode(mode, terms.third, None, _unmoved(mode, shift))
+        moved = shift + through_mode(mode, log_det_slope + terms.curve * shift, None, _unmoved(mode, shift))
+        net_third = terms.third + terms.curve * through_mode(mode, terms.third, None, _unmoved(mode, shift))
         integrand.base += _NUDGE
         fourth = (integrand.terms(mode.path).third - terms.third) / _NUDGE
-        terms.curve = terms.curve + leverage * fourth / 2 + moved * terms.third + (leverage * apart) ** 2 / 2
+        terms.curve = terms.curve + leverage * fourth / 2 + moved * terms.third + (leverage * net_third) ** 2 / 2
         reductions.append(working_reduction(replace(mode, terms=terms), model))
     return reductions
 

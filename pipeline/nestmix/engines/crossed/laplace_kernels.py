@@ -248,12 +248,17 @@ def _differentiate(
 ) -> None:
     """Differentiate the Laplace log likelihood Σ w·log f − ½ v′v − ½ log|H| of one fit, at its `mode` v (effects,).
 
-    `adjoints` (1 + terms, rows) gets the derivatives by each row's η, and then by its `loadings` Λ′z, which multiply
-    the effects at `places`. `by_local` (local, rows) gains those by the family's local data. `by_row` has the
-    derivatives of w·log f, `lower` the Cholesky factor of H, and `inverse` H⁻¹. `multiplier` is working space.
+    f is a row's density, w its weight, and H the log posterior's negative Hessian in the standardized effects v. A row
+    has one term for each of its effects: its entry of `loadings` Λ′z times the effect at `places`. `adjoints`
+    (1 + terms, rows) gets the derivatives by each row's η, and then by its loadings. `by_local` (local, rows) gains
+    those by the family's other inputs for a row, such as a dispersion or cutpoints.
 
-    With h the posterior variance of η, −½ log|H| has the derivative ½ hf‴ by η. The mode's score is zero, so one solve
-    with H tells what flows through the mode.
+    `by_row` has the derivatives of w·log f, `lower` the Cholesky factor of H, and `inverse` H⁻¹. `bounds` has the
+    groups' first rows, and `sizes` counts rows, groups, a group's effects and crossed effects. `multiplier` is working
+    space.
+
+    With h the posterior variance of η, −½ log|H| has the derivative ½ h·w·∂³ log f/∂η³ by η. The mode moves with the
+    parameters too, and implicit differentiation adds that by one solve with H.
     """
     count = sizes[0]
     by_eta = adjoints[0]

@@ -64,8 +64,11 @@ class Entries:
 
 @dataclass
 class Links:
-    """A shard's part of S. `squares` (2, Q, width) adds up to minus its diagonal blocks; the second is what the pieces
-    of F among the `entries` give."""
+    """A shard's part of the crossed effects' Schur complement S = Z′DZ − F′F, in sparse form.
+
+    F′F is what eliminating the nested effects takes off. `squares` (2, Q, width) adds up to minus S's diagonal blocks;
+    the second is what the pieces of F among the `entries` give.
+    """
 
     blocks: Blocks
     squares: Floats
@@ -123,9 +126,9 @@ class Links:
 
 
 class Schur:
-    """S over all shards: its `diagonal` blocks, and products with the rest of it.
+    """The crossed effects' Schur complement S over all shards: its `diagonal` blocks, and products with the rest.
 
-    Each of `parts` has a shard's links and something else, of which `beside` is the sum.
+    Each of `parts` has a shard's part of S and its other sums, such as a log posterior. `beside` is the total of those.
     """
 
     def __init__(self, executor: Executor, parts: Parts[tuple[Links, Any]], blocks: Blocks) -> None:

@@ -32,7 +32,10 @@ _BATCHES, _FEW_BATCHES, _SLIGHT = 8, 3, 2e-3
 
 
 class ScaledBlock:
-    """B with its diagonal blocks scaled to I. `log_det` is that of those blocks, and NaN unless they are definite."""
+    """The crossed effects' curvature B = I + Λ′SΛ, preconditioned so that its diagonal blocks are I.
+
+    `log_det` is that of those blocks before scaling, and NaN unless they are definite.
+    """
 
     def __init__(self, factor: CrossedFactor, schur: Schur) -> None:
         """Build the block Jacobi preconditioner of B = I + Λ′SΛ, from the crossed Λ = `factor` and the Schur complement
@@ -91,7 +94,10 @@ class Traces:
 
 
 class ProbedBlock:
-    """B = I + Λ′SΛ by conjugate gradients and probes. `noise` is the standard deviation of `log_det`."""
+    """The crossed effects' curvature B = I + Λ′SΛ, solved by conjugate gradients.
+
+    Random probe vectors estimate its log-determinant and traces. `noise` is the standard deviation of `log_det`.
+    """
 
     def __init__(self, scaled: ScaledBlock, probes: Probes, tolerance: float, right: Floats, precise: int = 0) -> None:
         """Estimate `log_det` = log|B| from the probes, and set `solved` = B⁻¹·right (Q, m), in one run of conjugate

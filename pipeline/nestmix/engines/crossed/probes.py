@@ -37,7 +37,9 @@ Pattern = Callable[[Any], Iterator[tuple[LevelCells, Array, Array]]]
 
 @dataclass(frozen=True)
 class Probes:
-    """`probed` marks the effects that have a colour. Probe 2c and 2c + 1 are those of colour c.
+    """Random sign vectors for estimating traces. Effects of one colour share probes, and are only weakly linked.
+
+    `probed` marks the effects that have a colour. Probe 2c and 2c + 1 are those of colour c.
 
     `shifts` (Q, few) has a column for each term of each probed factor, in each large unconnected part of the data.
     """

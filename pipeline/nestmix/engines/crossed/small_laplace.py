@@ -74,11 +74,11 @@ class SmallLaplace:
 
     @staticmethod
     def applies(model: Model, rows: Floats, groups: Floats) -> bool:
-        """Return whether this compiled Laplace engine suits the model, for samples with these numbers of `rows` and
-        `groups`.
+        """Return whether this compiled Laplace engine can fit the model, and should be faster than the general one.
 
-        A zero inflation needs a search for other peaks, which only the plain engine makes. That also has a way to the
-        information of many coefficients without a gradient for each.
+        `rows` and `groups` (samples,) are the samples' sizes. Only the general engine searches a zero-inflated
+        posterior for several modes, and finds the information of many coefficients without differencing the gradient
+        for each. `by_fit` and `by_row` are its overhead for a fit and for a row, counted in multiplications.
         """
         if model.parameters.family.inflation or model.working.size > _MOST_COEFFICIENTS:
             return False

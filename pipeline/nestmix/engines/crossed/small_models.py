@@ -29,11 +29,11 @@ class Posterior:
 
 
 def is_small(model: Model, rows: Floats, groups: Floats, dense_columns: int, by_fit: float, by_row: float) -> bool:
-    """Return whether a compiled engine for small models can fit this model, and would be faster than the plain one.
+    """Return whether a compiled engine for small models can fit this model, and would be faster than the general one.
 
     The model needs one nested level and few effects. `rows` and `groups` (samples,) have each sample's size. Treating
     `dense_columns` columns as dense takes the product of each pair of them for each effect of each group, where the
-    plain engines visit only the cells that a group has. Their overhead is worth `by_fit` such products for each fit,
+    general engines visit only the cells that a group has. Their overhead is worth `by_fit` such products for each fit,
     and `by_row` for each row.
     """
     structure = model.structure

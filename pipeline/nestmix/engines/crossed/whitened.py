@@ -12,7 +12,10 @@ from nestmix.shards.weights import LevelWeights
 
 
 class Whitened:
-    """F = M′Λ′·Z′D(the crossed Z), in coordinates where the nested curvature is I. `coupling` is its last part."""
+    """The Hessian's block F between nested and crossed effects, in coordinates where the nested block is I.
+
+    F = M′Λ′·`coupling`, where MM′ is the nested block's inverse, and `coupling` is Z′D·(crossed Z) for row weights D.
+    """
 
     def __init__(self, cells: Cells, coupling: Floats, curvature: Curvature) -> None:
         """Compute F = M′Λ′·coupling, the cross-curvature of nested and crossed effects, where MM′ is the inverse nested

@@ -25,7 +25,7 @@ _FEW_SCORES = 200
 
 @dataclass(frozen=True)
 class Moments:
-    """Ω, the second moment of the coefficients of the columns [ancestors' Z, U], for the groups of a level.
+    """Ω = E[bb′]/σ² for the groups of a level, whose residuals are [ancestors' Z, U]·b. U is [X y] and any crossed Z.
 
     `ancestors` has its rows for each group's ancestors' effects, and is None at the top. `shared` is its block W over
     U.
@@ -64,21 +64,23 @@ def moments_by_level(chunk: Reduced, levels: Sequence[Eliminated], shared: Symme
 
 
 def moments_within(level: Eliminated, moments: Moments) -> GroupProducts:
-    """Extend the second moment Ω, which covers [ancestors' Z, U], to the effects of this level.
+    """Return the posterior second moments of a level's random effects, which the likelihood's derivatives need.
 
-    With S their regression on those columns and K their conditional covariance, they have the moments −SΩ with the
-    columns, and K + SΩS′ among themselves. Returns Ω's rows for the level's effects and then the ancestors', over the
-    columns [level's Z, ancestors' Z, U].
+    Write a group's residuals as [ancestors' Z, U]·b, where U is [X y] and any crossed Z, so that b has the effects and
+    β negated. `moments` is Ω = E[bb′]/σ². This level adds entries to b with the conditional mean −Sb and covariance K,
+    where S is `level.regression`. So their moments are −SΩ with b, and K + SΩS′ among themselves. Returns the extended
+    Ω's rows for the level's effects and then the ancestors', over the columns [level's Z, ancestors' Z, U].
     """
-    regressed = moments.after(level.regression)
-    between = regressed.mixed(-np.eye(level.size))
+    s_omega = moments.after(level.regression)
+    cross_moments = s_omega.mixed(-np.eye(level.size))
     rows = replace(
-        between, dense=np.concatenate([level.conditional + regressed.dots(level.regression), between.dense], 1)
+        cross_moments,
+        dense=np.concatenate([level.conditional + s_omega.dots(level.regression), cross_moments.dense], 1),
     )
-    if (above := moments.ancestors) is None:
+    if (ancestor_rows := moments.ancestors) is None:
         return rows
-    with_level = transposed(between.dense[:, : level.above])
-    return rows.over(replace(above, dense=np.concatenate([with_level, above.dense], axis=1)))
+    with_level = transposed(cross_moments.dense[:, : level.above])
+    return rows.over(replace(ancestor_rows, dense=np.concatenate([with_level, ancestor_rows.dense], axis=1)))
 
 
 def residual_scores(chunk: Reduced, levels: Sequence[Eliminated], residual: Floats) -> Iterator[Floats]:

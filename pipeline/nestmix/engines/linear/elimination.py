@@ -25,12 +25,13 @@ from nestmix.shards.weights import LevelWeights
 
 @dataclass(frozen=True)
 class Eliminated:
-    """The groups of one level, where V holds their own effects and those within, but not their ancestors'.
+    """One level's groups with their effects integrated out. The marginal covariance V holds their own effects and those
+    within, but not their ancestors'.
 
-    `information` is A = Z′V⁻¹Z. `scores` is Y = Z′V⁻¹[the ancestors' Z, U], with the ancestors innermost first.
-    Their posterior means are taken out of the dense columns of U, so that no digits cancel under a large variance.
-    `rows` are the kept rows (q, columns, groups), and `coupling` is Z′V⁻¹(sparse columns) before these effects go.
-    `weights` are unconditional. `sparse_regression` is K·`coupling`, the sparse columns' part of `regression`.
+    `information` is A = Z′V⁻¹Z. `scores` is Y = Z′V⁻¹[the ancestors' Z, U], with the ancestors innermost first. Their
+    posterior means are taken out of the dense columns of U, so that no digits cancel under a large variance. `rows` are
+    the kept rows (q, columns, groups), and `coupling` is Z′V⁻¹(sparse columns) before these effects go. `weights` are
+    unconditional. `sparse_regression` is K·`coupling`, the sparse columns' part of `regression`.
     """
 
     covariance: LevelCovariance

@@ -54,7 +54,9 @@ class SparseProducts:
 
 @dataclass(frozen=True)
 class Reduced:
-    """`kept[level]` is (q, columns, groups) over the columns [level's Z, …, outermost Z, dense X, y].
+    """A chunk's rows after QR within groups, which leaves each group as many rows as it has effects.
+
+    `kept[level]` is (q, columns, groups) over the columns [level's Z, …, outermost Z, dense X, y].
 
     `gram` is the weighted cross product, over [X, y], of the rows that no group kept. With `fits`, it and every other
     sum over the groups gain a last axis, for the fits.

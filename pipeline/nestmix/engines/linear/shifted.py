@@ -27,7 +27,7 @@ _LARGE = 20_000
 
 
 class RowCovariance(Protocol):
-    """R, which joins no rows of different innermost groups."""
+    """The residuals' covariance R, which joins no rows of different innermost groups."""
 
     def bounds(self) -> tuple[float, float]:
         """Return a lower and an upper bound on the eigenvalues of the residuals' covariance R."""
@@ -53,7 +53,9 @@ class Diagonal:
 
 @dataclass(frozen=True)
 class ClusteredRows:
-    """`clusters` has each cluster's first row, then the number of rows. `weights` count copies within a cluster.
+    """The marginal covariance V = R + ZΛΛ′Z′ of whole clusters, held by its factors.
+
+    `clusters` has each cluster's first row, then the number of rows. `weights` count copies within a cluster.
 
     `loaded` is ZΛ (effects, rows), with the `sizes[level]` effects of each level and the innermost level first.
     `covariance` is R, or None for the identity.
@@ -161,7 +163,9 @@ class ClusteredRows:
 
 
 class Shifted:
-    """U′(V + it)⁻¹U of each cluster, for columns U (columns, rows). `plain` is U′U."""
+    """U′(V + it)⁻¹U of each cluster, for columns U (columns, rows), their covariance V and a real shift t. `plain` is
+    U′U.
+    """
 
     def __init__(self, rows: ClusteredRows, columns: Floats) -> None:
         """Form the products of U = `columns` (c, rows) that no shift changes: U′U, and if R = I, Λ′Z′[ZΛ, U]."""

@@ -216,8 +216,9 @@ class StackedPiece(Piece):
     def of(cls, stack: _Stack, model: Model, requests: Requests, places: Ints) -> "StackedPiece":
         """Stack the rows of the fits at `places` of the `requests`, so that the engine evaluates them as one sample.
 
-        Each fit's Xβ goes into the offset, each group gets its fit's Λ, and the modes start from those that `stack`
-        remembers. Several fits get only a limited number of Newton steps, since all wait for the slowest.
+        `requests` has each fit's parameters, and `stack` all the fits' rows and last posterior modes, from which the
+        search starts. Each fit's Xβ goes into the offset, and each group gets its fit's covariance factor Λ. Several
+        fits get only a limited number of Newton steps, since all wait for the slowest.
         """
         fits = requests.fits[places]
         chosen = Selection(stack.everyone.tree, stack.everyone.runs, fits)

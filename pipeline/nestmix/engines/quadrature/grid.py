@@ -36,7 +36,9 @@ class Rule:
 
 @dataclass(frozen=True)
 class LevelGrid:
-    """`path` is (1 + Q, K): a row of ones, then every node of the path, with this level's `count` changing fastest.
+    """The K Gauss-Hermite nodes over the Q effects of a level and its ancestors.
+
+    `path` is (1 + Q, K): a row of ones, then the nodes, with this level's `count` changing fastest.
 
     `log_weights` are for this level's nodes, divided by the standard normal density.
     """

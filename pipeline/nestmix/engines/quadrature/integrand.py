@@ -19,7 +19,8 @@ from nestmix.shards.weights import LevelWeights
 
 @dataclass(frozen=True)
 class Request:
-    """One evaluation: the working coefficients, the auxiliary parameters, and Λ (Q, Q) with its derivatives by θ.
+    """One evaluation: the working coefficients, the auxiliary parameters, and the covariance factor Λ (Q, Q) with its
+    derivatives by θ. Here Q counts the effects of an innermost group and its ancestors.
 
     `remember` keeps its modes as the start for later ones.
     """
@@ -56,7 +57,11 @@ class Chunk:
 
 
 class RowTerms:
-    """Each row's w·log f with f′, f″ and f‴, and the derivatives of the first three by the local data."""
+    """Each row's weighted log density w·log f, and its first three derivatives by η.
+
+    The value and the first two are also differentiated by the *local data*: the family's other inputs for a row, such
+    as a dispersion or cutpoints.
+    """
 
     def __init__(self, outputs: Floats) -> None:
         """Name the rows of `outputs` (4 + 3·local, rows): w times log f, f′, f″ and f‴, and then three for each local
@@ -118,7 +123,8 @@ class Integrand(Hierarchy):
     def terms(self, path: Floats) -> RowTerms:
         """Return each row's w·log f and its first three derivatives at η = Xβ + offset + ZΛv.
 
-        `path` (effects, innermost groups) has v: each group's standardized effects, after those of its ancestors.
+        `path` (effects, innermost groups) has v: each group's standardized effects, stacked below those of its
+        ancestors.
         """
         eta = spread_dot(self.rows.z, self.factor @ path, self.starts, self.base)
         out = np.empty((4 + 3 * self.family.local, len(eta)))

@@ -20,9 +20,10 @@ _FOLLOWED = 0.02
 
 @dataclass(frozen=True)
 class Mode:
-    """`effects` are each level's own (q, groups), and `path` the leaves'. `terms` are the rows' at the mode.
+    """The posterior mode of the standardized effects, with the rows' log densities and derivatives (`terms`) there.
 
-    `value` is the log posterior by top-level group, and `scores` Σ w·f′·z by leaf.
+    `effects` has an array (q, groups) for each level, and `path` stacks them for each innermost group, ancestors first.
+    `value` is the log posterior by top-level group, and `scores` Σ w·f′·z by innermost group.
     """
 
     integrand: Integrand
@@ -114,21 +115,22 @@ def _line_search(
 ) -> tuple[list[Floats], Floats, RowTerms, Floats]:
     """Move the standardized `effects` along a Newton step, shortened until no top-level group's log posterior falls.
 
-    `effects` has each level's (q, groups), and `steps` each level's step after those of its ancestors. `value` is the
-    log posterior at the start, by top-level group, and each of those has its own step length. Returns the new effects,
-    the innermost groups' with their ancestors', the rows' terms, and the log posterior.
+    `effects` has an array (q, groups) for each level. In `steps`, each level's array has its ancestors' steps stacked
+    above its own. `value` is the log posterior at the start, by top-level group, and each of those has its own step
+    length. Returns the new effects; the same stacked for each innermost group, ancestors first; the rows' log densities
+    with their derivatives; and the log posterior.
     """
     tree = integrand.tree
-    reach = np.abs(integrand.factor @ steps[-1]).max(axis=0)
+    largest_change = np.abs(integrand.factor @ steps[-1]).max(axis=0)
     first_leaves = np.searchsorted(integrand.starts, tree.starts[0][:-1])
-    lengths = _LONGEST_STEP / np.maximum(np.maximum.reduceat(reach, first_leaves), _LONGEST_STEP)
+    lengths = _LONGEST_STEP / np.maximum(np.maximum.reduceat(largest_change, first_leaves), _LONGEST_STEP)
     for _ in range(40):
         trial = []
-        by_group = lengths
+        group_lengths = lengths
         for level, (of_level, step) in enumerate(zip(effects, steps, strict=True)):
             if level:
-                by_group = tree.to_children(by_group, level - 1)
-            trial.append(of_level + by_group * step[len(step) - len(of_level) :])
+                group_lengths = tree.to_children(group_lengths, level - 1)
+            trial.append(of_level + group_lengths * step[len(step) - len(of_level) :])
         path, terms, reached = _posterior(integrand, trial)
         worse = ~(reached >= value - 1e-9 * (1 + np.abs(value)))
         if not worse.any():
@@ -140,7 +142,7 @@ def _line_search(
 def _posterior(integrand: Integrand, effects: list[Floats], top: int = 0) -> tuple[Floats, RowTerms, Floats]:
     """Evaluate the log posterior Σ w·log f − ½ v′v at each level's standardized `effects` v (q, groups).
 
-    Returns the innermost groups' effects after those of their ancestors (Q, groups); the rows' w·log f with its
+    Returns the innermost groups' effects stacked below their ancestors' (Q, groups); the rows' w·log f with its
     derivatives; and the log posterior by group of the level `top`, without the priors of the levels above it.
     """
     path = effects[0]
@@ -161,7 +163,9 @@ def _indefinite_rows(curvature: Curvature) -> Floats:
 
 @dataclass
 class Adjoint:
-    """Derivatives of a value by each row's η (rows), by its local data (local, rows), and by each leaf's Λ."""
+    """Reverse-mode derivatives of a value: by each row's η (rows), by the family's other inputs for a row, such as a
+    dispersion (local, rows), and by each innermost group's covariance factor Λ.
+    """
 
     eta: Floats
     local: Floats

@@ -26,7 +26,10 @@ from nestmix.shards.sharding import Shard
 
 @dataclass(frozen=True)
 class Contributions:
-    """With the fits first. `gradient` is by the working coefficients; `unsettled` counts unconverged chunks."""
+    """A shard's part of each fit's log likelihood and gradient, with the fits first.
+
+    `gradient` is by the working coefficients; `unsettled` counts unconverged chunks.
+    """
 
     value: Floats
     gradient: Floats

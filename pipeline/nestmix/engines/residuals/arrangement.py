@@ -16,7 +16,9 @@ from nestmix.shards.sharding import Shard
 
 @dataclass(frozen=True)
 class Arranged:
-    """One chunk of these `fits`. Only pattern sums can hold more than one."""
+    """One chunk of these `fits`, as rows in the order of time or as sums by pattern of times. Only sums can hold
+    several fits.
+    """
 
     fits: range
     chunk: SeriesRows | PatternSums

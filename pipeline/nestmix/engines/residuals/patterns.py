@@ -24,11 +24,12 @@ _SINGULAR = 1e-13
 
 @dataclass(frozen=True)
 class Patterns:
-    """R at some ψ, for the blocks of one value of `by`. Matrices come flat, as the kernels take them.
+    """The residuals' covariance R at its parameters ψ, for each pattern of times within one value of `by`.
 
-    Derivatives are by the `free` entries of ψ, which have these `places` among the structure's free parameters.
-    ψ may have a first axis of fits, each with its own process, and then every result has that axis too.
-    `roots` has A (patterns, m, m) for each shape, and the identity for a pattern that is not positive `definite`.
+    Derivatives are by the `free` entries of ψ, which have these `places` among the structure's free parameters. ψ may
+    have a first axis of fits, each with its own process, and then every result has that axis too. `roots` has R's
+    inverse Cholesky factors A (patterns, m, m) for each shape, and the identity for a pattern that is not positive
+    `definite`. Matrices come flat, as the kernels take them.
     """
 
     blocks: Blocks
@@ -56,7 +57,7 @@ class Patterns:
     @cached_property
     def whitening(self) -> Floats:
         """Each pattern's inverse Cholesky factor A of R, flat (entries,), with zeros in the rows of the block's
-        context.
+        context: the earlier rows on which it is conditional.
         """
         return _flat(
             [root * (np.arange(root.shape[-1]) >= shape.context)[:, None] for shape, root in self._roots_by_shape()]

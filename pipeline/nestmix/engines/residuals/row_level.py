@@ -41,14 +41,14 @@ class RowLevel:
         covariances: Sequence[LevelCovariance],
         lower: Floats | None = None,
     ) -> "RowLevel":
-        """Whiten the rows by R, reduce them by QR and eliminate the random effects, for V = R + ZΛΛ′Z′.
+        """Whiten the rows by the residuals' covariance R, reduce them by QR, and integrate out the random effects.
 
-        `patterns` has R, and `covariances` each level's Λ. U′V⁻¹U is added to the triangle `lower` (c, c), if there is
-        one.
+        `patterns` has R for each pattern of times, and `covariances` each level's covariance factor Λ. With U = [X y]
+        and V = R + ZΛΛ′Z′, U′V⁻¹U is added to the lower triangle `lower`, if one is given.
         """
         reduced = rows.reduced(patterns)
         if lower is not None and not rows.effects:
-            # Sparse columns reach the engine through their cells, which only effects need.
+            # Without random effects the reduction lacks the sparse columns, so U′R⁻¹U is summed directly.
             for of_value in patterns:
                 rows.add_gram(of_value.blocks, of_value.precision, rows.columns, lower)
         return cls(rows, patterns, reduced, eliminate(reduced, covariances, lower if rows.effects else None))

@@ -34,7 +34,7 @@ _CHUNK_ROWS = 60_000
 
 @dataclass(frozen=True)
 class Series:
-    """`order` gives the row of the chunk at each place. It moves rows within their series, so the tree holds."""
+    """A chunk's rows sorted by time. `order` gives the chunk's row at each place, and keeps rows in their groups."""
 
     order: Ints
     blocks: tuple[Blocks, ...]

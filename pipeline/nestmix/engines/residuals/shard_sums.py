@@ -37,7 +37,7 @@ class Requests:
 
     @property
     def first(self) -> int:
-        """The place of R's first direction among all: the number of the random effects' variance parameters."""
+        """The index of the residual structure's first parameter, which follows those of the random effects."""
         return sum(len(level.places) for level in self.covariances)
 
     def levels(self, place: int) -> list[LevelCovariance]:
@@ -45,7 +45,8 @@ class Requests:
         return [level[place] for level in self.covariances]
 
     def patterns(self, rows: SeriesRows, place: int) -> list[Patterns]:
-        """Evaluate and factor R for the patterns of times in `rows`, at the parameters of the request at `place`.
+        """Evaluate and factor the residuals' covariance R for the patterns of times in `rows`, at the parameters of the
+        request at `place`.
 
         Raises LinAlgError where R is not positive definite.
         """

@@ -56,9 +56,11 @@ class Sample:
 
 @dataclass(frozen=True)
 class Survey:
-    """By the value of `by`: `block` is the size of the largest, and `gaps` has their number and Σ log. `divisor`
-    divides every gap of an autoregression, and `pairs` counts the pairs of rows at each cell of a banded matrix or each
-    lag of a Toeplitz one. `span` is the greatest lag of all.
+    """A summary of a sample's times, for each value of `by`.
+
+    `block` is the size of the largest block of correlated rows, and `gaps` has the number of gaps in time and the sum
+    of their logarithms. `divisor` divides every gap of an autoregression, and `pairs` counts the pairs of rows at each
+    cell of a banded matrix or each lag of a Toeplitz one. `span` is the greatest lag of all.
     """
 
     block: Merged

@@ -25,7 +25,9 @@ B = TypeVar("B", bound=Block)
 
 @dataclass(frozen=True)
 class Solved(Generic[B]):
-    """Of one fit. For each fixed column as a response: its crossed effects Λv, v, and its scores Z′V⁻¹U."""
+    """One fit's solved crossed effects. For each column of U = [X y] as a response, it has the BLUPs Λv, their
+    standardized form v, and the scores Z′V⁻¹U.
+    """
 
     fit: int
     factors: Factors
@@ -41,7 +43,7 @@ class Solved(Generic[B]):
 
 
 class BlockSums(LinearSums, Generic[B]):
-    """What is the same however the block is solved. The fits come one at a time."""
+    """The sums of a linear crossed model that the dense and the iterative solver share. The fits come one at a time."""
 
     _last: Solved[B] | None = None
 
@@ -51,7 +53,10 @@ class BlockSums(LinearSums, Generic[B]):
 
     @abstractmethod
     def moments(self, solved: Solved[B], root: Floats) -> Symmetric:
-        """Ω over [X y Z]: `root`·`root`′ extended to the crossed effects, plus their conditional covariance."""
+        """The second moment Ω of the coefficients of [X y Z] in the residuals.
+
+        It is `root`·`root`′, that of [X y], extended to the crossed effects, plus their conditional covariance.
+        """
 
     def sums(self, fits: Ints, factors: Factors) -> Sums:
         """M = U′V⁻¹U and log|V| of one fit with crossed effects, at the `factors` Λ; NaN if those are not valid."""
@@ -92,7 +97,10 @@ class BlockSums(LinearSums, Generic[B]):
         return np.asarray(slopes[:, None])
 
     def effects(self, fits: Ints, factors: Factors, residual: Floats, sigma: Floats) -> Effects:
-        """Each fit's BLUPs and covariances: the crossed ones at once, and each shard's nested ones lazily."""
+        """Each fit's BLUPs and covariances: the crossed ones at once, and each shard's nested ones lazily.
+
+        `residual` gives y − Xγ from [X y], and the covariance `factors` Λ are relative to the residuals' `sigma`.
+        """
         requests, crossed = [], []
         for place in range(len(fits)):
             solved = self.solved(fits[place : place + 1], factors[place : place + 1])
@@ -127,9 +135,10 @@ class DenseSums(BlockSums[DenseBlock]):
         return Solved(fit, factors, block, effects, standardized, beside - block.schur_times(effects), sums)
 
     def moments(self, solved: Solved[DenseBlock], root: Floats, right: Floats | None = None) -> Floats:
-        """Ω over [X y Z]: root·right′ extended to the crossed effects, plus their covariance.
+        """The second moment Ω of the coefficients of [X y Z] in the residuals.
 
-        `right` defaults to `root`.
+        It is root·right′, that of [X y], extended to the crossed effects, plus their covariance. `right` defaults to
+        `root`.
         """
         lifted = solved.lifted(root)
         moments = lifted @ (lifted if right is None else solved.lifted(right)).T

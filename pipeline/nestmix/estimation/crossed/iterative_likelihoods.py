@@ -51,7 +51,7 @@ class IterativeLinear(ProbedLikelihood, LinearLikelihood):
         return self.sums.probes
 
     def block_at(self, point: Points) -> ProbedBlock:
-        """The crossed effects' block B = I + Λ′SΛ, solved and probed at a single point."""
+        """The crossed effects' curvature B = I + Λ′SΛ, solved and probed at a single point."""
         return self.sums.solved(point.fits, self.factors(point.x)).block
 
     def profiled(
@@ -112,7 +112,7 @@ class IterativeLaplace(ProbedLikelihood, CrossedLaplace[ProbedBlock]):
         return self._probes
 
     def block_at(self, point: Points) -> ProbedBlock:
-        """The crossed effects' block B = I + Λ′SΛ, probed at their posterior mode for a single point."""
+        """The crossed effects' curvature B = I + Λ′SΛ, probed at their posterior mode for a single point."""
         return self.settled_at(int(point.fits[0]), point.x[0]).curved.block()
 
     def curved(self, fit: int, factor: CrossedFactor, request: Request, effects: Floats) -> _Linked:

@@ -34,9 +34,11 @@ class IterativeSums(BlockSums[ProbedBlock]):
         self._dense = len(model.working.center) + 1
 
     def solve(self, fit: int, factors: Factors) -> Solved[ProbedBlock]:
-        """Solve one fit's crossed effects for each column of U = [X y], by conjugate gradients on B = I + Λ′SΛ.
+        """Solve for one fit's crossed BLUPs, with each column of U = [X y] as the response, by conjugate gradients.
 
-        S is the Schur complement that the nested effects leave. The result has U′V⁻¹U too, and log|V| from the probes.
+        The system is B = I + Λ′SΛ. Λ is the crossed effects' covariance factor, from `factors`, and S is their Z′Z once
+        the nested effects are eliminated. The result also has U′V⁻¹U, for y's marginal covariance V, and a stochastic
+        estimate of log|V| from random probe vectors.
         """
         request = (fit, self.space.levels(factors[0]))
         factor = CrossedFactor(self.random, factors[0])
@@ -44,19 +46,24 @@ class IterativeSums(BlockSums[ProbedBlock]):
         schur = Schur(self.executor, parts, self._blocks)
         del parts
         nested = schur.beside
-        of_fixed, beside = np.split(nested.lower, [nested.lower.shape[1]])
-        right = factor.times(beside, transpose=True)
+        fixed_by_fixed, crossed_by_fixed = np.split(nested.lower, [nested.lower.shape[1]])
+        right = factor.times(crossed_by_fixed, transpose=True)
         block = ProbedBlock(ScaledBlock(factor, schur), self.probes, _TOLERANCE, right, self._dense)
         effects = factor.times(block.solved)
-        scores = beside - block.schur_times(effects)
-        # With the solves' residuals put back, their error enters M squared.
-        gram = mirrored(of_fixed) - beside.T @ effects - effects.T @ scores + block.solved.T @ block.solved
+        scores = crossed_by_fixed - block.schur_times(effects)
+        # In this form, the error of U′V⁻¹U is of second order in that of the solves.
+        gram = (
+            mirrored(fixed_by_fixed) - crossed_by_fixed.T @ effects - effects.T @ scores + block.solved.T @ block.solved
+        )
         totals = Totals(np.array([nested.totals.count]), np.array([nested.totals.log_precision]))
         sums = Sums((gram + gram.T)[None] / 2, np.array([nested.log_det + block.log_det]), totals, None)
         return Solved(fit, factors, block, effects, block.solved, scores, sums)
 
     def moments(self, solved: Solved[ProbedBlock], root: Floats) -> LowRankSum:
-        """Ω over [X y Z] in low-rank form: `root`·`root`′ extended to the crossed effects, plus their covariance."""
+        """The second moment Ω of the coefficients of [X y Z] in the residuals, in low-rank form.
+
+        It is `root`·`root`′, that of [X y], extended to the crossed effects, plus their covariance.
+        """
         return solved.block.covariance.plus_square(solved.lifted(root))
 
     def second_order(self, fits: Ints, factors: Factors, shared: Floats) -> Derivatives:

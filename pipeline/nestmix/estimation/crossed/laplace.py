@@ -67,7 +67,7 @@ class Summit(Generic[B]):
 
 
 class CrossedLaplace(GeneralizedLikelihood, Generic[B]):
-    """The fits are evaluated one at a time."""
+    """The Laplace approximation of a generalized model with crossed effects. The fits are evaluated one at a time."""
 
     sums_of_working_model: type[LinearSums] = DenseSums
 
@@ -119,7 +119,9 @@ class CrossedLaplace(GeneralizedLikelihood, Generic[B]):
         return np.array(matrices)
 
     def analytic(self, fit: int, x: Floats, rough: bool) -> Floats | None:
-        """The working linear model's information at x: if `rough`, for steering; else that of the coefficients."""
+        """The working linear model's information at x: if `rough`, to guide Newton steps; else that of the
+        coefficients.
+        """
         return super().analytic(fit, x, rough) if rough else self.of_coefficients(fit, x, rough)
 
     @np.errstate(all="ignore")

@@ -40,7 +40,10 @@ class ProbeError:
 
 
 class ProbedLikelihood(Likelihood):
-    """Of one sample. `batch.probes` is the number that the estimates needed, with which refits start."""
+    """One sample's likelihood, with log-determinants and traces estimated from random probe vectors.
+
+    `batch.probes` is the number that the estimates needed, with which refits start.
+    """
 
     @property
     @abstractmethod
@@ -53,7 +56,7 @@ class ProbedLikelihood(Likelihood):
 
     @abstractmethod
     def block_at(self, point: Points) -> "ProbedBlock":
-        """The crossed effects' block B = I + Λ′SΛ, solved and probed at a single point."""
+        """The crossed effects' curvature B = I + Λ′SΛ, solved and probed at a single point."""
 
     @abstractmethod
     def deviations(self, point: Points) -> Floats:

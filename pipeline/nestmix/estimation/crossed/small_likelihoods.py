@@ -60,7 +60,10 @@ class SmallSums(NestedSums):
 
 
 class SmallCrossed(GeneralizedLikelihood):
-    """A gradient costs less than the working model would, so the information always comes from differences."""
+    """The compiled Laplace approximation of small crossed models.
+
+    A gradient costs less than the working model would, so the information always comes from differences.
+    """
 
     cheap = detailed = False
 

@@ -24,7 +24,10 @@ _TOO_WIDE = 2.5
 
 
 def can_spike(likelihood: Likelihood) -> bool:
-    """Whether the likelihood can have false spikes: a family that is not log-concave, integrated by curvature."""
+    """Whether the likelihood can have spurious maxima from integration error.
+
+    That takes a family that is not log-concave, and nodes that are scaled by the curvature at the mode.
+    """
     return (
         isinstance(likelihood, GeneralizedLikelihood)
         and not likelihood.parameters.family.concave

@@ -158,7 +158,9 @@ def brought_back(parameters: Parameters, x: Floats, directions: Floats) -> Float
 
 
 def infinite_estimates(likelihood: Likelihood, optima: Optima) -> Mask:
-    """Mark the estimates (fits, estimates) with no finite value: a zero inflation at its boundary, or an infinite φ."""
+    """Mark the estimates (fits, estimates) with no finite value: a zero inflation at its boundary, or an infinite
+    dispersion φ.
+    """
     family = likelihood.parameters.family
     infinite = np.zeros((len(optima), len(likelihood.parameters.reported)), bool)
     if family.inflation:

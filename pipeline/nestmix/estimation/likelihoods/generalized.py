@@ -38,7 +38,10 @@ _MANY_INSIDE = 200
 
 
 class GeneralizedLikelihood(Likelihood):
-    """x is the whole parameter vector. The detail `unsettled` counts the chunks whose modes did not converge."""
+    """The marginal likelihood of a generalized linear mixed model. The optimizer's x is the whole parameter vector.
+
+    The detail `unsettled` counts the chunks whose modes did not converge.
+    """
 
     sums_of_working_model: type[LinearSums] = NestedSums
 
@@ -84,7 +87,8 @@ class GeneralizedLikelihood(Likelihood):
 
     @np.errstate(all="ignore")
     def analytic(self, fit: int, x: Floats, rough: bool) -> Floats | None:
-        """One fit's approximate information of γ and θ at x: that of the working linear model at the modes, or None.
+        """One fit's approximate information of coefficients and θ at x: that of the working linear model at the modes,
+        or None.
 
         That model's response is its residuals. A `rough` information need only be good for steps, and this one always
         is rough.
@@ -172,7 +176,9 @@ class NestedGeneralized(GeneralizedLikelihood):
         return self.executor.persist(shard_likelihood.working_shard, self._chunks, self.model, fit, self.request(x))
 
     def analytic(self, fit: int, x: Floats, rough: bool) -> Floats | None:
-        """One fit's information of γ and θ at x: Louis's on the quadrature nodes, or if `rough` the working model's."""
+        """One fit's information of the coefficients and the covariance parameters θ at x: Louis's on the quadrature
+        nodes, or if `rough` the working model's.
+        """
         if rough:
             return super().analytic(fit, x, rough)
         request = replace(self.request(x), rule=self._rule_for_information())

@@ -38,7 +38,10 @@ class Effects:
 
 @dataclass(frozen=True)
 class GroupScores:
-    """Before the groups' own weights. A group's scores of the coefficients are Σ x·`by_row`; `others` follow."""
+    """A chunk's scores by top-level group, before the groups' own weights.
+
+    Those of the coefficients are Σ x·`by_row` over a group's rows, and `others` has those of the other parameters.
+    """
 
     rows: Rows
     by_row: Floats

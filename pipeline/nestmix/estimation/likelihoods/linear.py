@@ -37,7 +37,7 @@ class Solution:
 
     @classmethod
     def at(cls, points: Points) -> "Solution":
-        """The profiled γ, σ and X′V⁻¹X that the evaluation of these points stored in their detail."""
+        """The profiled coefficients γ, σ and X′V⁻¹X that the evaluation of these points stored in their detail."""
         return cls(**{name: points.detail[name] for name in cls.__dataclass_fields__})
 
     @property
@@ -56,7 +56,11 @@ class Examined:
 
 
 class LinearLikelihood(Likelihood):
-    """x is θ. Where a covariance entry is fixed, σ cannot be profiled out, and x ends with log σ."""
+    """A linear mixed model's ML or REML likelihood, with σ and the coefficients γ (β in internal units) profiled out.
+
+    The optimizer's x is the covariance parameters θ. Where a covariance entry is fixed, σ cannot be profiled out, and x
+    ends with log σ.
+    """
 
     def __init__(self, executor: Executor, batch: Batch, varying: Varying | None, sums: SumsMaker) -> None:
         """Set up a linear model's profiled likelihood. `sums` builds the engine that computes U′V⁻¹U and log|V|."""
@@ -267,7 +271,7 @@ class LinearLikelihood(Likelihood):
         return np.block([[solution.gram / variance, between.mT], [between, of_others]])
 
     def covariance_slopes(self, points: Points) -> Floats:
-        """The derivatives (points, θ and log σ, p, p) of γ's covariance σ²K, where K = (X′V⁻¹X)⁻¹.
+        """The derivatives (points, θ and log σ, p, p) of the coefficients' covariance σ²K, where K = (X′V⁻¹X)⁻¹.
 
         They are −σ²·K·∂(X′V⁻¹X)·K by θ, and 2σ²K by log σ.
         """

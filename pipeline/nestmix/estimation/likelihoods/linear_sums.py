@@ -32,7 +32,10 @@ from nestmix.shards.sharding import Shard
 
 @dataclass(frozen=True)
 class Sums:
-    """`gram` is M = U′V⁻¹U. `log_det` is NaN where V is not positive definite."""
+    """What a linear model's likelihood needs of the data, for U = [X y] and y's marginal covariance V.
+
+    `gram` is M = U′V⁻¹U. `log_det` is log|V|, or NaN where V is not positive definite.
+    """
 
     gram: Floats
     log_det: Floats
@@ -67,12 +70,17 @@ class LinearSums(ABC):
     ) -> Floats:
         """The derivatives (2, fits, parameters) that make up ℓ's gradient, for M = U′V⁻¹U at the `factors` Λ.
 
-        Row 0 is ∂ log|V| + tr(root′·∂M·root), and row 1 is residual′·∂M·residual.
+        Row 0 is ∂ log|V| + tr(root′·∂M·root), and row 1 is residual′·∂M·residual. `residual` gives y − Xγ from U =
+        [X y], and root·root′ is REML's (X′V⁻¹X)⁻¹.
         """
 
     @abstractmethod
     def second_order(self, fits: Ints, factors: Factors, shared: Floats) -> Derivatives:
-        """∂M and ∂²(log|V| + tr(W·M)) by the covariance directions, for M = U′V⁻¹U and W = `shared`."""
+        """∂M and ∂²(log|V| + tr(W·M)) by the covariance directions, for M = U′V⁻¹U and W = `shared`.
+
+        U is [X y]. W (fits, columns, columns) is held fixed: it is the second moment of U's coefficients in the
+        residuals.
+        """
 
     @abstractmethod
     def effects(self, fits: Ints, factors: Factors, residual: Floats, sigma: Floats) -> Effects:
@@ -101,7 +109,7 @@ SumsMaker = Callable[[Executor, Batch, Varying | None], LinearSums]
 
 
 class NestedSums(LinearSums):
-    """One round gives the sums with their first derivatives."""
+    """U′V⁻¹U and log|V| for nested groups. One pass over the shards gives them with their first derivatives."""
 
     def __init__(self, executor: Executor, reduced: Parts[Chunks], random: RandomPart, columns: int) -> None:
         """Hold the shards' `reduced` rows, and work out how many fits' sums and derivatives fit in a task's memory."""

@@ -18,12 +18,18 @@ from nestmix.model.small_matrices import symmetrized, times
 
 
 class _Regression(Surface):
-    """x is γ, or its coordinates along `directions` (fits, coefficients, few); then the auxiliary parameters."""
+    """The likelihood without random effects.
+
+    x has the internal coefficients γ, or their coordinates along `directions` (fits, coefficients, few); then the
+    auxiliary parameters.
+    """
 
     detailed = False
 
     def __init__(self, likelihood: GeneralizedLikelihood, directions: Floats | None) -> None:
-        """Set up the model without random effects, with γ confined to `directions` (fits, p, few) if given."""
+        """Set up the model without random effects, with its coefficients confined to `directions` (fits, p, few) if
+        given.
+        """
         self._likelihood, self._directions, self._family = likelihood, directions, likelihood.parameters.family
         self._count = likelihood.parameters.basis.count if directions is None else directions.shape[2]
         self.scale = likelihood.scale

@@ -26,7 +26,9 @@ from nestmix.shards.sharding import Shard
 
 
 class ResidualSums(NestedSums):
-    """`reduced` holds rows in the order of time, which each round whitens anew."""
+    """U′V⁻¹U and log|V| under a residual structure. `reduced` holds rows in the order of time, which each pass whitens
+    anew.
+    """
 
     def __init__(self, executor: Executor, batch: Batch, varying: Varying | None) -> None:
         """Arrange each shard's rows in series, in the order of time, and keep them for every evaluation."""
@@ -34,7 +36,9 @@ class ResidualSums(NestedSums):
         super().__init__(executor, arranged, batch.models.parameters.random, batch.model.working.size + 1)
 
     def requests(self, fits: Ints, factors: Factors, shared: Floats | None = None) -> Requests:
-        """Bundle what a shard needs for these fits: the effects' covariances, the residual structures, and any Ω."""
+        """Bundle what a shard needs for these fits: the effects' covariances, the residual structures, and `shared`,
+        the W of the second derivatives ∂² tr(W·U′V⁻¹U), if those are wanted.
+        """
         parts = [self.random.residual_of(fit) for fit in fits.tolist()]
         return Requests(fits, self.space.levels(factors), parts, factors.residual, shared)
 

@@ -20,7 +20,10 @@ _MOST_BORROWED_STEPS, _MOST_STEERED_STEPS, _EM_STEPS_BETWEEN_HESSIANS = 15, 8, 2
 
 @dataclass(frozen=True)
 class Move:
-    """The step that each of some searches has just taken, by `axes`, as its iteration number `iterations`."""
+    """The step that each of some searches has just taken, from `before` to `after`.
+
+    `axes` is the eigendecomposition of the information that chose it, and `iterations` its number.
+    """
 
     searches: Ints
     before: Points
@@ -106,7 +109,7 @@ class EveryStep(Hessians):
 
 
 class Steered(EveryStep):
-    """Newton's method by the steering matrix, for as long as that converges as the Hessian would."""
+    """Newton's method with a cheap approximate information, the steering matrix, while that converges as fast."""
 
     def __init__(self, surface: Surface, start: Points, guess: Floats | None = None) -> None:
         """Let every search begin with the cheap steering matrix, which has yet to prove itself."""

@@ -25,7 +25,8 @@ _STEPS_BETWEEN_LEAPS = 10
 
 @dataclass(frozen=True)
 class Settings:
-    """A `scouting` search only asks how high it can get, so it ends without the last step and cannot fail.
+    """The optimizer's options. A `scouting` search only asks how high it can get, so it ends without the last step and
+    cannot fail.
 
     `em` gives the next EM iterates of some points. `observe` is shown the points of each iteration.
     """

@@ -13,7 +13,9 @@ from nestmix.model.small_matrices import finite
 
 @dataclass(frozen=True)
 class Points:
-    """Every array has the points on its first axis. Point i belongs to the fit `fits[i]`, and fits may repeat.
+    """Parameter vectors with their log likelihoods and gradients.
+
+    Every array has the points on its first axis. Point i belongs to the fit `fits[i]`, and fits may repeat.
 
     The value is NaN where the parameters are not valid. `detail` has whatever else the evaluation found.
     """

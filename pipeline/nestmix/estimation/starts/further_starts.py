@@ -77,7 +77,7 @@ def needs_search(layout: Layout, weak: Mask, uneven: Mask | bool) -> Mask:
 
 
 def needs_ladder(layout: Layout, weak: Mask, uneven: Mask | bool) -> Mask:
-    """Whether to try each `weak` variance (…, scales) at a whole ladder of values, and not just at zero."""
+    """Whether to try each `weak` variance (…, scales) at a whole grid of values, and not just at zero."""
     return np.asarray(_few_enough(weak) & (uneven | layout.linear))
 
 
@@ -108,7 +108,10 @@ def at_limit(x: Floats) -> Floats:
 
 
 def ladder(layout: Layout, x: Floats, scale: int, rungs: Floats) -> Floats:
-    """Copies (…, rungs, k) of x with the standard deviation at index `scale` set to each rung, its other terms to 0."""
+    """Copies (…, rungs, k) of x with the standard deviation at index `scale` set to each trial value in `rungs`.
+
+    The parameters that vanish with it are set to 0.
+    """
     moved = np.repeat(np.where(layout.anchors == scale, 0.0, x)[..., None, :], len(rungs), axis=-2)
     moved[..., scale] = rungs
     return moved

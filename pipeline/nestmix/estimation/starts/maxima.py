@@ -95,7 +95,9 @@ def climb_to_highest(
 def _highest_rivals(
     likelihood: Likelihood, best: Points, peaks: list[Points], is_spike: Callable[[Points], bool]
 ) -> Points | None:
-    """Each fit's highest point among `peaks` that clearly beats its `best` and is no spike; None if no fit has one."""
+    """Each fit's highest point among `peaks` that clearly beats its `best` and is not due to integration error
+    (`is_spike`); None if no fit has one.
+    """
     if not peaks:
         return None
     candidates = Points.joined(peaks)
@@ -158,7 +160,7 @@ class _Search:
         return x
 
     def _from_ladders(self) -> list[Points]:
-        """The promising starts that have one weakly determined variance moved, to a ladder of values or to zero."""
+        """The promising starts that have one weakly determined variance moved, to a grid of trial values or to zero."""
         layout, best, uneven = self.layout, self.best.points, self.traits.uneven
         weak = further_starts.weak_scales(layout, self.sharpness)
         searched = further_starts.needs_search(layout, weak, uneven)
@@ -179,7 +181,9 @@ class _Search:
         return starts
 
     def _promising_rungs(self, places: Ints, base: Floats, scale: int) -> Points:
-        """Starts worth a climb for the fits at `places`: `base` with its standard deviation `scale` on a ladder."""
+        """Starts worth a climb for the fits at `places`: `base` with its standard deviation `scale` at each trial
+        value.
+        """
         best = self.best.points
         ladder = self._ladder(places, base, scale, RUNGS)
         values = np.where(ladder.valid, ladder.value, np.nan).reshape(len(places), -1)
@@ -201,9 +205,10 @@ class _Search:
         return self.likelihood.evaluate(np.repeat(self.fits[places], len(rungs)), x.reshape(-1, x.shape[2]), probe=True)
 
     def peaks_without_inflation(self) -> list[Points]:
-        """Refit small samples with the zero inflation held at none, and return those maxima as rival points.
+        """Refit with the zero inflation held at none, and return those maxima as candidates for a higher likelihood.
 
-        There the random effects, or the dispersion, must explain the zeros.
+        There the random effects, or the dispersion, must explain the zeros. Only small samples with a poorly determined
+        variance are refitted. A family that becomes a simpler one at zero dispersion is also started from there.
         """
         likelihood, family = self.likelihood, self.likelihood.parameters.family
         if not isinstance(family, Inflated):
@@ -212,11 +217,11 @@ class _Search:
         x = further_starts.with_scales_at(self.layout, self.best.points.x, 1.0)
         x[:, held] = _NO_INFLATION * family.first
         wanted = self.traits.small & further_starts.any_flat(self.layout, self.sharpness)
-        at_limit = wanted & (x[:, -1] != 0) & self.layout.has_limit
-        fits = np.concatenate([self.fits[wanted], self.fits[at_limit]])
+        try_zero_dispersion = wanted & (x[:, -1] != 0) & self.layout.has_limit
+        fits = np.concatenate([self.fits[wanted], self.fits[try_zero_dispersion]])
         if not len(fits):
             return []
-        starts = np.concatenate([x[wanted], further_starts.at_limit(x[at_limit])])
+        starts = np.concatenate([x[wanted], further_starts.at_limit(x[try_zero_dispersion])])
         uninflated = Subspace(likelihood, ~held, x[0])
         reached = climb(uninflated, uninflated.evaluate(fits, starts[:, ~held]), _SCOUTING).points
         return [likelihood.evaluate(fits, uninflated.whole(reached.x))]

@@ -148,13 +148,15 @@ def _louis(work: Work, share: Lanes, triangle: int) -> None:
 
 @inlined
 def integrate(work: Work, sweeps: Sweeps, at_mode: Lanes, grid: Floats, triangle: int) -> Lanes:
-    """Set result[0] to each group's log likelihood by adaptive Gauss-Hermite quadrature, one group to a SIMD lane.
+    """Set work.result[0] to each group's log likelihood by adaptive Gauss-Hermite quadrature, a group to a SIMD lane.
 
         L = |T| · Σ over nodes t of weight(t)·exp(log posterior at v = mode + T·t),   with TT′ = H⁻¹
 
-    `grid` (nodes, q + 1) has each t and its log weight, and `at_mode` is the log posterior at the mode. Derivatives are
-    left as sums over the nodes, and the share that makes them posterior means is returned. Louis's information is added
-    if `result` has room for it from `triangle` on.
+    H is the negative Hessian at the mode, and `at_mode` the log posterior there. `grid` (nodes, q + 1) has each t and
+    its log weight. `work` holds the rows and the sums, and `sweeps` the addresses of the family's compiled density.
+
+    Derivatives are left as unnormalized sums over the nodes. Returns 1 / (the nodes' total mass), which turns them into
+    posterior means. If `work.result` is longer than `triangle`, Louis's information is packed from that index on.
     """
     vectors = work.vectors
     q = work.q

@@ -67,9 +67,10 @@ class Tally:
 
 @dataclass(frozen=True)
 class Versions:
-    """Each array has a row for each version, or one for all. `constants` is by fit.
+    """The responses and weights of a chunk's fits, as the quadrature kernel reads them.
 
-    `first` and `second` are the family's data rows; or y, for a family of categories.
+    Each array has a row for each version, or one for all. `constants` is by fit. `first` and `second` are the family's
+    data rows; or y, for a family of categories.
     """
 
     y: Floats
