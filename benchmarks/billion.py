@@ -79,9 +79,9 @@ def main(place: str, rows: str = "1e9", memory: str = "8GB") -> None:
     print_header("Rows", "--memory", "Time", "Peak memory", "Log likelihood", "Peak scratch", "Of the columns' size")
     print_row(rows, memory, *run.cells(), f"{max(sizes) / 1e9:.2f} GB", f"{max(sizes) / count / _BYTES_IN_A_ROW:.2f}")
     print_header("Parameter", "Truth", "Estimate", "Error", "Errors off")
-    for own in nestmix.load(spec.with_suffix(".result")).estimates.to_pylist():
-        truth, estimate, error = TRUTH[own["name"]], own["estimate"], own["std_error"]
-        print_row(own["name"], truth, f"{estimate:.6f}", f"{error:.6f}", f"{(estimate - truth) / error:.1f}")
+    for parameter in nestmix.load(spec.with_suffix(".result")).estimates.to_pylist():
+        truth, estimate, error = TRUTH[parameter["name"]], parameter["estimate"], parameter["std_error"]
+        print_row(parameter["name"], truth, f"{estimate:.6f}", f"{error:.6f}", f"{(estimate - truth) / error:.1f}")
     return None
 
 

@@ -39,7 +39,11 @@ def metered(executor: Executor, scheduler: psutil.Process) -> Iterator[list[np.n
     """Gives the seconds, the scheduler's processor seconds and the bytes of each evaluation."""
 
     def meters() -> np.ndarray:
-        sent = sum(own.bytes_sent for name, own in psutil.net_io_counters(pernic=True).items() if name.startswith("lo"))
+        sent = sum(
+            counters.bytes_sent
+            for name, counters in psutil.net_io_counters(pernic=True).items()
+            if name.startswith("lo")
+        )
         return np.array([time.perf_counter(), sum(scheduler.cpu_times()[:2]), sent])
 
     def reduce(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -92,11 +96,12 @@ def main(data: str | None = None) -> None:
             timed_fit(place, workload(folder, "logit2", "2e5"), 4, scheduler)
         for rows, shards in SETTINGS:
             spec, before = workload(folder, "logit2", rows), client.run(time.process_time)
-            (here, own), (there, costs) = (timed_fit(place, spec, shards, scheduler) for place in places)
+            (here, local_costs), (there, costs) = (timed_fit(place, spec, shards, scheduler) for place in places)
             worked = [seconds - before[worker] for worker, seconds in client.run(time.process_time).items()]
             print_row(
                 *(rows, f"{shards:,}" if shards else "default", f"{here:.1f} s", f"{there:.1f} s"),
-                *(f"{there / here:.2f}", f"{max(worked) / sum(worked):.0%}", f"{own[0]:.2f} s", f"{costs[0]:.2f} s"),
+                *(f"{there / here:.2f}", f"{max(worked) / sum(worked):.0%}"),
+                *(f"{local_costs[0]:.2f} s", f"{costs[0]:.2f} s"),
                 *(f"{1e3 * costs[1]:.0f} ms", f"{costs[2] / 1e6:.2f} MB"),
             )
 

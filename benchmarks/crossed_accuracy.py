@@ -26,7 +26,7 @@ def main() -> None:
     for name, rows in CASES:
         data = simulate(name, rows)
         exact, probed = (
-            nestmix.fit(WORKLOADS[name], data, optimizer={"crossed": own}) for own in ("dense", "iterative")
+            nestmix.fit(WORKLOADS[name], data, optimizer={"crossed": solver}) for solver in ("dense", "iterative")
         )
         known, stated = exact.fit.to_pylist()[0], probed.fit.to_pylist()[0]
         errors = column(exact.estimates, "std_error")

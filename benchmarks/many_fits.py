@@ -71,17 +71,17 @@ def main() -> None:
             apart = spec["rolling"].values() if "rolling" in spec else [spec["by"]]
             peer = [options.peer_python, HERE / "peers/loop_glmm.py", data, spec["formula"], family, *apart]
             turns = [(ours(path), measure(peer)) for _ in range(options.repeats)]
-        own, other = np.median([(first[0], second.seconds) for first, second in turns], axis=0)
+        our_seconds, peer_seconds = np.median([(first[0], second.seconds) for first, second in turns], axis=0)
         (_, value, files), theirs = turns[0][0], turns[0][1].answer["log_likelihood"]
         counts = f"{fits:,}", f"{table.num_rows:,}"
         print_row(
             name,
             *counts,
-            f"{other / own:.1f}×",
-            f"{own:.1f} s",
+            f"{peer_seconds / our_seconds:.1f}×",
+            f"{our_seconds:.1f} s",
             files,
             f"{value:.2f}",
-            f"{other:.1f} s",
+            f"{peer_seconds:.1f} s",
             f"{theirs:.2f}",
         )
 

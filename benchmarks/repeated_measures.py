@@ -46,7 +46,7 @@ def written(folder: Path, structure: str, people: int, visits: int) -> Path:
 def large(folder: Path) -> None:
     shapes = [("ar", 500_000, 10), ("ar", 1_000, 5_000), ("unstructured", 100_000, 10)]
     specs = [workload(folder, "linear2", "5e6"), *(written(folder, *shape) for shape in shapes)]
-    runs = [median(own) for own in zip(*([fit(spec) for spec in specs] for _ in range(_REPEATS)), strict=True)]
+    runs = [median(repeats) for repeats in zip(*([fit(spec) for spec in specs] for _ in range(_REPEATS)), strict=True)]
     print_header("Structure", "People × visits", "Time", "Times linear2 on 5 million rows")
     for (structure, people, visits), run in zip(shapes, runs[1:], strict=True):
         print_row(structure, f"{people:,} × {visits:,}", f"{run.seconds:.1f} s", f"{run.seconds / runs[0].seconds:.2f}")

@@ -25,7 +25,7 @@ def main() -> None:
     specs = [workload(options.folder, "linear2", options.rows, **keys) for keys in OPTIONS.values()]
     # The first round warms the caches.
     rounds = [[fit(spec) for spec in specs] for _ in range(options.repeats + 1)][1:]
-    runs = [median(own) for own in zip(*rounds, strict=True)]
+    runs = [median(repeats) for repeats in zip(*rounds, strict=True)]
     print_header("option", "time", "in plain fits", "peak memory")
     for name, run in zip(OPTIONS, runs, strict=True):
         print_row(name, f"{run.seconds:.2f} s", f"{run.seconds / runs[0].seconds:.2f}", run.cells()[1])

@@ -76,17 +76,34 @@ def beside(cases: list[tuple[str, str, str]], options: argparse.Namespace) -> No
     )
     for name, rows, peer in cases:
         spec = workload(options.folder, name, rows)
-        other, own = theirs(options, peer, name, spec), ours(options, spec)
-        ratio = other and f"{'over ' * (other.answer is None)}{other.seconds / own.seconds:.1f}×"
-        print_row(name, rows, ratio or "", *own.cells(), peer, *(other.cells() if other else ["not installed", "", ""]))
+        peer_run, our_run = theirs(options, peer, name, spec), ours(options, spec)
+        ratio = peer_run and f"{'over ' * (peer_run.answer is None)}{peer_run.seconds / our_run.seconds:.1f}×"
+        print_row(
+            name,
+            rows,
+            ratio or "",
+            *our_run.cells(),
+            peer,
+            *(peer_run.cells() if peer_run else ["not installed", "", ""]),
+        )
 
 
 def shapes(options: argparse.Namespace) -> None:
     beside(SHAPE_PEERS, options)
     print_header("Shape", "Rows", "Times as long", "nestmix", "Peak", "Log likelihood", "As", "Rows", "Time")
     for name, rows, plain, plain_rows in SHAPES_BESIDE:
-        own, other = (ours(options, workload(options.folder, *case)) for case in ((name, rows), (plain, plain_rows)))
-        print_row(name, rows, f"{own.seconds / other.seconds:.1f}", *own.cells(), plain, plain_rows, other.cells()[0])
+        shaped_run, plain_run = (
+            ours(options, workload(options.folder, *case)) for case in ((name, rows), (plain, plain_rows))
+        )
+        print_row(
+            name,
+            rows,
+            f"{shaped_run.seconds / plain_run.seconds:.1f}",
+            *shaped_run.cells(),
+            plain,
+            plain_rows,
+            plain_run.cells()[0],
+        )
 
 
 def batches(options: argparse.Namespace) -> None:
@@ -114,7 +131,7 @@ def batches(options: argparse.Namespace) -> None:
 def growth(options: argparse.Namespace) -> None:
     print_header("Workload", "Rows", "Time", "Ten times the rows", "Ratio")
     for name, rows, more in (("linear2", "5e5", "5e6"), ("logit2", "1e5", "1e6"), ("crossed", "2e5", "2e6")):
-        small, large = (ours(options, workload(options.folder, name, own)) for own in (rows, more))
+        small, large = (ours(options, workload(options.folder, name, size)) for size in (rows, more))
         print_row(name, rows, small.cells()[0], large.cells()[0], f"{large.seconds / small.seconds:.1f}")
     print_header("Workload", "Rows", "Kernels cached", "First run")
     for name in ("linear2", "logit3"):

@@ -65,7 +65,7 @@ def _weights(rng: np.random.Generator, g: np.ndarray, count: int) -> dict[str, n
     """Conditional row weights, group weights, and Fay's replicates (rho 0.5) of those, from pairs of groups."""
     of_groups, pairs = rng.uniform(1, 10, count), np.arange(count) // 2
     signs = hadamard(128)[:REPLICATES, 1 + pairs % (REPLICATES - 1)] * (-1) ** np.arange(count)
-    replicates = {f"rw{index}": (of_groups * (1 + own / 2))[g] for index, own in enumerate(signs, 1)}
+    replicates = {f"rw{index}": (of_groups * (1 + group_signs / 2))[g] for index, group_signs in enumerate(signs, 1)}
     return {"w1": rng.uniform(1, 3, len(g)), "w2": of_groups[g]} | replicates
 
 

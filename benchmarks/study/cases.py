@@ -93,7 +93,7 @@ def _groupings(rng: np.random.Generator, groups: int, depth: int, sizes: str) ->
             "uneven": np.ceil(rng.lognormal(2 - depth / 2, 1.1, count)).astype(int),
         }[sizes]
         parents = np.repeat(np.arange(count), rows if level + 1 == depth else rng.integers(1, 4, count))
-        codes = [own[parents] for own in codes] + [np.arange(len(parents))]
+        codes = [level_codes[parents] for level_codes in codes] + [np.arange(len(parents))]
     return dict(zip("abc", codes[:-1], strict=False))
 
 

@@ -48,7 +48,7 @@ def fit_survey(design: str, family: str, number: int) -> np.ndarray:
     unit = columns[sampled]
     columns["weight"] = rng.uniform(0.5, 1.5, _UNITS)[unit]
     signs = hadamard(_REPLICATES)[:, 1 + unit // 2] * np.where(unit % 2, 1, -1)
-    columns |= {f"rw{index}": columns["weight"] * (1 + own / 2) for index, own in enumerate(signs)}
+    columns |= {f"rw{index}": columns["weight"] * (1 + row_signs / 2) for index, row_signs in enumerate(signs)}
     spec = {
         "formula": f"y ~ x + w + {random}",
         "family": family,
@@ -78,10 +78,10 @@ def fit_null(errors: str, clusters: int, tested: int, number: int) -> tuple[floa
 def coverage(pool: ProcessPoolExecutor, samples: int) -> None:
     rows = []
     for design, family in [*((design, "gaussian") for design in DESIGNS), (next(iter(DESIGNS)), "bernoulli")]:
-        found = np.array(list(pool.map(partial(fit_survey, design, family), range(samples))))
-        estimates, errors, covered = found[~np.isnan(found[:, 0, 0])].T
+        outcomes = np.array(list(pool.map(partial(fit_survey, design, family), range(samples))))
+        estimates, errors, covered = outcomes[~np.isnan(outcomes[:, 0, 0])].T
         ratios = np.sqrt(np.nanmean(errors**2, axis=1)) / estimates.std(axis=1, ddof=1)
-        cells = [f"{100 * own.mean():.1f}% ({ratio:.2f})" for own, ratio in zip(covered, ratios, strict=True)]
+        cells = [f"{100 * hits.mean():.1f}% ({ratio:.2f})" for hits, ratio in zip(covered, ratios, strict=True)]
         rows.append([design, family, covered.shape[1], *cells])
     print_table(["design", "family", "samples", "row-level slope", "school-level slope", "school variance"], rows)
 

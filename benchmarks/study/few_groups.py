@@ -52,7 +52,8 @@ def sample(groups: int, number: int) -> tuple[pd.DataFrame, pd.DataFrame]:
 def trial(groups: int, structure: int, samples: int) -> pd.DataFrame:
     """A row for each method, sample and true value. A fit that fails, or an end that is missing, is a miss."""
     drawn = [sample(groups, number) for number in range(structure, samples, len(STRUCTURES))]
-    (rows, truths), found = map(pd.concat, zip(*drawn, strict=True)), []
+    rows, truths = map(pd.concat, zip(*drawn, strict=True))
+    by_method = []
     for method, keys in METHODS.items():
         if ("vce" in keys and "item" in STRUCTURES[structure]) or ("family" in keys and structure):
             continue
@@ -60,11 +61,12 @@ def trial(groups: int, structure: int, samples: int) -> pd.DataFrame:
         count = samples // 3 if "method" in keys else samples
         spec = {"formula": f"y ~ x + w + {STRUCTURES[structure]}", "by": "sample", "effects": False} | keys
         result = nestmix.fit(spec, rows[rows["sample"] < count])
-        own = truths[(truths["sample"] < count) & ((truths.name != "var(Residual)") | ("family" not in keys))]
-        own = own.merge(result.estimates.to_pandas(), how="left").merge(result.fit.to_pandas()[["sample", "converged"]])
-        own["hit"] = own.converged & (own.conf_low <= own.truth) & (own.truth <= own.conf_high)
-        found.append(own.assign(method=method, groups=groups))
-    return pd.concat(found)
+        judged = truths[(truths["sample"] < count) & ((truths.name != "var(Residual)") | ("family" not in keys))]
+        judged = judged.merge(result.estimates.to_pandas(), how="left")
+        judged = judged.merge(result.fit.to_pandas()[["sample", "converged"]])
+        judged["hit"] = judged.converged & (judged.conf_low <= judged.truth) & (judged.truth <= judged.conf_high)
+        by_method.append(judged.assign(method=method, groups=groups))
+    return pd.concat(by_method)
 
 
 def cell(hits: pd.DataFrame) -> str:
@@ -80,16 +82,17 @@ def main() -> None:
     parser.add_argument("--samples", type=int, default=600)
     parser.add_argument("--save", type=Path)
     options = parser.parse_args()
-    found = pd.concat(trial(groups, at, options.samples) for groups in SIZES for at in range(len(STRUCTURES)))
+    intervals = pd.concat(trial(groups, at, options.samples) for groups in SIZES for at in range(len(STRUCTURES)))
     if options.save:
-        found.to_parquet(options.save)
-    found["target"], rows = [TARGETS.get(name[:5], "group variances") for name in found.name], []
+        intervals.to_parquet(options.save)
+    intervals["target"] = [TARGETS.get(name[:5], "group variances") for name in intervals.name]
+    rows = []
     for method, groups in ((method, groups) for method in METHODS for groups in SIZES):
-        own = found[(found.method == method) & (found.groups == groups)]
-        cells = [cell(own[own.target == target]) for target in TARGETS.values()]
-        rows.append([method, groups, own["sample"].nunique(), *cells])
+        chosen = intervals[(intervals.method == method) & (intervals.groups == groups)]
+        cells = [cell(chosen[chosen.target == target]) for target in TARGETS.values()]
+        rows.append([method, groups, chosen["sample"].nunique(), *cells])
     print_table(["method", "groups", "samples", *TARGETS.values()], rows)
-    print(f"{found[~found.converged].groupby(['method', 'groups', 'sample']).ngroups} fit(s) did not converge.")
+    print(f"{intervals[~intervals.converged].groupby(['method', 'groups', 'sample']).ngroups} fit(s) did not converge.")
 
 
 if __name__ == "__main__":

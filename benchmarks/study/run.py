@@ -91,11 +91,12 @@ def report(records: list[Record]) -> None:
         *(("structure", name) for name in STRUCTURES),
         ("", "all"),
     ]:
-        own = [record for record in records if record.get(trait, "all") == value]
+        with_trait = [record for record in records if record.get(trait, "all") == value]
         counts = Counter(
-            [record["outcome"] for record in own] + [comparison(record) for record in own if "peer" in record]
+            [record["outcome"] for record in with_trait]
+            + [comparison(record) for record in with_trait if "peer" in record]
         )
-        rows.append([value, len(own), *(counts[name] for name in outcomes + verdicts)])
+        rows.append([value, len(with_trait), *(counts[name] for name in outcomes + verdicts)])
     print_table(["", "cases", *outcomes, *verdicts], rows)
     targets = [
         lambda name, value: name == "x",
@@ -105,16 +106,18 @@ def report(records: list[Record]) -> None:
     rows = []
     for weighted in (False, True):
         for groups in sorted({record["groups"] for record in records}):
-            own = [
+            of_design = [
                 one for one in records if "intervals" in one and (one["weighted"], one["groups"]) == (weighted, groups)
             ]
-            if own:
-                rows.append(["extreme" if weighted else "none", groups, *(coverage(own, chosen) for chosen in targets)])
+            if of_design:
+                rows.append(
+                    ["extreme" if weighted else "none", groups, *(coverage(of_design, chosen) for chosen in targets)]
+                )
     print_table(["weights", "groups", "row-level slope", "group-level slope", "variances above 0.01"], rows)
     for record in records:
         if "reason" in record or ("peer" in record and comparison(record) == "peer higher"):
-            about = record.get("reason") or f"{record['ours']:.4f} against {record['peer']:.4f}"
-            print(record["number"], *(record[trait] for trait in ("family", "structure", "groups", "sizes")), about)
+            detail = record.get("reason") or f"{record['ours']:.4f} against {record['peer']:.4f}"
+            print(record["number"], *(record[trait] for trait in ("family", "structure", "groups", "sizes")), detail)
 
 
 def main() -> None:

@@ -154,13 +154,13 @@ def predictions(trials: Trials) -> Outcomes:
     """`predict` prints standard errors, so these intervals are 1.96 of them to either side."""
     rows = trials.rows
     statistics = ["xb", "stdp", "reffects", "reses"]
-    found = trials.sloped.predict(rows, statistics).to_pandas()
+    predicted = trials.sloped.predict(rows, statistics).to_pandas()
     mean = trials.sloped.predict(rows, expressions={"mean": "_mu"}, fixed_only=True).to_pandas()
     eta = INTERCEPT + SLOPE * rows.x
     checks = {
-        "`stdp`": (found.xb - eta, found.stdp),
+        "`stdp`": (predicted.xb - eta, predicted.stdp),
         "`--expression`": (mean["mean"] - (eta if trials.linear else expit(eta)), mean.mean_std_error),
-        "`reses`": (found["reffects(Intercept|id)"] - rows.effect, found["reses(Intercept|id)"]),
+        "`reses`": (predicted["reffects(Intercept|id)"] - rows.effect, predicted["reses(Intercept|id)"]),
     }
     for name, (miss, error) in checks.items():
         yield "predict", name, 95, (miss.abs() <= 1.96 * error).set_axis(rows["sample"])
