@@ -1,10 +1,14 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint lowest clean
+.PHONY: demo quick test lint lowest clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/python specs/make_data.py
 	.venv-demo/bin/nestmix fit specs/productivity.yaml --out results/productivity --overwrite
+
+quick: .venv-test/installed
+	.venv-test/bin/ruff check .
+	.venv-test/bin/pytest -q -n auto --maxprocesses 4 @tests/quick.txt
 
 test: .venv-test/installed
 	.venv-test/bin/pytest -q -n auto --maxprocesses 4 --dist loadgroup

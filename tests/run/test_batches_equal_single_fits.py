@@ -120,6 +120,7 @@ def both_ways(spec, frame, monkeypatch):
             sizes.append(len(samples))
             yield samples, outcome
 
+    monkeypatch.setattr("nestmix.run.by_groups._subsets_per_task", lambda *arguments: 1_000)
     monkeypatch.setattr(pipeline, "in_batches", counted)
     together = nestmix.fit(spec, frame)
     monkeypatch.setattr(
@@ -295,7 +296,6 @@ def test_samples_that_were_fitted_together_get_their_own_replicates(replicates, 
     columns = {"gene": gene, "donor": row // 4, "x": np.where(row == gene, np.nan, x), "y1": y, "y2": y + x**2}
     frame = pd.DataFrame(columns | {f"rw{number}": np.exp(of_donors[number] / 4) for number in (1, 2, 3)})
     spec = {"formula": "y ~ x + (1 | donor)", "by": "gene", "plausible_values": {"y": ["y1", "y2"]}}
-    monkeypatch.setattr("nestmix.run.by_groups._subsets_per_task", lambda *arguments: 4)
     together, separate, alone = both_ways(spec | {"replicates": replicates}, frame, monkeypatch)
     assert not alone and together.notes == separate.notes
     for name in ("estimates", "replicates"):

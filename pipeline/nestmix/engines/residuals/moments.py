@@ -22,8 +22,8 @@ _FEW_PAIRS = 10
 def started(part: ResidualPart, sample: Sample, with_effects: bool) -> ResidualPart:
     """Return the residual structure with starting values, from the moments of a `sample` of least-squares residuals.
 
-    σ is tied to the first variance that is near the greatest, and so is unlikely to vanish. `with_effects` says that
-    the model has random effects, which take part of the residuals' covariance.
+    σ is tied to a great variance, which is unlikely to vanish. `with_effects` says that the model has random effects,
+    which take part of the residuals' covariance.
     """
     processes = []
     psis = []
@@ -35,7 +35,10 @@ def started(part: ResidualPart, sample: Sample, with_effects: bool) -> ResidualP
         scales.append(np.full(len(psi), -np.inf))
         scales[-1][process.scales] = psi[process.scales]
     log_scales = np.concatenate(scales)
-    part = replace(part, processes=tuple(processes), pinned=int(np.argmax(log_scales >= log_scales.max() - 1)))
+    # Samples share a stack only if they tie the same variance, so the first that is near the greatest will do, unless
+    # random effects may take all of it.
+    least = log_scales.max() - (0 if with_effects else 1)
+    part = replace(part, processes=tuple(processes), pinned=int(np.argmax(log_scales >= least)))
     return replace(part, start=tuple(part.relative(psis)[0].tolist()))
 
 
